@@ -1,0 +1,1 @@
+"""Any histogram as checked, aligned float64 arrays."""

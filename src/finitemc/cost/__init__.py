@@ -1,0 +1,1 @@
+"""Costs, which join data, a model and a likelihood for Minuit."""

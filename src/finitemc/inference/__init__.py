@@ -1,0 +1,1 @@
+"""Fits, scans, toys, limits and posteriors."""

@@ -1,0 +1,1 @@
+"""ROOT histograms and ntuples, and pyhf workspaces."""

@@ -1,0 +1,1 @@
+"""Components that turn parameters into ``sumw`` and ``sumw2`` per bin."""

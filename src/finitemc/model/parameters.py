@@ -1,0 +1,95 @@
+"""Names, start values and limits of parameters."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from types import SimpleNamespace
+from typing import Annotated, Any, NamedTuple, get_type_hints
+
+from iminuit.util import describe
+
+
+class Parameter(NamedTuple):
+    """A start value and limits. Equal limits fix the parameter, as in iminuit."""
+
+    start: float | None = None
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def initial(self) -> float:
+        """The start value; without one, 1 or else a point within the limits."""
+        if self.start is not None:
+            return min(max(self.start, self.low), self.high)
+        if self.low < 1.0 < self.high:
+            return 1.0
+        if math.isfinite(self.high - self.low):
+            return 0.5 * (self.low + self.high)
+        return self.low + 1.0 if math.isfinite(self.low) else self.high - 1.0
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The limits as iminuit wants them."""
+        if (self.low, self.high) == (-math.inf, math.inf):
+            return None
+        return self.low, self.high
+
+
+def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
+    """Share parameters by name: the first start value holds, and all limits."""
+    merged: dict[str, Parameter] = {}
+    for group in groups:
+        for name, new in group.items():
+            old = merged.get(name, new)
+            low, high = max(old.low, new.low), min(old.high, new.high)
+            if low > high:
+                raise ValueError(
+                    f"Parameter {name!r} has limits {old.limits} in one component and "
+                    f"{new.limits} in another. Make them overlap, or use two names."
+                )
+            start = new.start if old.start is None else old.start
+            merged[name] = Parameter(start, low, high)
+    return merged
+
+
+def declared(function: Callable[..., Any], argument: inspect.Parameter) -> Parameter:
+    """Read an argument's default as start value, and its annotation as limits."""
+    low, high = _limits(function, argument) or (-math.inf, math.inf)
+    if argument.default is argument.empty:
+        return Parameter(None, float(low), float(high))
+    try:
+        start = float(argument.default)
+    except (TypeError, ValueError):
+        start = math.nan
+    if not (math.isfinite(start) and low <= start <= high):
+        raise ValueError(
+            f"The default of parameter {argument.name!r} is its start value, so it must "
+            f"be a finite number within ({low}, {high}), not {argument.default!r}."
+        )
+    return Parameter(start, float(low), float(high))
+
+
+def _limits(
+    function: Callable[..., Any], argument: inspect.Parameter
+) -> tuple[float, float] | None:
+    annotation = argument.annotation
+    if isinstance(annotation, str) and "Annotated" in annotation:
+        # A postponed annotation may name constants of the function's own module.
+        holder = SimpleNamespace(__annotations__={"x": annotation})
+        scope = getattr(inspect.unwrap(function), "__globals__", {})
+        try:
+            annotation = get_type_hints(
+                holder, {"Annotated": Annotated, **scope}, include_extras=True
+            )["x"]
+        except NameError as error:
+            raise ValueError(
+                f"Cannot read the limits of parameter {argument.name!r} from "
+                f"{annotation!r}: {error}. Write the limits as numbers."
+            ) from None
+
+    # iminuit skips keyword-only arguments, so show it a positional one.
+    def probe(x: float) -> None: ...
+
+    probe.__annotations__["x"] = annotation
+    limits: tuple[float, float] | None = describe(probe, annotations=True)["x"]
+    return limits

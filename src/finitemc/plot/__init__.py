@@ -1,0 +1,1 @@
+"""All matplotlib code, imported on demand."""
