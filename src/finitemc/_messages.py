@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType, ModuleType
@@ -55,3 +56,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
         for first, *rest in lines
     )
+
+
+class Report:
+    """A result that shows its text at the prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    @staticmethod
+    def _paragraphs(sentences: Iterable[str]) -> list[str]:
+        return [textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences]

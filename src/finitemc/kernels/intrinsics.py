@@ -1,8 +1,10 @@
-"""Single machine instructions that Numba does not offer."""
+"""Machine instructions that Numba does not offer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import ir as llvm
 from numba import types
 from numba.extending import intrinsic
 
@@ -17,6 +19,7 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
         1: lambda context, a: (signature, generate),
         2: lambda context, a, b: (signature, generate),
         3: lambda context, a, b, c: (signature, generate),
+        6: lambda context, a, b, c, d, e, f: (signature, generate),
     }
     return intrinsic(typers[len(signature.args)])
 
@@ -36,3 +39,44 @@ select = _instruction(
 accumulate = _instruction(
     _real(_real, _real), lambda ir, _, a, b: ir.fadd(a, b, flags=("reassoc", "nsz"))
 )
+
+
+def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
+    """Evaluate a tuple of coefficients, lowest order first, without a loop."""
+
+    def generate(context: Any, ir: Any, _: Any, operands: Any) -> Any:
+        power = operands[0]
+        terms = [ir.extract_value(operands[1], i) for i in range(coefficients.count)]
+
+        def step(high: Any, low: Any) -> Any:
+            product = ir.fmul(high, power, flags=("contract",))
+            return ir.fadd(product, low, flags=("contract",))
+
+        # Pairing the terms halves the chain of operations that wait for each other.
+        pairs = [step(*terms[i : i + 2][::-1]) for i in range(0, len(terms) - 1, 2)]
+        pairs += terms[2 * len(pairs) :]
+        power = ir.fmul(power, power)
+        return functools.reduce(step, reversed(pairs))
+
+    return _real(_real, coefficients), generate
+
+
+polynomial = intrinsic(_polynomial)
+
+_pointer = types.CPointer(_real)
+#: A likelihood's routine for one block of bins; see ``blocks``.
+BLOCK_ROUTINE = types.void(_pointer, _integer, _integer, _pointer, _integer)
+
+
+def _call(ir: Any, nothing: Any, address: Any, *operands: Any) -> Any:
+    work, count, sources, options, offset = operands
+    pointer = llvm.DoubleType().as_pointer()
+    work, options = ir.inttoptr(work, pointer), ir.inttoptr(options, pointer)
+    arguments = [work, count, sources, options, offset]
+    kind = llvm.FunctionType(llvm.VoidType(), [each.type for each in arguments])
+    ir.call(ir.inttoptr(address, kind.as_pointer()), arguments)
+    return nothing(None)
+
+
+# Numba cannot cache a kernel that takes a jitted function, but an address is an integer.
+call_block_routine = _instruction(types.void(*[_integer] * 6), _call)

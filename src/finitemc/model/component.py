@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
+from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
 from finitemc.model.parameters import Parameter
 
@@ -30,7 +31,7 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def resampled(self, rng: np.random.Generator) -> Self:
+    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
         """The source as another MC production of the same size might have given it."""
 
 
@@ -54,6 +55,9 @@ class EventSource(Source):
 
 class Component(ABC):
     """A part of a model, as the user states it."""
+
+    #: The histogram behind it, if any, whose axes serve data that have none.
+    _contents: Contents | None = None
 
     @abstractmethod
     def _bind(self, name: str, grid: Grid) -> Source:

@@ -15,6 +15,8 @@ class Parameter(NamedTuple):
     start: float | None = None
     low: float = -math.inf
     high: float = math.inf
+    #: Centre and width of the Gaussian that constrains a systematic's parameter.
+    constraint: tuple[float, float] | None = None
 
     @property
     def initial(self) -> float:
@@ -48,7 +50,7 @@ def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
                     f"{new.limits} in another. Make them overlap, or use two names."
                 )
             start = new.start if old.start is None else old.start
-            merged[name] = Parameter(start, low, high)
+            merged[name] = Parameter(start, low, high, old.constraint or new.constraint)
     return merged
 
 

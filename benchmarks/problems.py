@@ -1,0 +1,46 @@
+"""Template fits of any size, built alike for finitemc and its peers."""
+
+import numpy as np
+from iminuit import Minuit
+from iminuit.cost import Template
+
+import finitemc as fm
+
+SIZES = [(15, 2), (100, 3), (1_000, 5), (10_000, 10), (100_000, 10)]
+
+
+def templates(bins, samples, weighted=True, seed=1):
+    """Data, and peaks on a pedestal with about 50 MC events a bin in total."""
+    rng = np.random.default_rng(seed)
+    x = (np.arange(bins) + 0.5) / bins
+    centres = (np.arange(samples)[:, None] + 0.5) / samples
+    shapes = 0.2 + np.exp(-0.5 * ((x - centres) * 3 * samples) ** 2)
+    shapes *= 50 / shapes.sum(axis=0).mean()
+    events = rng.poisson(shapes).astype(float)
+    events[0, events.sum(axis=0) == 0] = 1
+    weight = rng.uniform(1.5, 2.5, (samples, 1)) if weighted else np.ones((samples, 1))
+    data = rng.poisson(1.1 * (weight * shapes).sum(axis=0)).astype(float)
+    return data, np.stack([events * weight, events * weight**2], axis=-1)
+
+
+def pair(bins, samples, cost=fm.EffectiveBinnedNLL, method="asy"):
+    """The same cost from finitemc and from iminuit, and start values for both."""
+    data, mc = templates(bins, samples)
+    model = {f"x{j}": fm.Template(t, normalize=True) for j, t in enumerate(mc)}
+    ours = cost(np.stack([data, data], axis=-1), model)
+    theirs = Template(data, np.arange(bins + 1.0), mc, method=method)
+    return ours, theirs, list(ours.start.values())
+
+
+def fitted(cost, start):
+    """A new Minuit after Migrad and Hesse."""
+    return Minuit(cost, *start).migrad().hesse()
+
+
+def assert_same_fit(ours, theirs):
+    """Values within a tenth of their error, and errors within 3%."""
+    assert ours.valid
+    assert theirs.valid
+    shifts = (np.array(ours.values) - theirs.values) / theirs.errors
+    assert np.abs(shifts).max() < 0.1, shifts
+    np.testing.assert_allclose(ours.errors, theirs.errors, rtol=0.03)

@@ -1,0 +1,138 @@
+"""One axis of a histogram, whatever library it came from."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import boost_histogram as bh
+import hist
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from finitemc._messages import listing
+from finitemc._typing import Floats, Ints
+
+_FLOAT32_ROUNDING = 2.5e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Edges, or categories at the edges 0, 1, 2 and so on."""
+
+    edges: Floats
+    categories: tuple[str, ...] | None = None
+    underflow: bool = False
+    overflow: bool = False
+    name: str = ""
+    label: str = ""
+    #: The boost-histogram axis that this stands for, which knows how it bins.
+    original: Any = None
+
+    @classmethod
+    def of(cls, axis: Any, flow_bins: int) -> Self:
+        """Read a UHI axis whose histogram has ``flow_bins`` more bins along it."""
+        original = axis if isinstance(axis, bh.axis.Axis) else None
+        categories = None
+        if axis.traits.discrete and not getattr(axis.traits, "ordered", False):
+            categories = tuple(str(category) for category in axis)
+            edges = np.arange(len(axis) + 1.0)
+        elif hasattr(axis, "edges"):
+            edges = np.array(axis.edges() if callable(axis.edges) else axis.edges, float)
+        else:
+            edges = np.array([axis[0][0], *(high for _, high in axis)], float)
+        if hasattr(axis, "member"):
+            name, label = "", axis.member("fTitle")
+        else:
+            name, label = getattr(axis, "name", ""), getattr(axis, "label", "")
+        underflow = flow_bins == 2 or (
+            flow_bins == 1 and getattr(axis.traits, "underflow", False)
+        )
+        overflow = flow_bins > underflow
+        return cls(edges, categories, underflow, overflow, name or "", label or "", original)
+
+    @property
+    def size(self) -> int:
+        """The number of bins without flow bins."""
+        return len(self.edges) - 1
+
+    @property
+    def inner(self) -> slice:
+        """The bins that are not flow bins."""
+        return slice(int(self.underflow), self.underflow + self.size)
+
+    def order_in(self, other: "Axis") -> Ints:
+        """Where each of these bins stands on ``other``; a ``ValueError`` says why not."""
+        if (self.categories is None) != (other.categories is None):
+            raise ValueError("categories on one side and edges on the other")
+        if self.categories is not None and other.categories is not None:
+            if self.categories == other.categories:
+                return np.arange(self.size)
+            places = {category: i for i, category in enumerate(other.categories)}
+            if len(places) != other.size or sorted(places) != sorted(self.categories):
+                raise ValueError(
+                    f"the categories {listing(map(repr, other.categories))} "
+                    f"against the data's {listing(map(repr, self.categories))}"
+                )
+            return np.array([places[category] for category in self.categories])
+        if self.size != other.size:
+            raise ValueError(f"{other.size} bins against the data's {self.size}")
+        if not np.array_equal(self.edges, other.edges):
+            self._compare_edges(other.edges)
+        return np.arange(self.size)
+
+    def _compare_edges(self, edges: Floats) -> None:
+        widths = np.diff(self.edges)
+        width = np.minimum(np.r_[widths[0], widths], np.r_[widths, widths[-1]])
+        allowed = np.minimum(
+            _FLOAT32_ROUNDING * np.abs(self.edges) + 1e-5 * width, 1e-2 * width
+        )
+        with np.errstate(invalid="ignore"):
+            close = np.abs(edges - self.edges) <= np.nan_to_num(allowed, posinf=0.0)
+        wrong = np.flatnonzero(~close & (edges != self.edges))
+        if wrong.size:
+            i = wrong[0]
+            raise ValueError(f"edge {i} at {edges[i]} against the data's {self.edges[i]}")
+
+    def index(self, column: NDArray[Any]) -> Ints:
+        """The bin of each value: −1 below the axis, and ``size`` beyond it."""
+        if self.categories is not None:
+            places = {category: i for i, category in enumerate(self.categories)}
+            found, inverse = np.unique(column, return_inverse=True)
+            lookup = [places.get(_category(value), self.size) for value in found.tolist()]
+            return np.array(lookup, np.int64)[inverse]
+        values = np.asarray(column, np.float64)
+        if isinstance(self.original, bh.axis.Regular | bh.axis.Variable):
+            return np.asarray(self.original.index(values), np.int64)
+        index = np.searchsorted(self.edges, values, "right") - 1
+        if self.original is None and not self.overflow:
+            index[values == self.edges[-1]] = self.size - 1  # as in numpy.histogram
+        return index
+
+    def describe(self, index: int) -> str:
+        """A bin's edges or category."""
+        if not 0 <= index < self.size:
+            return "underflow" if index < 0 else "overflow"
+        if self.categories is not None:
+            return repr(self.categories[index])
+        return f"[{self.edges[index]:.8g}, {self.edges[index + 1]:.8g})"
+
+    def to_hist(self) -> Any:
+        """The axis for a ``hist.Hist``."""
+        if self.original is not None:
+            return self.original
+        if self.categories is not None:
+            return hist.axis.StrCategory(self.categories, name=self.name, label=self.label)
+        return hist.axis.Variable(self.edges, name=self.name, label=self.label)
+
+
+def _category(value: object) -> str:
+    if isinstance(value, bool) or (isinstance(value, float) and value.is_integer()):
+        value = int(value)
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def from_edges(edges: ArrayLike, subject: str) -> Axis:
+    """An axis from the edges of ``numpy.histogram``."""
+    array = np.array(edges, np.float64)
+    if not np.all(np.diff(array) > 0):
+        raise ValueError(f"The bin edges of {subject} must rise, but they are {array}.")
+    return Axis(array)

@@ -1,0 +1,201 @@
+"""The data's bins, to which everything else is aligned."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import hist
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from finitemc._messages import listing
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.binning.axis import Axis
+from finitemc.binning.contents import Contents
+
+
+class Grid:
+    """Axes and a rule for their flow bins. Arrays on it are flat, in C order."""
+
+    def __init__(self, axes: Sequence[Axis], flow: str, has_edges: bool = True) -> None:
+        if flow not in ("drop", "fold", "keep"):
+            raise ValueError(f"flow must be 'drop', 'fold' or 'keep', not {flow!r}.")
+        self.axes = tuple(axes)
+        self.flow = flow
+        self.has_edges = has_edges
+        keep = flow == "keep"
+        #: Per axis, how many bins come before the first regular one.
+        self.leading = tuple(int(keep and axis.underflow) for axis in axes)
+        self.shape = tuple(
+            axis.size + keep * (axis.underflow + axis.overflow) for axis in axes
+        )
+        self.size = math.prod(self.shape)
+
+    @classmethod
+    def of(cls, data: Contents, templates: Iterable[Contents], flow: str) -> Self:
+        """The data's grid. A bare array borrows the axes of the first template with any."""
+        templates = list(templates)
+        for contents in (data, *templates):
+            if contents.axes is not None:
+                return cls(contents.axes, flow)
+        shape = data.values.shape
+        two_bins = any(each.values.shape == (*shape, 2) for each in templates)
+        if len(shape) > 1 and shape[-1] == 2 and not two_bins and data.variances is None:
+            shape = shape[:-1]
+        return cls([Axis(np.arange(size + 1.0)) for size in shape], flow, False)
+
+    def require_edges(self, subject: str) -> None:
+        """Refuse a component that cannot work on bare arrays."""
+        if not self.has_edges:
+            raise ValueError(
+                f"{subject} needs bin edges, but the data are a bare array. Pass them as "
+                "a histogram, or as a tuple (counts, edges)."
+            )
+
+    def align(self, contents: Contents, subject: str) -> tuple[Floats, Floats | None]:
+        """Checked values and variances on this grid."""
+        contents = contents.split(len(self.axes))
+        values = self._arrange(contents.values, contents.axes, subject)
+        self.refuse(~np.isfinite(values), values, f"{subject} is not finite")
+        if contents.variances is None:
+            return values, None
+        variances = self._arrange(contents.variances, contents.axes, subject)
+        self.refuse(
+            ~(np.isfinite(variances) & (variances >= 0)),
+            variances,
+            f"The variance of {subject} is negative or not finite",
+        )
+        return values, variances
+
+    def refuse(
+        self,
+        bad: Bools,
+        values: Floats,
+        problem: str,
+        remedy: str = "Check the weights that went into it.",
+    ) -> None:
+        """Raise an error that names the ``bad`` bins, if there are any."""
+        if bad.any():
+            raise ValueError(f"{problem} in {self.list_bins(bad, values)}. {remedy}")
+
+    def _arrange(
+        self, array: Floats, axes: tuple[Axis, ...] | None, subject: str
+    ) -> Floats:
+        if axes is None:
+            if array.shape != self.shape:
+                raise ValueError(
+                    f"{subject} has the shape {array.shape}, but the data's bins have "
+                    f"{self.shape}. Pass that shape, or {(*self.shape, 2)} with sumw2."
+                )
+            return array.ravel()
+        order = self._axis_order(axes, subject)
+        array = array.transpose(order)
+        for dimension, (ours, place) in enumerate(zip(self.axes, order, strict=True)):
+            try:
+                along = self._along(array.swapaxes(0, dimension), ours, axes[place])
+            except ValueError as error:
+                raise ValueError(
+                    f"{subject} does not match the data on axis {ours.name or dimension}: "
+                    f"it has {error}. Fill or rebin both with the same axes and flow bins."
+                ) from None
+            array = along.swapaxes(0, dimension)
+        return array.ravel()
+
+    def _axis_order(self, axes: tuple[Axis, ...], subject: str) -> list[int]:
+        if len(axes) != len(self.axes):
+            raise ValueError(
+                f"{subject} has {len(axes)} axes, but the data have {len(self.axes)}. "
+                "Project one of them."
+            )
+        ours, theirs = [axis.name for axis in self.axes], [axis.name for axis in axes]
+        # Axes that share a name pair up; the others follow in their order.
+        shared = (set(ours) & set(theirs)) - {""}
+        rest = (i for i, name in enumerate(theirs) if name not in shared)
+        return [theirs.index(name) if name in shared else next(rest) for name in ours]
+
+    def _along(self, array: Floats, ours: Axis, theirs: Axis) -> Floats:
+        """Reorder the first dimension, and apply the flow rule to it."""
+        inner = array[theirs.inner][ours.order_in(theirs)]
+        below, above = array[: theirs.inner.start], array[theirs.inner.stop :]
+        if self.flow == "fold":
+            if ours.categories is not None and (below.any() or above.any()):
+                raise ValueError("entries outside its categories, which cannot be folded")
+            inner[0] += below.sum(axis=0)
+            inner[-1] += above.sum(axis=0)
+        if self.flow != "keep":
+            return inner
+        if ours.underflow > theirs.underflow or ours.overflow > theirs.overflow:
+            raise ValueError("no flow bins to keep")
+        return np.concatenate([below[: +ours.underflow], inner, above[: +ours.overflow]])
+
+    def locate(self, columns: Sequence[NDArray[Any]]) -> Ints:
+        """The bin of each event, given one column per axis; −1 if it has none."""
+        flat = np.zeros(len(columns[0]), np.int64)
+        outside = np.zeros(len(flat), bool)
+        for axis, column, size, leading in zip(
+            self.axes, columns, self.shape, self.leading, strict=True
+        ):
+            index = axis.index(column) + leading
+            if self.flow == "fold" and axis.categories is None:
+                index = index.clip(0, size - 1)
+            outside |= (index < 0) | (index >= size)
+            flat *= size
+            flat += index
+        flat[outside] = -1
+        return flat
+
+    def edges(self) -> list[Floats]:
+        """Per axis, the edges of all bins; infinite where flow is folded or kept."""
+        result = []
+        for axis in self.axes:
+            edges = axis.edges.copy()
+            if self.flow == "fold":
+                edges[[0, -1]] = -np.inf, np.inf
+            elif self.flow == "keep":
+                edges = np.r_[[-np.inf] * axis.underflow, edges, [np.inf] * axis.overflow]
+            result.append(edges)
+        return result
+
+    def selection(self, mask: ArrayLike) -> Bools:
+        """The bins that a mask keeps: booleans of full shape, or as for the first axis."""
+        array = np.asarray(mask)
+        kept = np.zeros(self.shape, bool)
+        indices = array.ndim == 1 and (array.dtype.kind in "iu" or array.size == 0)
+        try:
+            if not (indices or (array.dtype == bool and array.ndim > 0)):
+                raise IndexError(f"it has {array.ndim} dimensions of {array.dtype}")
+            kept[array.astype(np.int64) if indices else array] = True
+        except IndexError as error:
+            raise ValueError(
+                f"A mask must be booleans of shape {self.shape}, or booleans or indices "
+                f"along the first axis. This one has the shape {array.shape}: {error}."
+            ) from None
+        return kept.ravel()
+
+    def describe(self, flat: int) -> str:
+        """A bin's index and edges."""
+        index = [int(i) for i in np.unravel_index(flat, self.shape)]
+        name = f"bin {index[0] if len(index) == 1 else tuple(index)}"
+        if not self.has_edges:
+            return name
+        places = zip(self.axes, index, self.leading, strict=True)
+        return f"{name} " + " × ".join(axis.describe(i - n) for axis, i, n in places)
+
+    def list_bins(self, chosen: Bools, values: Floats, unit: str = "") -> str:
+        """The first few chosen bins with their values."""
+        bins = np.flatnonzero(chosen)
+        texts = (f"{self.describe(i)} ({values[i]:.8g}{unit})" for i in bins[:8])
+        return listing(texts, len(bins))
+
+    def to_hist(self, sumw: Floats, sumw2: Floats, name: str) -> hist.Hist[Any]:
+        """A Weight-storage histogram on these axes."""
+        axes = (axis.to_hist() for axis in self.axes)
+        result = hist.Hist(*axes, storage=hist.storage.Weight(), name=name)
+        view: Any = result.view(flow=True)
+        places = []
+        for axis, size, leading in zip(result.axes, self.shape, self.leading, strict=True):
+            index = np.arange(size) + axis.traits.underflow - leading
+            places.append(index % axis.extent)  # categories have just one flow bin
+        np.add.at(view.value, np.ix_(*places), sumw.reshape(self.shape))
+        np.add.at(view.variance, np.ix_(*places), sumw2.reshape(self.shape))
+        return result

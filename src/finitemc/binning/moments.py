@@ -1,0 +1,109 @@
+"""``sumw`` and ``sumw2`` of simulated histograms, and counts of observed ones."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from finitemc._messages import warn
+from finitemc._typing import Floats
+from finitemc.binning.contents import Contents, as_floats
+from finitemc.binning.grid import Grid
+
+_NO_VARIANCES = (
+    "Fill it with Weight storage (Sumw2 in ROOT), or say what the variances are: "
+    "fm.Template(h, variance='poisson'), variance='zero', or an array."
+)
+
+
+def simulated(
+    contents: Contents,
+    grid: Grid,
+    subject: str,
+    variance: str | ArrayLike | None = None,
+) -> Floats:
+    """``sumw`` and ``sumw2`` with shape (2, bins). A variance is never guessed."""
+    contents = contents.split(len(grid.axes))
+    if isinstance(variance, str):
+        stated = {"poisson": contents.values, "zero": np.zeros_like(contents.values)}
+        contents = contents._replace(variances=stated[variance])
+    elif variance is not None:
+        contents = contents._replace(variances=_with_flow(variance, contents, subject))
+    sumw, sumw2 = grid.align(contents, subject)
+    if sumw2 is None:
+        if contents.weighted:
+            raise ValueError(
+                f"The variances of {subject} are unknown: weights or arithmetic were "
+                f"applied to storage that does not track them. {_NO_VARIANCES}"
+            )
+        whole = np.round(sumw)
+        grid.refuse(
+            np.abs(sumw - whole) > 1e-12 * whole,
+            sumw,
+            f"The variances of {subject} are unknown: it stores none, and holds no counts",
+            _NO_VARIANCES,
+        )
+        sumw2 = sumw
+    return np.stack([sumw, sumw2])
+
+
+def _with_flow(variance: ArrayLike, contents: Contents, subject: str) -> Floats:
+    array = as_floats(variance, f"the variance of {subject}")
+    if array.shape == contents.values.shape:
+        return array
+    # Flow bins with entries stay unknown, which matters only if they are used.
+    full = np.where(contents.values == 0, 0.0, np.nan)
+    inner = full[tuple(axis.inner for axis in contents.axes or ())]
+    if array.shape != inner.shape:
+        raise ValueError(
+            f"The variance of {subject} has the shape {array.shape}, but its bins have "
+            f"{inner.shape}. Pass one variance per bin."
+        )
+    inner[...] = array
+    return full
+
+
+def observed(
+    contents: Contents, grid: Grid, weighted: bool | None
+) -> tuple[Floats, Floats | None]:
+    """The data's values, and their variances if Bohm–Zech scaling is to use them."""
+    values, variances = grid.align(contents, "the data")
+    grid.refuse(
+        values < 0,
+        values,
+        "The data are negative",
+        "Fit the observed counts, and put what was subtracted into the model.",
+    )
+    if weighted:
+        if variances is None or not (values * variances).any():
+            raise ValueError(
+                "weighted_data=True needs the data's variances, and these data have "
+                "none. Fill them with Weight storage, or pass a last axis of 2."
+            )
+        return values, variances
+    if weighted is None:
+        if variances is None:
+            found = " (their storage has lost them)" if contents.weighted else ""
+        else:
+            differ = ~np.isclose(variances, values, rtol=1e-6, atol=1e-9)
+            found = f" in {grid.list_bins(differ, variances)}" if differ.any() else ""
+        if found:
+            warn(
+                f"The data's variances differ from their values{found}. They are fitted "
+                "as counts. Pass weighted_data=False if that is meant, or "
+                "weighted_data=True for Bohm–Zech scaling."
+            )
+    return values, None
+
+
+def bohm_zech_scale(values: Floats, variances: Floats) -> Floats:
+    """Per bin, the factor that makes weighted data a count. Empty bins take the median."""
+    known = (values > 0) & (variances > 0)
+    scale = np.divide(values, variances, out=np.ones_like(values), where=known)
+    if known.any():
+        scale[~known] = np.median(scale[known])
+    return scale
+
+
+def effective_counts(sumw: Floats, sumw2: Floats) -> Floats:
+    """sumw²/sumw2: infinite for an exact prediction, and zero where none is positive."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(sumw > 0, sumw * (sumw / sumw2), 0.0)

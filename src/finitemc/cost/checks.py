@@ -1,0 +1,88 @@
+"""The rules for awkward bins, and their messages."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from finitemc._messages import listing, warn
+from finitemc._typing import Bools, Floats
+from finitemc.binning.grid import Grid
+from finitemc.kernels.blocks import FLOOR
+from finitemc.model.model import Model
+from finitemc.model.pseudo_events import PseudoEvents
+
+T = TypeVar("T")
+
+_EMPTY_REMEDY = (
+    "Merge bins (fm.merge_bins), simulate more events, or choose empty='skip' or "
+    "empty='pseudo_event'."
+)
+
+
+def one_of(name: str, value: T, *choices: object) -> T:
+    """Return an argument, if it is one of its choices."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def apply_empty_rule(
+    rule: str, model: Model, counts: Floats, grid: Grid
+) -> tuple[Model, Bools]:
+    """The model to fit, and the bins that it covers."""
+    occupied = model.occupied
+    if rule in ("warn", "skip"):
+        return model, occupied
+    stranded = ~occupied & (counts > 0)
+    if rule == "raise":
+        grid.refuse(stranded, counts, "There are data but no sample has MC", _EMPTY_REMEDY)
+    if not stranded.any():
+        return model, occupied
+    totals = np.array([moments[0].sum(axis=1) for moments in model.each(model.start)])
+    yields = np.where(totals[:, 1] > 0, totals[:, 0], 0.0)
+    if not yields.max() > 0:
+        raise ValueError(
+            "empty='pseudo_event' needs a sample with MC variance and a positive total at "
+            "the start values, and there is none. Choose empty='skip', or merge bins."
+        )
+    donor = model.sources[yields.argmax()]
+    return Model([*model.sources, PseudoEvents(donor, stranded)]), occupied | stranded
+
+
+def warn_left_out(grid: Grid, counts: Floats, active: Bools) -> None:
+    """Tell of data that the fit does not see."""
+    stranded = ~active & (counts > 0)
+    if stranded.any():
+        warn(
+            f"No sample has MC in {grid.list_bins(stranded, counts, ' events')}. The fit "
+            f"leaves out these {counts[stranded].sum():.8g} events. {_EMPTY_REMEDY}"
+        )
+
+
+def warn_inert(names: Sequence[str]) -> None:
+    """Tell of parameters that nothing can determine."""
+    if names:
+        warn(
+            f"Parameter {listing(map(repr, names))} has no effect on this cost, because "
+            "its sample is empty in all fitted bins. Fix it, or leave the sample out."
+        )
+
+
+def not_positive(counts: Floats, sumw: Floats, sumw2: Floats) -> Bools:
+    """The bins without a likelihood. Predicting and seeing nothing is not among them."""
+    return (sumw < 0) | ((sumw < FLOOR) & ((counts > 0) | (sumw2 > FLOOR)))
+
+
+def warn_not_positive(
+    grid: Grid, counts: Floats, sumw: Floats, sumw2: Floats, active: Bools, where: str
+) -> None:
+    """Tell of bins where a wall stands in for the likelihood."""
+    bad = active & not_positive(counts, sumw, sumw2)
+    if bad.any():
+        warn(
+            f"At {where}, the total prediction is not positive in "
+            f"{grid.list_bins(bad, sumw)}. The cost there is a wall that turns the fit "
+            "back, not a likelihood. Merge or mask these bins, or limit the parameters; "
+            "cost.diagnose(args) names the samples."
+        )

@@ -1,0 +1,116 @@
+"""Is there enough MC? A table, with advice."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from finitemc._messages import Report, listing, table
+from finitemc._typing import Bools, Floats
+from finitemc.binning.grid import Grid
+from finitemc.binning.moments import effective_counts
+from finitemc.cost.checks import not_positive
+
+_SCARCE = 10.0
+_NOTICEABLE_SHARE = 0.05
+_MOST_ROWS = 40
+
+
+class Diagnosis(Report):
+    """The MC's quality in each bin. Arrays have the data's shape.
+
+    Attributes
+    ----------
+    data, sumw, sumw2
+        The observed counts and the total prediction.
+    effective_events
+        sumw²/sumw2, the number of unweighted events with the same relative error.
+    mc_share
+        sumw2/(sumw + sumw2), the part of the variance that comes from the MC.
+    empty, negative
+        Where no sample has MC, and where the total prediction is not positive.
+    advice
+        Sentences on what to do, about the bins that are not masked.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        counts: Floats,
+        samples: Mapping[str, Floats],
+        occupied: Bools,
+        unmasked: Bools,
+    ) -> None:
+        self._grid, self._unmasked = grid, unmasked
+        self._below_zero = {name: moments[0] < 0 for name, moments in samples.items()}
+        sumw, sumw2 = np.sum(list(samples.values()), axis=0)
+        variance = np.maximum(sumw, 0) + sumw2
+        share = np.divide(sumw2, variance, out=np.zeros(grid.size), where=variance > 0)
+        self.data = counts.reshape(grid.shape).copy()
+        self.sumw, self.sumw2 = sumw.reshape(grid.shape), sumw2.reshape(grid.shape)
+        self.effective_events = effective_counts(self.sumw, self.sumw2)
+        self.mc_share = share.reshape(grid.shape)
+        self.empty = ~occupied.reshape(grid.shape)
+        self.negative = ~self.empty & not_positive(self.data, self.sumw, self.sumw2)
+        self.advice = self._advise()
+
+    def _advise(self) -> list[str]:
+        def bins(chosen: Bools, values: Floats) -> str:
+            return self._grid.list_bins(chosen.ravel() & self._unmasked, values.ravel())
+
+        advice = []
+        if where := bins(self.empty & (self.data > 0), self.data):
+            advice.append(
+                f"There are data but no MC in {where}. Merge bins (fm.merge_bins) or "
+                "simulate more events."
+            )
+        if where := bins(self.negative, self.sumw):
+            advice.append(
+                f"The total prediction is not positive in {where}, so the cost is a wall "
+                "there and not a likelihood. Merge or mask these bins."
+            )
+        scarce = (self.sumw > 0) & (self.effective_events < _SCARCE)
+        if where := bins(scarce, self.effective_events.round(2)):
+            advice.append(
+                f"Fewer than {_SCARCE:g} effective MC events stand behind {where}. With "
+                "so few, L_Eff is biased on Asimov data (a scale of 1 comes out as 0.91 "
+                "at 10 events a bin, and as 0.5 at one), and Wilks' intervals can "
+                "undercover. Merge bins (fm.merge_bins), or check with fm.toys and "
+                "calibrate with fm.profile(..., toys=n)."
+            )
+        share = self.mc_share.ravel()[self._unmasked].max(initial=0.0)
+        if share > _NOTICEABLE_SHARE:
+            advice.append(
+                f"The MC makes up to {share:.0%} of a bin's variance, so a Poisson "
+                "likelihood gives intervals that are too narrow. L_Eff is not "
+                "χ²-distributed: test the fit with fm.goodness_of_fit."
+            )
+        return advice or ["The MC is ample: every likelihood gives nearly the same result."]
+
+    def _note(self, i: int) -> str:
+        notes = {
+            "masked": not self._unmasked[i],
+            "empty": self.empty.flat[i],
+            "not positive": self.negative.flat[i],
+            "scarce": 0 < self.effective_events.flat[i] < _SCARCE,
+            **{f"negative {name}": below[i] for name, below in self._below_zero.items()},
+        }
+        return listing(note for note, applies in notes.items() if applies)
+
+    def __str__(self) -> str:
+        harmless = (self.empty & (self.data == 0)).ravel() | ~self._unmasked
+        order = np.lexsort([self.effective_events.ravel(), harmless])
+        rows = [
+            [
+                self._grid.describe(i),
+                f"{self.data.flat[i]:.6g}",
+                f"{self.sumw.flat[i]:.5g}",
+                f"{self.effective_events.flat[i]:.4g}",
+                f"{self.mc_share.flat[i]:.0%}",
+                self._note(i),
+            ]
+            for i in np.sort(order[:_MOST_ROWS])
+        ]
+        lines = [table(["", "data", "prediction", "MC events", "MC share", ""], rows)]
+        if len(order) > _MOST_ROWS:
+            lines.append(f"(the {_MOST_ROWS} of {len(order)} bins with the least MC)")
+        return "\n".join([*lines, "", *self._paragraphs(self.advice)])

@@ -1,0 +1,195 @@
+"""The only module that relies on iminuit's private names.
+
+Sums call ``_value``, ``_grad``, ``_has_grad``, ``_ndata`` and ``_errordef``, and Minuit
+reads ``_parameters``. No cost may have a ``hessian`` or ``g2``: Minuit would pick it up,
+and report wrong errors as valid when a parameter is fixed.
+"""
+
+import importlib
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from iminuit import Minuit
+from iminuit.util import describe
+
+from finitemc._typing import Floats
+from finitemc.model.parameters import Parameter, merge
+
+
+def _import_costs() -> object:
+    """Import ``iminuit.cost``, which insists on a writable cache folder."""
+    try:
+        return importlib.import_module("iminuit.cost")
+    except RuntimeError as error:
+        if "no locator available" not in str(error):
+            raise
+    njit = numba.njit
+    numba.njit = lambda *args, **options: njit(*args, **{**options, "cache": False})
+    try:
+        return importlib.import_module("iminuit.cost")
+    finally:
+        numba.njit = njit
+
+
+_import_costs()
+
+from iminuit.cost import Cost, CostSum, NormalConstraint  # noqa: E402
+
+
+class NamedCost(Cost):  # type: ignore[misc]
+    """An iminuit cost with start values, evaluated on one array of parameters."""
+
+    #: 0.5 for −ln L, and 1 for a χ².
+    _up = 1.0
+    _declared: dict[str, Parameter]
+    _evaluate: Callable[[Floats], float]
+    _differentiate: Callable[[Floats], Floats]
+
+    def _declare(self, parameters: Mapping[str, Parameter], verbose: int) -> None:
+        self._declared = dict(parameters)
+        self._shape = (len(parameters),)
+        Cost.__init__(self, {name: p.limits for name, p in parameters.items()}, verbose)
+
+    @property
+    def start(self) -> dict[str, float]:
+        """Start values by name, as in ``Minuit(cost, **cost.start)``."""
+        return {name: parameter.initial for name, parameter in self._declared.items()}
+
+    @abstractmethod
+    def _count_data(self) -> int: ...
+
+    def _vector(self, args: Any) -> Floats:
+        """Values in order, alone or as one array, or by name."""
+        if isinstance(args, Mapping):
+            if missing := [name for name in self._declared if name not in args]:
+                raise ValueError(f"No values are given for the parameters {missing}.")
+            args = [args[name] for name in self._declared]
+        x = np.array(args, np.float64).ravel()
+        if x.shape != self._shape:
+            raise ValueError(
+                f"Got {len(x)} values for the {self._shape[0]} parameters "
+                f"{list(self._declared)}. Pass one value for each, in that order."
+            )
+        return x
+
+    def __call__(self, *args: Any) -> float:
+        x = np.array(args, float)
+        value = self._evaluate(x if x.shape == self._shape else self._vector(x))
+        if self._verbose >= 1:
+            print(args, "->", value)
+        return value
+
+    def _value(self, args: Sequence[float]) -> float:
+        return self._evaluate(self._vector(args))
+
+    def _grad(self, args: Sequence[float]) -> Floats:
+        x = np.array(args, float)
+        return self._differentiate(x if x.shape == self._shape else self._vector(x))
+
+    def _has_grad(self) -> bool:
+        return True
+
+    def _ndata(self) -> int:
+        return self._count_data()
+
+    def _errordef(self) -> float:
+        return self._up
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum(self, other)
+
+    def __radd__(self, other: Any) -> "Sum":
+        return Sum(other, self)
+
+    def _copy(self) -> Any:
+        """A shallow copy, much quicker than ``copy.copy``."""
+        other = object.__new__(type(self))
+        other.__dict__ = self.__dict__.copy()
+        other._parameters, other._verbose = self._parameters, self._verbose
+        return other
+
+
+class SystematicConstraints(NormalConstraint):  # type: ignore[misc]
+    """The Gaussians that `constrained` adds. A sum holds each of them once."""
+
+
+class Sum(NamedCost, CostSum):  # type: ignore[misc]
+    """iminuit's sum of costs, in units of χ², with start values and less overhead."""
+
+    def __init__(self, *items: Any) -> None:
+        CostSum.__init__(self, *_without_repeats(terms(CostSum(*items))))
+        self._declare(parameters_of(self._items), self.verbose)
+        self._plan = [
+            (item, np.array(indices, np.int64), 1 / item.errordef)
+            for item, indices in zip(self._items, self._maps, strict=True)
+        ]
+
+    def _evaluate(self, x: Floats) -> float:
+        total = 0.0
+        for item, indices, factor in self._plan:
+            ours = isinstance(item, NamedCost)
+            total += factor * (item._evaluate if ours else item._value)(x[indices])
+        return total
+
+    def _differentiate(self, x: Floats) -> Floats:
+        gradient = np.zeros(len(x))
+        for item, indices, factor in self._plan:
+            gradient[indices] += factor * item._grad(x[indices])
+        return gradient
+
+    def _has_grad(self) -> bool:
+        return all(item.has_grad for item in self._items)
+
+    def _count_data(self) -> int:
+        return sum(item.ndata for item in self._items)  # type: ignore[no-any-return]
+
+    def _with_terms(self, items: Sequence[Any]) -> "Sum":
+        """The sum with each term replaced by one over the same parameters."""
+        other: Sum = self._copy()
+        other._items, other._maps = list(items), self._maps
+        other._plan = [(new, *old[1:]) for new, old in zip(items, self._plan, strict=True)]
+        return other
+
+
+def _without_repeats(items: Sequence[Any]) -> list[Any]:
+    kept, seen = [], set[str]()
+    for item in items:
+        if isinstance(item, SystematicConstraints):
+            names = np.array(describe(item))
+            new = np.array([name not in seen for name in names])
+            seen.update(names)
+            if not new.any():
+                continue
+            if not new.all():
+                widths = np.sqrt(item.covariance[new])
+                item = SystematicConstraints(names[new].tolist(), item.value[new], widths)
+        kept.append(item)
+    return kept
+
+
+def terms(cost: Any) -> list[Any]:
+    """The terms of a sum, or the one cost."""
+    return list(cost) if isinstance(cost, CostSum) else [cost]
+
+
+def parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
+    """The parameters of any costs. A constraint's centre is the start of last resort."""
+    groups, centres = [], []
+    for cost in costs:
+        if isinstance(cost, NamedCost):
+            groups.append(cost._declared)
+            continue
+        found = describe(cost, annotations=True)
+        groups.append({name: Parameter(None, *(ends or ())) for name, ends in found.items()})
+        if isinstance(cost, NormalConstraint):
+            pairs = zip(found, cost.value, strict=False)
+            centres.append({name: Parameter(float(centre)) for name, centre in pairs})
+    return merge(groups + centres)
+
+
+def cost_of(minuit: Minuit) -> Any:
+    """The function that a Minuit object minimises."""
+    return minuit.fcn._fcn

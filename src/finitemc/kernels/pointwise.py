@@ -1,0 +1,59 @@
+"""ln L of single bins, for arrays and for a user's own jitted code."""
+
+import functools
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from finitemc._typing import Floats
+from finitemc.kernels import gamma, stirling
+from finitemc.kernels.blocks import BLOCK, DATA, SOURCES, SUMW, SUMW2, VALUE
+from finitemc.kernels.intrinsics import call_block_routine
+from finitemc.kernels.jit import inline, kernel
+
+
+@inline
+def _normalised(k: float, mu: float, value: float) -> float:
+    if mu > 0:
+        return -(value + stirling.poisson_floor(k))
+    return -math.inf if k > 0 else 0.0
+
+
+@kernel
+def per_bin(
+    routine: int, options: Floats, k: Floats, sumw: Floats, sumw2: Floats, out: Floats
+) -> None:
+    """Write ln L of each bin to ``out``, from a likelihood's value routine."""
+    work = np.empty((SOURCES, BLOCK))
+    for offset in range(0, len(k), BLOCK):
+        count = min(len(k) - offset, BLOCK)
+        for i in range(count):
+            work[DATA, i] = k[offset + i]
+            work[SUMW, i] = sumw[offset + i]
+            work[SUMW2, i] = sumw2[offset + i]
+        call_block_routine(
+            routine, work.ctypes.data, count, 0, options.ctypes.data, offset
+        )
+        for i in range(count):
+            out[offset + i] = _normalised(work[DATA, i], work[SUMW, i], work[VALUE, i])
+
+
+def _one_bin(
+    k: float, mu: float, variance: float, a: float, b: float, mode: float
+) -> float:
+    if not (min(k, variance, a, b) >= 0 and math.isfinite(k + mu + variance + a + b)):
+        return math.nan
+    w = gamma.mode_weight(mu, variance) if mode else variance / mu
+    alpha = gamma.shape(mu, w, a)
+    value = gamma.deviances(k, mu, w, alpha, a, b) - stirling.remainder(alpha, k)
+    if alpha < stirling.SHIFT:
+        value -= stirling.correction(alpha, k)
+    return _normalised(k, mu, value)
+
+
+@functools.cache
+def gamma_ufunc() -> Any:
+    """ln L of (k, sumw, sumw2, a, b, mode), which broadcasts inside jitted code."""
+    return numba.vectorize([numba.float64(*[numba.float64] * 6)])(_one_bin)

@@ -1,0 +1,31 @@
+"""The Poisson likelihood."""
+
+from typing import Any
+
+from finitemc.kernels.blocks import (
+    D_SUMW,
+    D_SUMW2,
+    DATA,
+    SUMW,
+    VALUE,
+    Likelihood,
+    rows,
+)
+from finitemc.kernels.logarithm import log_and_deviance
+
+
+def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+    work = rows(pointer, sources)
+    for i in range(count):
+        k, mu = work[DATA, i], work[SUMW, i]
+        work[VALUE, i] = log_and_deviance(k, mu, k - mu)[1]
+
+
+def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+    work = rows(pointer, sources)
+    for i in range(count):
+        work[D_SUMW, i] = (work[SUMW, i] - work[DATA, i]) / work[SUMW, i]
+        work[D_SUMW2, i] = 0.0
+
+
+POISSON = Likelihood(_value, _slope)

@@ -1,0 +1,109 @@
+"""ln L per bin, as plain functions.
+
+They broadcast as NumPy does, and can be called from Numba-jitted code. Where ``sumw``
+is not positive, they return −∞ for a bin with data and 0 for one without. Negative or
+non-finite ``k`` or ``sumw2`` raise a ``ValueError``; in jitted code they give NaN.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+from numpy.typing import ArrayLike
+
+from finitemc._typing import Floats
+from finitemc.kernels import pointwise, threads
+from finitemc.kernels.blocks import BLOCK, Likelihood, address
+from finitemc.kernels.gamma import GAMMA, MEAN, MODE, prior_options
+from finitemc.kernels.poisson import POISSON
+
+__all__ = ["effective", "mean", "mode", "poisson"]
+
+
+def effective(
+    k: ArrayLike,
+    sumw: ArrayLike,
+    sumw2: ArrayLike,
+    prior: tuple[float, float] = (1.0, 0.0),
+) -> Floats:
+    """ln L_Eff of Argüelles, Schneider and Yuan, JHEP 06 (2019) 030.
+
+    Parameters
+    ----------
+    k
+        Observed counts, whole or not.
+    sumw, sumw2
+        Sums of the MC weights and of their squares.
+    prior
+        Shape and rate ``(a, b)`` of the gamma prior on the bin's expectation.
+
+    Examples
+    --------
+    >>> print(effective([0, 10], 8.0, 4.0).round(4))
+    [-6.8929 -2.3936]
+    """
+    return _evaluate(GAMMA, prior_options(prior), k, sumw, sumw2)
+
+
+def mean(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike) -> Floats:
+    """ln L_Mean: the gamma has the mean ``sumw`` and the variance ``sumw2``."""
+    return _evaluate(GAMMA, MEAN, k, sumw, sumw2)
+
+
+def mode(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike) -> Floats:
+    """ln L_Mode: the gamma has the mode ``sumw`` and the variance ``sumw2``."""
+    return _evaluate(GAMMA, MODE, k, sumw, sumw2)
+
+
+def poisson(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike = 0.0) -> Floats:
+    """The Poisson ln L, the paper's L_AdHoc. It ignores ``sumw2``."""
+    return _evaluate(POISSON, (), k, sumw, sumw2)
+
+
+def _evaluate(
+    likelihood: Likelihood, options: tuple[float, ...], *inputs: ArrayLike
+) -> Floats:
+    arrays = np.broadcast_arrays(*(np.asarray(each, np.float64) for each in inputs))
+    k, sumw, sumw2 = (array.flatten() for array in arrays)
+    for name, array, least in ("k", k, 0), ("sumw", sumw, -math.inf), ("sumw2", sumw2, 0):
+        bad = array[~(np.isfinite(array) & (array >= least))]
+        if bad.size:
+            rule = "finite and not negative" if least == 0 else "finite"
+            raise ValueError(f"{name} must be {rule}, but it holds {bad[0]}.")
+    out = np.empty_like(k)
+    routine, settings = address(likelihood.value), np.array(options)
+
+    def task(first: int, stop: int) -> None:
+        part = slice(first * BLOCK, stop * BLOCK)
+        pointwise.per_bin(routine, settings, k[part], sumw[part], sumw2[part], out[part])
+
+    threads.run(task, -(-len(k) // BLOCK), least=40)
+    return out.reshape(arrays[0].shape)[()]
+
+
+# Numba wants these signatures to match their lambdas, annotations included.
+def _jit_effective(k, sumw, sumw2, prior=(1.0, 0.0)):  # type: ignore[no-untyped-def]
+    ufunc = pointwise.gamma_ufunc()
+    return lambda k, sumw, sumw2, prior=(1.0, 0.0): ufunc(
+        k, sumw, sumw2, float(prior[0]), float(prior[1]), 0.0
+    )
+
+
+def _jit_poisson(k, sumw, sumw2=0.0):  # type: ignore[no-untyped-def]
+    ufunc = pointwise.gamma_ufunc()
+    return lambda k, sumw, sumw2=0.0: ufunc(k, sumw, 0.0 * sumw2, 0.0, 0.0, 0.0)
+
+
+def _jit_fixed(a: float, b: float, is_mode: float) -> Any:
+    def implement(k, sumw, sumw2):  # type: ignore[no-untyped-def]
+        ufunc = pointwise.gamma_ufunc()
+        return lambda k, sumw, sumw2: ufunc(k, sumw, sumw2, a, b, is_mode)
+
+    return implement
+
+
+overload(effective)(_jit_effective)
+overload(poisson)(_jit_poisson)
+overload(mean)(_jit_fixed(*MEAN))
+overload(mode)(_jit_fixed(*MODE))

@@ -1,0 +1,73 @@
+"""The sum of sources, over their shared parameters."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from finitemc._typing import Bools, Floats
+from finitemc.binning.contents import by_name, read
+from finitemc.model.component import Component, Source
+from finitemc.model.parameters import merge
+from finitemc.model.template import Template
+from finitemc.model.template_source import Coefficients, TemplateSource
+
+
+def as_components(model: Any) -> dict[str, Component]:
+    """What users pass as ``model``, with bare histograms as free templates."""
+    components = {}
+    for name, part in by_name(model).items():
+        if not isinstance(part, Component):
+            part = Template(read(part, f"sample {name!r}"))
+        components[name] = part
+    return components
+
+
+class Model:
+    """Sources, and where each finds its parameters in the full vector ``x``."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources = list(sources)
+        self.parameters = merge(source.parameters for source in sources)
+        place = {name: index for index, name in enumerate(self.parameters)}
+        self.indices = [
+            np.array([place[name] for name in source.parameters], np.int64)
+            for source in sources
+        ]
+        self.coefficients = Coefficients(self.templates, list(self.parameters))
+
+    @property
+    def templates(self) -> list[TemplateSource]:
+        """The sources that the kernels sum up themselves."""
+        return [source for source in self.sources if isinstance(source, TemplateSource)]
+
+    @property
+    def start(self) -> Floats:
+        """The start values."""
+        return np.array([each.initial for each in self.parameters.values()], np.float64)
+
+    @property
+    def occupied(self) -> Bools:
+        """The bins where any source has MC."""
+        return np.logical_or.reduce([source.occupied for source in self.sources])  # type: ignore[no-any-return]
+
+    def with_sources(self, sources: Sequence[Source]) -> Self:
+        """The model with each source replaced by one of the same structure."""
+        other = object.__new__(type(self))
+        other.__dict__ = {**self.__dict__, "sources": list(sources)}
+        return other
+
+    def resampled(self, rng: np.random.Generator, x: Floats) -> Self:
+        """The model with another MC production."""
+        pairs = zip(self.sources, self.indices, strict=True)
+        return self.with_sources([each.resampled(rng, x[index]) for each, index in pairs])
+
+    def each(self, x: Floats, derivatives: bool = False) -> list[Floats]:
+        """The result of each source's ``evaluate``."""
+        pairs = zip(self.sources, self.indices, strict=True)
+        return [source.evaluate(x[index], derivatives) for source, index in pairs]
+
+    def total(self, x: Floats) -> Floats:
+        """``sumw`` and ``sumw2`` of all sources, with shape (2, bins)."""
+        first, *rest = self.each(x)
+        return sum((moments[0] for moments in rest), first[0].copy())

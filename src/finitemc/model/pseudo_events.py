@@ -1,0 +1,46 @@
+"""One made-up MC event for each bin that has data and no MC."""
+
+from typing import Self
+
+import numpy as np
+
+from finitemc._typing import Bools, Floats
+from finitemc.model.component import EventSource, Source
+
+
+def mean_weight(source: Source, moments: Floats) -> Floats:
+    """A source's mean weight and its derivatives, from the result of ``evaluate``.
+
+    Where the number of events is unknown, it is the effective weight sumw2/sumw.
+    """
+    sumw, sumw2 = moments.sum(axis=2).T
+    if isinstance(source, EventSource):
+        return np.asarray(sumw / max(source.counts.sum(), 1.0))
+    if sumw[0] == 0:
+        return np.zeros_like(sumw)
+    weight = sumw2[0] / sumw[0]
+    return np.concatenate([[weight], (sumw2[1:] - weight * sumw[1:]) / sumw[0]])
+
+
+def squared(quantity: Floats) -> Floats:
+    """The square of a value that is followed by its derivatives."""
+    result: Floats = 2 * quantity[0] * quantity
+    result[0] /= 2
+    return result
+
+
+class PseudoEvents(Source):
+    """Events that follow the mean weight of a ``donor``, under the donor's name."""
+
+    def __init__(self, donor: Source, bins: Bools) -> None:
+        self.name = donor.name
+        self.parameters = donor.parameters
+        self.occupied = bins
+        self._donor = donor
+
+    def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
+        weight = mean_weight(self._donor, self._donor.evaluate(values, derivatives))
+        return np.stack([weight, squared(weight)], axis=1)[..., np.newaxis] * self.occupied
+
+    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
+        return self

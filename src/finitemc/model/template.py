@@ -1,0 +1,117 @@
+"""A fixed histogram times a scale."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from finitemc.binning.contents import Contents, as_floats, read
+from finitemc.binning.grid import Grid
+from finitemc.binning.moments import simulated
+from finitemc.model.component import Component, Source
+from finitemc.model.parameters import Parameter, merge
+from finitemc.model.systematics import Systematic, linear
+from finitemc.model.template_source import TemplateSource
+from finitemc.model.user_function import UserFunction
+
+_NUISANCE = Parameter(0.0, constraint=(0.0, 1.0))
+
+
+class Template(Component):
+    """A simulated histogram times a scale. ``sumw2`` goes with the scale's square.
+
+    Parameters
+    ----------
+    h
+        A histogram, a ``numpy.histogram`` result, or an array whose optional last axis
+        of 2 holds ``sumw, sumw2``.
+    scale
+        ``None`` is a free parameter named by the template's key, and a string names one,
+        shared by name. Both start at 1 and have the limits (0, ∞). A number is fixed. A
+        function computes the scale from its own named parameters.
+    normalize
+        Make the scale the yield. A free one then starts at the template's total.
+    variance
+        For a histogram that does not store its variances: ``"poisson"`` if they equal
+        the values, ``"zero"``, or an array.
+    systematics
+        A `LogNormal` or `Morph` per parameter name. These parameters start at 0 and are
+        shared by name; `constrained` adds their Gaussians.
+    """
+
+    _contents: Contents
+
+    def __init__(
+        self,
+        h: Any,
+        scale: str | float | Callable[..., float] | None = None,
+        *,
+        normalize: bool = False,
+        variance: str | ArrayLike | None = None,
+        systematics: Mapping[str, Systematic] | None = None,
+    ) -> None:
+        self._contents = read(h, "the template")
+        self._scale = _checked_scale(scale)
+        self._normalize = normalize
+        if isinstance(variance, str):
+            if variance not in ("poisson", "zero"):
+                raise ValueError(
+                    f"variance must be 'poisson', 'zero' or an array, not {variance!r}."
+                )
+        elif variance is not None:
+            variance = as_floats(variance, "the variance")
+        self._variance = variance
+        self._systematics = dict(systematics or {})
+        for name, systematic in self._systematics.items():
+            if not (isinstance(name, str) and isinstance(systematic, Systematic)):
+                raise TypeError(
+                    "systematics must map names to fm.LogNormal or fm.Morph, but it maps "
+                    f"{name!r} to a {type(systematic).__name__}."
+                )
+
+    def _bind(self, name: str, grid: Grid) -> Source:
+        subject = f"sample {name!r}"
+        moments = simulated(self._contents, grid, subject, self._variance)
+        total = float(moments[0].sum())
+        if self._normalize and not total > 0:
+            raise ValueError(
+                f"Cannot normalise {subject}, whose total is {total:g}. Leave it out, or "
+                "pass normalize=False."
+            )
+        effects = [
+            effect
+            for key, systematic in self._systematics.items()
+            for effect in systematic._effects(key, moments[0], grid, subject)
+        ]
+        scale = name if self._scale is None else self._scale
+        factor, function, own = 1 / total if self._normalize else 1.0, None, {}
+        if isinstance(scale, str):
+            own = {scale: Parameter(total if self._normalize else 1.0, 0.0)}
+            effects.insert(0, linear(scale))
+        elif isinstance(scale, UserFunction):
+            own, function = scale.parameters, scale
+            effects.insert(0, linear(None))
+        else:
+            factor *= scale
+        parameters = merge([own, dict.fromkeys(self._systematics, _NUISANCE)])
+        source = TemplateSource(name, moments, effects, parameters, function)
+        source.normalized = self._normalize
+        return source.scaled(np.float64(factor))
+
+
+def _checked_scale(scale: object) -> str | float | UserFunction | None:
+    if scale is None or isinstance(scale, str):
+        return scale
+    if callable(scale):
+        return UserFunction(scale, "The scale of a Template", inputs=0)
+    if not isinstance(scale, Real):
+        raise TypeError(
+            "The scale of a Template is None, a name, a number or a function, not a "
+            f"{type(scale).__name__}. Edges belong with the values: (values, edges)."
+        )
+    if not math.isfinite(scale):
+        raise ValueError(f"The scale of a Template must be finite, not {scale}.")
+    return float(scale)
