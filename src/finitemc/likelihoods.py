@@ -20,6 +20,8 @@ from finitemc.kernels.poisson import POISSON
 
 __all__ = ["effective", "mean", "mode", "poisson"]
 
+_BINS_PER_PIECE = 50 * BLOCK
+
 
 def effective(
     k: ArrayLike,
@@ -74,11 +76,11 @@ def _evaluate(
     out = np.empty_like(k)
     routine, settings = address(likelihood.value), np.array(options)
 
-    def task(first: int, stop: int) -> None:
-        part = slice(first * BLOCK, stop * BLOCK)
+    def task(first: int) -> None:
+        part = slice(first, first + _BINS_PER_PIECE)
         pointwise.per_bin(routine, settings, k[part], sumw[part], sumw2[part], out[part])
 
-    threads.run(task, -(-len(k) // BLOCK), least=40)
+    threads.each(task, range(0, len(k), _BINS_PER_PIECE))
     return out.reshape(arrays[0].shape)[()]
 
 

@@ -1,22 +1,21 @@
 """A model and data, packed for the kernels."""
 
 import functools
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from finitemc._typing import Floats, Ints
 from finitemc.kernels import driver, threads
 from finitemc.kernels.blocks import BLOCK, LANES, Likelihood, Routine, address
-from finitemc.kernels.modifiers import MODIFIER
 from finitemc.model.model import Model
 from finitemc.model.template_source import TemplateSource, stacked_rows
 
-# A piece takes about 0.3 ms, which pays for handing it to a thread.
-_ROWS_PER_PIECE = 3000
+# A piece of this size takes about 60 µs, which pays for waking a thread.
+_ROWS_PER_PIECE = 1000
+_MOST_PIECES = 16
 # The likelihood takes about as long as summing this many rows.
 _LIKELIHOOD_ROWS = 30
 _NO_EXTRA = np.empty((0, 0))
@@ -39,23 +38,25 @@ class Selection(NamedTuple):
 
 
 class Evaluator(Protocol):
-    """A cost as a function of the parameter vector."""
+    """A cost as a function of its parameters, packed as doubles for the value."""
 
-    def value(self, x: Floats) -> float: ...
+    def value(self, packed: bytes) -> float: ...
 
     def gradient(self, x: Floats) -> Floats: ...
 
 
 @functools.cache
-def _entry(kernel: Any, outputs: int) -> Any:
+def _entry(kernel: Any) -> Any:
     """The compiled kernel itself: Numba's type dispatch would double a small call."""
-    vector, matrix = numba.float64[::1], numba.float64[:, ::1]
-    fixed = numba.int64[::1], numba.float64[:, :, ::1], numba.from_dtype(MODIFIER)[::1]
-    return kernel.compile((*fixed, vector, *(vector, matrix) * (1 + outputs)))
+    plans, packed = numba.from_dtype(driver.PLAN)[::1], numba.typeof(b"")
+    arrays = numba.float64[::1], numba.float64[:, ::1]
+    if kernel is driver.total:
+        return kernel.compile((plans, packed, arrays[1]))
+    return kernel.compile((plans, *arrays, *arrays))
 
 
 class KernelEvaluator:
-    """Evaluates ``factor`` × (the likelihood's sum) + ``constant`` with ``kernels.driver``."""
+    """Evaluates ``constant`` + ``factor`` × a likelihood's sum, with ``kernels.driver``."""
 
     def __init__(
         self,
@@ -63,50 +64,55 @@ class KernelEvaluator:
         options: Floats,
         model: Model,
         selection: Selection,
-        factor: float = 1.0,
-        constant: float = 0.0,
+        factor: float,
+        constant: float,
     ) -> None:
-        self._likelihood = likelihood
-        self._selection = selection
-        self._coefficients = model.coefficients
-        self._factor, self._constant = factor, constant
+        self._likelihood, self._selection, self._constant = likelihood, selection, constant
+        coefficients = self._coefficients = model.coefficients
         self._others = [
             (source, index)
             for source, index in zip(model.sources, model.indices, strict=True)
             if not isinstance(source, TemplateSource)
         ]
-        self._table = _pack(model, selection)
-        self._arrays = self._table, self._coefficients.modifiers, options
-        self._totals = self._pieces(_entry(driver.total, 0), likelihood.value)
-        self._simple = not (
-            self._others or self._coefficients.functions or len(self._totals) > 1
-        )
-
-    def _pieces(self, kernel: Any, routine: Routine) -> list[Callable[..., Any]]:
-        """Calls for fixed ranges of blocks, so that no sum depends on the threads."""
-        blocks, rows, _ = self._table.shape
-        likelihood = self._likelihood
-        load = rows + _LIKELIHOOD_ROWS * (1 + likelihood.per_source * rows // 4)
-        pieces = max(1, min(blocks, 2 * (blocks * load // (2 * _ROWS_PER_PIECE))))
-        layout = (
-            address(routine),
-            len(self._selection.counts),
-            self._coefficients.templates,
-            likelihood.per_source,
+        # Plans hold addresses only, so the arrays must live as long as this object.
+        self._table, self._options = _pack(model, selection), options
+        self._shared_fields = (
+            factor,
+            self._table.ctypes.data,
+            len(selection.counts),
+            coefficients.rows,
+            self._table.shape[2],
+            coefficients.templates,
+            coefficients.modifiers.ctypes.data,
+            len(coefficients.modifiers),
+            options.ctypes.data,
+            likelihood.per_source * len(model.sources),
             likelihood.quadratic,
         )
-        return [
-            functools.partial(
-                kernel,
-                np.array([*layout, blocks * i // pieces, blocks * (i + 1) // pieces]),
-                *self._arrays,
-            )
-            for i in range(pieces)
-        ]
+        self._total = _entry(driver.total)
+        self._value_plans = self._plans(likelihood.value)
+        self._simple = not (
+            self._others or coefficients.functions or len(self._value_plans) > 1
+        )
+
+    def _plans(self, routine: Routine) -> list[NDArray[np.void]]:
+        """Plans for fixed ranges of blocks, so that no sum depends on the threads."""
+        blocks, rows, _ = self._table.shape
+        load = rows + _LIKELIHOOD_ROWS * (1 + self._likelihood.per_source * rows // 4)
+        pieces = blocks * load // _ROWS_PER_PIECE
+        # A power of two divides evenly among the usual numbers of cores.
+        pieces = 1 << max(min(pieces, blocks, _MOST_PIECES).bit_length() - 1, 0)
+        plans = []
+        for i in range(pieces):
+            span = blocks * i // pieces, blocks * (i + 1) // pieces
+            constant = self._constant if i == 0 else 0.0
+            fields = (address(routine), *span, constant, *self._shared_fields)
+            plans.append(np.array([fields], driver.PLAN))
+        return plans
 
     @functools.cached_property
-    def _gradients(self) -> list[Callable[..., Any]]:
-        return self._pieces(_entry(driver.gradient, 1), self._likelihood.gradient)
+    def _gradient_plans(self) -> list[NDArray[np.void]]:
+        return self._plans(self._likelihood.gradient)
 
     def _extra(self, x: Floats, derivatives: bool) -> tuple[Floats, list[Floats]]:
         if not self._others:
@@ -118,39 +124,32 @@ class KernelEvaluator:
         rows = np.concatenate([each[0] for each in results])
         return np.ascontiguousarray(rows), results
 
-    def value(self, x: Floats) -> float:
-        totals = self._totals
+    def value(self, packed: bytes) -> float:
         if self._simple:
-            return self._factor * totals[0](x, _NO_EXTRA) + self._constant  # type: ignore[no-any-return]
-        extended, extra = self._coefficients.extend(x), self._extra(x, False)[0]
-        parts = [0.0] * len(totals)
-
-        def task(first: int, stop: int) -> None:
-            for piece in range(first, stop):
-                parts[piece] = totals[piece](extended, extra)
-
-        threads.run(task, len(totals))
-        return self._factor * math.fsum(parts) + self._constant
+            return self._total(self._value_plans[0], packed, _NO_EXTRA)  # type: ignore[no-any-return]
+        x, plans = np.frombuffer(packed), self._value_plans
+        packed, extra = self._coefficients.extend(x).tobytes(), self._extra(x, False)[0]
+        return sum(threads.each(lambda plan: self._total(plan, packed, extra), plans))
 
     def gradient(self, x: Floats) -> Floats:
-        gradients = self._gradients
+        kernel, plans = _entry(driver.gradient), self._gradient_plans
         if self._simple:
             by_x = np.empty(len(x))
-            gradients[0](x, _NO_EXTRA, by_x, _NO_EXTRA)
-            return by_x if self._factor == 1 else self._factor * by_x
+            kernel(plans[0], x, _NO_EXTRA, by_x, _NO_EXTRA)
+            return by_x
         extended = self._coefficients.extend(x)
         extra, results = self._extra(x, True)
-        parts, by_extra = np.empty((len(gradients), len(extended))), np.empty(extra.shape)
+        by_extra = np.empty(extra.shape)
 
-        def task(first: int, stop: int) -> None:
-            for piece in range(first, stop):
-                gradients[piece](extended, extra, parts[piece], by_extra)
+        def piece(plan: NDArray[np.void]) -> Floats:
+            part = np.empty(len(extended))
+            kernel(plan, extended, extra, part, by_extra)
+            return part
 
-        threads.run(task, len(gradients))
-        by_x = self._coefficients.fold(x, parts.sum(axis=0))
+        by_x = self._coefficients.fold(x, functools.reduce(np.add, threads.each(piece, plans)))
         for j, ((_, index), result) in enumerate(zip(self._others, results, strict=True)):
             by_x[index] += np.einsum("pmb,mb->p", result[1:], by_extra[2 * j : 2 * j + 2])
-        return self._factor * by_x
+        return by_x
 
 
 def _pack(model: Model, selection: Selection) -> Floats:

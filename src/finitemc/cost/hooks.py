@@ -6,6 +6,7 @@ and report wrong errors as valid when a parameter is fixed.
 """
 
 import importlib
+import struct
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -45,12 +46,12 @@ class NamedCost(Cost):  # type: ignore[misc]
     #: 0.5 for −ln L, and 1 for a χ².
     _up = 1.0
     _declared: dict[str, Parameter]
-    _evaluate: Callable[[Floats], float]
+    _evaluate: Callable[[bytes], float]
     _differentiate: Callable[[Floats], Floats]
 
     def _declare(self, parameters: Mapping[str, Parameter], verbose: int) -> None:
         self._declared = dict(parameters)
-        self._shape = (len(parameters),)
+        self._size, self._format = len(parameters), f"{len(parameters)}d"
         Cost.__init__(self, {name: p.limits for name, p in parameters.items()}, verbose)
 
     @property
@@ -63,31 +64,36 @@ class NamedCost(Cost):  # type: ignore[misc]
 
     def _vector(self, args: Any) -> Floats:
         """Values in order, alone or as one array, or by name."""
-        if isinstance(args, Mapping):
+        if type(args) is not tuple and isinstance(args, Mapping):
             if missing := [name for name in self._declared if name not in args]:
                 raise ValueError(f"No values are given for the parameters {missing}.")
             args = [args[name] for name in self._declared]
         x = np.array(args, np.float64).ravel()
-        if x.shape != self._shape:
+        if len(x) != self._size:
             raise ValueError(
-                f"Got {len(x)} values for the {self._shape[0]} parameters "
+                f"Got {len(x)} values for the {self._size} parameters "
                 f"{list(self._declared)}. Pass one value for each, in that order."
             )
         return x
 
     def __call__(self, *args: Any) -> float:
-        x = np.array(args, float)
-        value = self._evaluate(x if x.shape == self._shape else self._vector(x))
+        if len(args) == self._size and (not args or type(args[0]) is not np.ndarray):
+            value = self._evaluate(struct.pack(self._format, *args))
+        else:
+            value = self._value(args)
         if self._verbose >= 1:
             print(args, "->", value)
         return value
 
     def _value(self, args: Sequence[float]) -> float:
-        return self._evaluate(self._vector(args))
+        return self._evaluate(self._vector(args).tobytes())
 
     def _grad(self, args: Sequence[float]) -> Floats:
-        x = np.array(args, float)
-        return self._differentiate(x if x.shape == self._shape else self._vector(x))
+        return self._differentiate(self._vector(args))
+
+    def grad(self, *args: Any) -> Floats:
+        """The exact gradient, for the same arguments as a call."""
+        return self._differentiate(self._vector(args))
 
     def _has_grad(self) -> bool:
         return True
@@ -127,11 +133,13 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
             for item, indices in zip(self._items, self._maps, strict=True)
         ]
 
-    def _evaluate(self, x: Floats) -> float:
-        total = 0.0
+    def _evaluate(self, packed: bytes) -> float:
+        x, total = np.frombuffer(packed), 0.0
         for item, indices, factor in self._plan:
-            ours = isinstance(item, NamedCost)
-            total += factor * (item._evaluate if ours else item._value)(x[indices])
+            if isinstance(item, NamedCost):
+                total += factor * item._evaluate(x[indices].tobytes())
+            else:
+                total += factor * item._value(x[indices])
         return total
 
     def _differentiate(self, x: Floats) -> Floats:

@@ -63,6 +63,9 @@ def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
 
 polynomial = intrinsic(_polynomial)
 
+# as_pointer(address) is for numba.carray.
+as_pointer = _instruction(types.voidptr(_integer), lambda ir, kind, x: ir.inttoptr(x, kind))
+
 _pointer = types.CPointer(_real)
 #: A likelihood's routine for one block of bins; see ``blocks``.
 BLOCK_ROUTINE = types.void(_pointer, _integer, _integer, _pointer, _integer)

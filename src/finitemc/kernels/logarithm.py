@@ -4,9 +4,10 @@ import math
 
 from finitemc.kernels.intrinsics import from_bits, polynomial, select, to_bits
 from finitemc.kernels.jit import inline
+from finitemc.kernels.series import economised
 
 # ln(x/y) = 2s + s³ P(s²) for s = (x − y)/(x + y); scaling by 2ⁿ keeps |s| ≤ 0.2.
-_ATANH = tuple(2 / (2 * order + 1) for order in range(1, 11))
+_ATANH = economised([2 / (2 * n + 3) for n in range(14)], (0.0, 0.0405), terms=7)
 _LN2 = math.log(2)
 _TWO_52 = 2.0**52
 _MANTISSA = (1 << 52) - 1

@@ -4,13 +4,18 @@ Numba's own layers either kill a forked child (OpenMP) or abort on concurrent
 calls (workqueue). Plain Python threads do neither.
 """
 
+import collections
 import contextlib
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numba
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
 _workers: list[threading.Thread] = []
@@ -48,39 +53,38 @@ def _serve(jobs: queue.SimpleQueue[Callable[[], None]]) -> None:
         jobs.get()()
 
 
-def run(task: Callable[[int, int], object], count: int, least: int = 1) -> None:
-    """Call ``task(first, stop)`` on ranges that cover ``range(count)``.
-
-    Each thread gets one range of at least ``least`` pieces. A task that keeps one
-    result per piece therefore does not depend on the number of threads.
-    """
-    threads = min(available(), count // least)
-    if threads <= 1:
-        task(0, count)
-        return
-    while len(_workers) < threads - 1:
+def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """``task`` of each item, in order, computed by as many threads as are available."""
+    if len(items) < 2 or (helpers := min(available(), len(items)) - 1) < 1:
+        return [task(item) for item in items]
+    while len(_workers) < helpers:
         worker = threading.Thread(target=_serve, args=(_jobs,), daemon=True)
         worker.start()
         _workers.append(worker)
 
-    shares = list(range(threads))
+    results: list[Any] = [None] * len(items)
     outcomes: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
 
-    def work() -> None:
-        # Shares are claimed, so the caller never waits for a thread to wake up.
-        with contextlib.suppress(IndexError):
-            while True:
-                share = shares.pop()
-                try:
-                    task(count * share // threads, count * (share + 1) // threads)
-                except Exception as error:
-                    outcomes.put(error)
-                else:
-                    outcomes.put(None)
+    def work(claim: Callable[[], int]) -> None:
+        while True:
+            try:
+                index = claim()
+            except IndexError:
+                return
+            try:
+                results[index] = task(items[index])
+            except Exception as error:
+                outcomes.put(error)
+            else:
+                outcomes.put(None)
 
-    for _ in range(threads - 1):
-        _jobs.put(work)
-    work()
-    for outcome in [outcomes.get() for _ in range(threads)]:
+    # Items are claimed, so the caller never waits for a thread to wake up. It starts from
+    # the other end, so that each core tends to meet the items that are in its cache.
+    waiting = collections.deque(range(len(items)))
+    for _ in range(helpers):
+        _jobs.put(lambda: work(waiting.pop))
+    work(waiting.popleft)
+    for outcome in [outcomes.get() for _ in items]:
         if outcome is not None:
             raise outcome
+    return results
