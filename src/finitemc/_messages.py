@@ -1,11 +1,13 @@
 """Warnings, hints and tables for users."""
 
+import contextlib
 import difflib
 import importlib
 import sys
 import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 
@@ -13,8 +15,25 @@ class FiniteMCWarning(UserWarning):
     """Something about the input or the result that can change a conclusion."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather this thread's warnings, so that a thousand toys can report them once."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "finitemc":

@@ -160,6 +160,17 @@ class BinnedCost(NamedCost):
         other._arrange()
         return other
 
+    def _as(self, kind: type["BinnedCost"]) -> "BinnedCost":
+        """Another likelihood, for the same data and model."""
+        other: BinnedCost = self._copy()
+        other.__class__, other._options = kind, kind._options
+        other._arrange()
+        return other
+
+    def _smeared(self, expected: Floats, rng: np.random.Generator) -> Floats:
+        """A toy's expectation, after any noise that only this likelihood knows of."""
+        return expected
+
     def __getstate__(self) -> tuple[dict[str, Any], int]:
         state = self.__dict__.copy()
         del state["_evaluate"], state["_differentiate"]  # they hold machine addresses

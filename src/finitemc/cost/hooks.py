@@ -9,14 +9,15 @@ import importlib
 import struct
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from iminuit import Minuit
 from iminuit.util import describe
 
-from finitemc._typing import Floats
+from finitemc._typing import Floats, Ints
 from finitemc.model.parameters import Parameter, merge
 
 
@@ -37,7 +38,9 @@ def _import_costs() -> object:
 
 _import_costs()
 
-from iminuit.cost import Cost, CostSum, NormalConstraint  # noqa: E402
+from iminuit.cost import Constant, Cost, CostSum, NormalConstraint  # noqa: E402
+
+__all__ = ["Constant", "NamedCost", "NormalConstraint", "Sum", "SystematicConstraints"]
 
 
 class NamedCost(Cost):  # type: ignore[misc]
@@ -77,7 +80,7 @@ class NamedCost(Cost):  # type: ignore[misc]
         return x
 
     def __call__(self, *args: Any) -> float:
-        if len(args) == self._size and (not args or type(args[0]) is not np.ndarray):
+        if len(args) == self._size > 0 and type(args[0]) is float:
             value = self._evaluate(struct.pack(self._format, *args))
         else:
             value = self._value(args)
@@ -126,7 +129,8 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
     """iminuit's sum of costs, in units of χ², with start values and less overhead."""
 
     def __init__(self, *items: Any) -> None:
-        CostSum.__init__(self, *_without_repeats(terms(CostSum(*items))))
+        numbers = (float(each) if isinstance(each, Real) else each for each in items)
+        CostSum.__init__(self, *_without_repeats(terms(CostSum(*numbers))))
         self._declare(parameters_of(self._items), self.verbose)
         self._plan = [
             (item, np.array(indices, np.int64), 1 / item.errordef)
@@ -158,7 +162,10 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         """The sum with each term replaced by one over the same parameters."""
         other: Sum = self._copy()
         other._items, other._maps = list(items), self._maps
-        other._plan = [(new, *old[1:]) for new, old in zip(items, self._plan, strict=True)]
+        other._plan = [
+            (item, indices, 1 / item.errordef)
+            for item, (_, indices, _) in zip(items, self._plan, strict=True)
+        ]
         return other
 
 
@@ -198,6 +205,21 @@ def parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
     return merge(groups + centres)
 
 
-def cost_of(minuit: Minuit) -> Any:
-    """The function that a Minuit object minimises."""
-    return minuit.fcn._fcn
+def placed_terms(cost: Any) -> list[tuple[Any, Ints]]:
+    """Each term, with the places of its parameters among those of ``cost``."""
+    if isinstance(cost, CostSum):
+        return [(c, np.array(i, np.int64)) for c, i in zip(cost, cost._maps, strict=True)]
+    return [(cost, np.arange(len(describe(cost))))]
+
+
+class Objective(NamedTuple):
+    """What a Minuit object minimises."""
+
+    cost: Any
+    gradient: Any
+    takes_array: bool
+
+
+def objective_of(minuit: Minuit) -> Objective:
+    """The functions that were given to a Minuit object."""
+    return Objective(minuit.fcn._fcn, minuit.fcn._grad, minuit.fcn._array_call)

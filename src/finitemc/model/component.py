@@ -9,6 +9,7 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
 from finitemc.model.parameters import Parameter
+from finitemc.model.resampling import Lumps, scaled_poisson
 
 
 class Source(ABC):
@@ -31,8 +32,17 @@ class Source(ABC):
         """
 
     @abstractmethod
+    def repeated(self, factors: Floats) -> Self:
+        """The source with the events of each of its ``lumps`` counted ``factors`` times."""
+
+    def lumps(self, values: Floats) -> Lumps:
+        """The smallest groups of MC events that it knows of."""
+        sumw, sumw2 = self.evaluate(values)[0]
+        return Lumps(np.arange(len(sumw)), sumw, sumw2)
+
     def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
         """The source as another MC production of the same size might have given it."""
+        return self.repeated(scaled_poisson(*self.lumps(values)[1:], rng))
 
 
 class EventSource(Source):

@@ -13,7 +13,6 @@ from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
 from finitemc.model.component import Component, Source
 from finitemc.model.differences import with_derivatives
-from finitemc.model.resampling import scaled_poisson
 from finitemc.model.user_function import UserFunction
 
 
@@ -110,7 +109,7 @@ class _AnalyticSource(_FunctionSource):
         rounding = (sumw < 0) & (sumw > -1e-14 * np.abs(cdf).max())
         return np.stack([np.where(rounding, 0.0, sumw), np.zeros(len(sumw))])
 
-    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
+    def repeated(self, factors: Floats) -> Self:
         return self
 
 
@@ -127,9 +126,8 @@ class _ComputedSource(_FunctionSource):
             contents = read(result, subject)
         return simulated(contents, self._grid, subject) * self._fluctuation
 
-    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
+    def repeated(self, factors: Floats) -> Self:
         toy = copy.copy(self)
-        sumw, sumw2 = self._checked(values)
-        toy._fluctuation = self._fluctuation * scaled_poisson(sumw, sumw2, rng)
+        toy._fluctuation = self._fluctuation * factors
         toy.occupied = toy._fluctuation > 0
         return toy

@@ -9,6 +9,7 @@ from finitemc._typing import Bools, Floats
 from finitemc.binning.contents import by_name, read
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import merge
+from finitemc.model.resampling import best_fit_factors
 from finitemc.model.template import Template
 from finitemc.model.template_source import Coefficients, TemplateSource
 
@@ -61,6 +62,14 @@ class Model:
         """The model with another MC production."""
         pairs = zip(self.sources, self.indices, strict=True)
         return self.with_sources([each.resampled(rng, x[index]) for each, index in pairs])
+
+    def conditioned(self, x: Floats, counts: Floats, scale: Floats, used: Bools) -> Self:
+        """The model with each bin's true MC rates at their best fit to the data."""
+        pairs = zip(self.sources, self.indices, strict=True)
+        lumps = [source.lumps(x[index]) for source, index in pairs]
+        factors = best_fit_factors(lumps, counts, scale, used)
+        pairs = zip(self.sources, factors, strict=True)
+        return self.with_sources([source.repeated(factor) for source, factor in pairs])
 
     def each(self, x: Floats, derivatives: bool = False) -> list[Floats]:
         """The result of each source's ``evaluate``."""

@@ -42,5 +42,5 @@ class PseudoEvents(Source):
         weight = mean_weight(self._donor, self._donor.evaluate(values, derivatives))
         return np.stack([weight, squared(weight)], axis=1)[..., np.newaxis] * self.occupied
 
-    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
+    def repeated(self, factors: Floats) -> Self:
         return self

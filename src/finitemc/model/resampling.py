@@ -1,18 +1,30 @@
-"""Fluctuations of weighted bins."""
+"""How the MC might have come out otherwise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from finitemc._typing import Floats
+from finitemc._typing import Bools, Floats, Ints
 
 # NumPy's Poisson generator ends at 9e18, and from here on nothing fluctuates visibly.
 _MOST_EVENTS = 1e18
+_BISECTIONS = 50
+
+
+class Lumps(NamedTuple):
+    """Groups of MC events that count as equally weighted: single events, or bins."""
+
+    bins: Ints
+    sumw: Floats
+    sumw2: Floats
 
 
 def scaled_poisson(sumw: Floats, sumw2: Floats, rng: np.random.Generator) -> Floats:
-    """Per bin, the factor by which another production changes ``sumw`` and ``sumw2``.
+    """Per lump, the factor by which another production changes ``sumw`` and ``sumw2``.
 
-    The bin is redrawn as sumw²/sumw2 events of equal weight (Bohm and Zech 2014). Bins
-    without variance, or whose weights cancel exactly, keep a factor of 1.
+    A lump is redrawn as sumw²/sumw2 events of equal weight (Bohm and Zech 2014). One
+    without variance, or whose weights cancel exactly, keeps a factor of 1.
     """
     square = sumw * sumw
     noisy = (square < _MOST_EVENTS * sumw2) & (square > 0)
@@ -20,3 +32,30 @@ def scaled_poisson(sumw: Floats, sumw2: Floats, rng: np.random.Generator) -> Flo
     events = square[noisy] / sumw2[noisy]
     factors[noisy] = rng.poisson(events) / events
     return factors
+
+
+def best_fit_factors(
+    sources: Sequence[Lumps], counts: Floats, scale: Floats, used: Bools
+) -> list[Floats]:
+    """Per lump, the true rate of its events over the simulated one, given the data.
+
+    These are Barlow and Beeston's nuisances: 1/(1 + w t) for the weight w, where each bin's
+    t solves (1 − t) Σ sumw/(1 + w t) = k. ``scale`` makes weighted data a count. Bins that
+    are not ``used``, or have no solution, keep factors of 1.
+    """
+    bins, sumw, sumw2 = (np.concatenate(column) for column in zip(*sources, strict=True))
+    weights = np.divide(sumw2, sumw, out=np.zeros(len(sumw)), where=sumw != 0) * scale[bins]
+    heaviest, lightest = np.zeros(len(counts)), np.full(len(counts), -1.0)
+    np.maximum.at(heaviest, bins, weights)
+    np.minimum.at(lightest, bins, weights)
+    solvable = used & (heaviest > 0) & (np.bincount(bins, sumw, len(counts)) > 0)
+    # Between these poles all rates are positive. asinh spans any size of weight.
+    low = np.arcsinh(-1 / np.where(solvable, np.maximum(heaviest, 1e-300), np.inf))
+    high = np.where(solvable, np.arcsinh(-1 / lightest), 0.0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        t = np.sinh(middle)
+        factors = 1 / (1 + weights * t[bins])
+        too_many = (1 - t) * np.bincount(bins, sumw * factors, len(counts)) > counts
+        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
+    return np.split(factors, np.cumsum([len(lumps.bins) for lumps in sources])[:-1])

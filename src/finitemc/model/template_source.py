@@ -64,8 +64,12 @@ class TemplateSource(Source):
         return result
 
     def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
-        # Variations are made of the same events, so they fluctuate with the nominal.
-        toy = self.with_rows(self.rows * scaled_poisson(self.rows[0], self.rows[1], rng))
+        # The rows know the number of events even where the scale is zero.
+        return self.repeated(scaled_poisson(self.rows[0], self.rows[1], rng))
+
+    def repeated(self, factors: Floats) -> Self:
+        # Variations are made of the same events, so they follow the nominal.
+        toy = self.with_rows(self.rows * factors)
         if self.normalized and (total := toy.rows[0].sum()) > 0:
             return toy.scaled(self.rows[0].sum() / total)
         return toy

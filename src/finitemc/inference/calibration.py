@@ -1,0 +1,121 @@
+"""The distribution of a test statistic, from toys."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from finitemc._messages import warn
+from finitemc._typing import Floats
+from finitemc.inference.ensemble import Ensemble, entropy, generator, run_toys
+from finitemc.inference.estimates import Estimate, checked_level, fraction
+from finitemc.inference.problem import Minimum, Problem
+
+#: Statistics that differ by less than the fits' precision are the same outcome.
+TIE = 1e-4
+
+#: A test statistic of a toy, given its problem and true parameters; NaN if a fit fails.
+Statistic = Callable[[Problem, Floats], float]
+
+
+class LikelihoodRatio(NamedTuple):
+    """−2Δln L between a point and the best fit.
+
+    ``side`` +1 counts only best fits above the point, and −1 only those below it.
+    """
+
+    point: Mapping[int, float]
+    side: int = 0
+
+    def __call__(self, problem: Problem, start: Floats) -> float:
+        held = problem.minimize(start, self.point)
+        free = problem.minimize(held.x)
+        return self.between(held, free) if held.valid and free.valid else math.nan
+
+    def between(self, held: Minimum, free: Minimum) -> float:
+        """The statistic of two fits that are already known."""
+        if any(self.side * (free.x[i] - value) < 0 for i, value in self.point.items()):
+            return 0.0
+        return max(held.value - free.value, 0.0)
+
+
+class Distribution:
+    """A statistic's values in toys. Failed toys count as extreme, which is conservative."""
+
+    def __init__(self, values: Sequence[float]) -> None:
+        self.failed = int(np.isnan(values).sum())
+        self.values = np.sort(np.where(np.isnan(values), math.inf, values))
+
+    def pvalue(self, observed: float) -> Estimate:
+        """The chance of this or more. The observation counts as a toy, so it is never 0."""
+        beyond = len(self.values) - int(np.searchsorted(self.values, observed - TIE))
+        return fraction(beyond + 1, len(self.values) + 1)
+
+    def threshold(self, cl: float) -> float:
+        """The largest statistic whose p-value is above 1 − cl."""
+        rank = math.ceil(checked_level(cl) * (len(self.values) + 1) - 1e-9)
+        if rank > len(self.values):
+            raise ValueError(
+                f"{len(self.values)} toys are too few for a level of {cl:.4g}. Use at "
+                f"least {math.ceil(10 / (1 - cl))}."
+            )
+        return float(self.values[rank - 1]) + TIE
+
+    def has_ties(self, observed: float) -> bool:
+        """Whether toys reproduce this very outcome, as with a few small counts."""
+        return observed > TIE and np.count_nonzero(abs(self.values - observed) < TIE) > 2
+
+
+class Calibration:
+    """Runs toys for hypotheses, with all nuisances at their conditional best fit."""
+
+    def __init__(
+        self, problem: Problem, toys: int, seed: int | None, resample_mc: bool = True
+    ) -> None:
+        self._problem, self.toys, self._seed = problem, toys, entropy(seed)
+        self._resample_mc = resample_mc
+
+    def run(
+        self, cases: Sequence[tuple[Floats, Statistic]], executor: Executor | None = None
+    ) -> list[Distribution]:
+        """For each pair of true parameters and statistic, the latter's distribution."""
+        task = _Trials(self._problem, cases, self._seed, self._resample_mc)
+        values: list[list[float]] = [[] for _ in cases]
+        for index, value in run_toys(task, self.toys, executor, len(cases)).items():
+            values[index % len(cases)].append(value)
+        distributions = [Distribution(each) for each in values]
+        if failed := sum(each.failed for each in distributions):
+            warn(
+                f"The fits of {failed:,} of {sum(map(len, values)):,} toys failed. They "
+                "count as extreme, which can only raise p-values and widen regions."
+            )
+        return distributions
+
+
+class _Trials:
+    """Toys go round the cases, so that an interrupt leaves each with about as many."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        cases: Sequence[tuple[Floats, Statistic]],
+        seed: int,
+        mc: bool,
+    ) -> None:
+        self._problem, self._cases, self._seed, self._mc = problem, cases, seed, mc
+        self._ensembles: dict[bytes, Ensemble] = {}
+
+    def __call__(self, index: int) -> float:
+        toy, case = divmod(index, len(self._cases))
+        truth, statistic = self._cases[case]
+        if (key := truth.tobytes()) not in self._ensembles:
+            cost = self._problem.cost
+            self._ensembles[key] = Ensemble(cost, truth, mc=self._mc, conditional=True)
+        try:
+            # The same random numbers for every case keep thresholds smooth along a scan.
+            cost = self._ensembles[key].draw(generator(self._seed, toy))
+        except ValueError:  # the cost refuses this toy, as with empty="raise"
+            return math.nan
+        return statistic(self._problem.with_cost(cost), truth)

@@ -1,0 +1,107 @@
+"""One fit, with the checks that are easy to forget."""
+
+from typing import Any
+
+import numpy as np
+from iminuit import Minuit
+
+from finitemc._messages import listing, nearest, warn
+from finitemc._typing import Ints
+from finitemc.cost.base import BinnedCost
+from finitemc.cost.constraints import unconstrained
+from finitemc.cost.hooks import objective_of, parameters_of, placed_terms, terms
+from finitemc.inference.problem import LOWER_MINIMUM, Problem
+
+
+def fit(cost: Any, /, **start: float) -> Minuit:
+    """Run Migrad and Hesse, and return the Minuit object.
+
+    It warns if the fit is not valid, if a bin's prediction ends up not positive, and if a
+    systematic has no constraint. A parameter that has no effect is fixed.
+
+    Parameters
+    ----------
+    cost
+        A cost, or a sum of costs and constraints.
+    **start
+        Start values that replace those of ``cost.start``.
+
+    Examples
+    --------
+    >>> import finitemc as fm
+    >>> m = fm.fit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]}))
+    >>> print(f"{m.values['mc']:.2f} ± {m.errors['mc']:.2f}")
+    2.00 ± 0.20
+    """
+    return run(prepare(cost, start))
+
+
+def prepare(cost: Any, start: dict[str, float]) -> Minuit:
+    """A Minuit object at the start values."""
+    parameters = parameters_of(terms(cost))
+    if not parameters:
+        raise ValueError("The cost has no parameters to fit. Call it to get its value.")
+    for name, value in start.items():
+        if name not in parameters:
+            raise ValueError(f"There is no parameter {name!r}. {nearest(name, parameters)}")
+        low, high = parameters[name].low, parameters[name].high
+        if not (low <= value <= high and np.isfinite(value)):
+            raise ValueError(
+                f"The start value {name} = {value} is outside the limits ({low}, {high}). "
+                "Choose one within them, or make a Minuit object and set m.limits."
+            )
+    values = [start.get(name, each.initial) for name, each in parameters.items()]
+    minuit = Minuit(cost, *values)
+    useful = set[int]()
+    for term, places in placed_terms(cost):
+        inert = term._inert() if isinstance(term, BinnedCost) else []
+        useful.update(i for i in places if minuit.parameters[i] not in inert)
+    for i in set(range(len(values))) - useful:
+        minuit.fixed[i] = True
+    return minuit
+
+
+def run(minuit: Minuit) -> Minuit:
+    """Fit a prepared Minuit object, and check the result."""
+    cost = objective_of(minuit).cost
+    if loose := [name for name in unconstrained(cost) if not minuit.fixed[name]]:
+        warn(
+            f"The systematic {listing(map(repr, loose))} has no constraint, so it floats "
+            "freely. Fit fm.constrained(cost) instead."
+        )
+    _migrad(minuit)
+    if minuit.fmin.has_parameters_at_limit or not minuit.valid:
+        # Minuit's transformation is flat at a limit, which can pass for a minimum.
+        restart = Problem(minuit).minimize(np.array(minuit.values))
+        if restart.value < minuit.fval / minuit.errordef - LOWER_MINIMUM / 10:
+            minuit.values = restart.x
+            _migrad(minuit)
+    if minuit.nfit:
+        minuit.hesse()
+    if not minuit.valid:
+        warn(
+            "The fit did not converge, so its values and errors mean nothing. Print the "
+            "Minuit object to see why; try other start values, or fix a parameter."
+        )
+    elif minuit.nfit and not minuit.accurate:
+        warn(
+            "The covariance is not accurate: a parameter may be at a limit, or the data "
+            "cannot tell two apart. Use fm.profile for intervals."
+        )
+    for term, places in binned_terms(cost):
+        term._warn_at(np.array(minuit.values)[places], "the best fit")
+    return minuit
+
+
+def _migrad(minuit: Minuit) -> None:
+    # The default tolerance leaves values up to 1.4% of their error from the minimum.
+    minuit.tol = 1e-3
+    minuit.migrad(iterate=1)
+    minuit.tol = None
+    if not minuit.valid:
+        minuit.migrad()
+
+
+def binned_terms(cost: Any) -> list[tuple[BinnedCost, Ints]]:
+    """The channels of a cost, each with the places of its parameters."""
+    return [pair for pair in placed_terms(cost) if isinstance(pair[0], BinnedCost)]

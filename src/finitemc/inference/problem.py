@@ -1,0 +1,192 @@
+"""A Minuit object's problem, to be solved again and again without touching that object."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from iminuit import Minuit
+
+from finitemc._messages import nearest, warn
+from finitemc._typing import Bools, Floats
+from finitemc.cost.hooks import NamedCost, Objective, objective_of
+from finitemc.inference.descent import descend, measure_curvature, variances
+
+#: In χ²: a fit that can be improved by more than this had not found the minimum.
+LOWER_MINIMUM = 0.01
+_TOLERANCE = 0.01
+
+
+class Minimum(NamedTuple):
+    """The result of one minimisation."""
+
+    x: Floats
+    #: The cost over its errordef, so that differences are −2Δln L.
+    value: float
+    valid: bool
+    #: Second derivatives of the cost, as far as they were learnt.
+    curvature: Floats | None = None
+
+
+class Problem:
+    """A cost with the limits, fixed parameters and errors of a Minuit object."""
+
+    def __init__(self, minuit: Minuit, ncall: int | None = None) -> None:
+        if not isinstance(minuit, Minuit):
+            raise TypeError(
+                f"Expected a Minuit object, not a {type(minuit).__name__}. Pass fm.fit(cost)."
+            )
+        self.objective = objective_of(minuit)
+        self.names: tuple[str, ...] = minuit.parameters
+        self.values, self.errors = np.array(minuit.values), np.array(minuit.errors)
+        self.box = np.array(list(zip(*minuit.limits, strict=True)), np.float64)
+        self.free: Bools = ~np.array(minuit.fixed, bool)
+        self.errordef: float = minuit.errordef
+        self.ncall = ncall
+        self._precision = minuit.precision
+        self._fitted = minuit.fmin is not None
+        self._quick = isinstance(self.cost, NamedCost) and self.cost.has_grad
+        self.errors[~(self.errors > 0)] = 1.0
+        self.curvature = self._curvature_at(self.values)
+
+    @property
+    def cost(self) -> Any:
+        """The function to minimise."""
+        return self.objective.cost
+
+    def with_cost(self, cost: NamedCost) -> Self:
+        """The same problem for a like cost, such as a toy."""
+        other = object.__new__(type(self))
+        other.__dict__ = self.__dict__.copy()
+        other.objective = Objective(cost, None, False)
+        other.errordef *= cost.errordef / self.cost.errordef
+        return other
+
+    def index(self, name: str) -> int:
+        """The place of a free parameter."""
+        if name not in self.names:
+            raise ValueError(f"There is no parameter {name!r}. {nearest(str(name), self.names)}")
+        if not self.free[self.names.index(name)]:
+            raise ValueError(
+                f"Parameter {name!r} is fixed. Release it with m.fixed[{name!r}] = False, "
+                "and fit again."
+            )
+        return self.names.index(name)
+
+    def point(self, values: Mapping[str, float]) -> dict[int, float]:
+        """Values of free parameters by place, checked against their limits."""
+        point = {self.index(name): float(value) for name, value in values.items()}
+        for i, value in point.items():
+            if not (self.box[0, i] <= value <= self.box[1, i] and math.isfinite(value)):
+                raise ValueError(
+                    f"{self.names[i]} = {value:g} is outside its limits ({self.box[0, i]:g}, "
+                    f"{self.box[1, i]:g}). Choose a value within them, or widen them."
+                )
+        return point
+
+    def describe(self, x: Floats) -> str:
+        """The free parameters' values, for a message."""
+        return ", ".join(f"{self.names[i]}={x[i]:.6g}" for i in np.flatnonzero(self.free))
+
+    def value(self, x: Floats) -> float:
+        """The cost over its errordef."""
+        cost, _, takes_array = self.objective
+        return float(cost(x.copy()) if takes_array else cost(*x.tolist())) / self.errordef
+
+    def _curvature_at(self, x: Floats) -> Floats:
+        if self._quick:
+            measured = measure_curvature(self.cost, x, self.errors, self.box, self.free)
+            if variances(measured, self.free, self.errordef) is not None:
+                return measured
+        return np.diag(2 * self.errordef / self.errors**2)
+
+    def best_fit(self) -> Minimum:
+        """The Minuit object's minimum, polished. Warns if there is a lower one."""
+        if not self._fitted:
+            raise ValueError("This Minuit object has not been fitted. Call m.migrad() first.")
+        given = Minimum(self.values, self.value(self.values), True)
+        found = self.minimize(self.values)
+        if not math.isfinite(given.value):
+            raise ValueError(f"The cost is {given.value} at {self.describe(given.x)}. Fit again.")
+        return self.lowest(given, found)
+
+    def lowest(self, best: Minimum, rival: Minimum) -> Minimum:
+        """The better of two fits, with a warning if it is the rival by much."""
+        if rival.value < best.value - LOWER_MINIMUM:
+            warn(
+                f"Found a lower minimum, by {best.value - rival.value:.3g} in −2 ln L, at "
+                f"{self.describe(rival.x)}. Results refer to it; fit again from there."
+            )
+        return rival if rival.value < best.value else best
+
+    def minimize(
+        self,
+        start: Floats,
+        point: Mapping[int, float] | None = None,
+        curvature: Floats | None = None,
+    ) -> Minimum:
+        """Minimise from ``start``, with the parameters in ``point`` held at their values."""
+        x, free = np.minimum(np.maximum(start, self.box[0]), self.box[1]), self.free
+        if point:
+            free = free.copy()
+            for i, value in point.items():
+                x[i], free[i] = value, False
+        try:
+            if not np.count_nonzero(free):
+                value = self.value(x)
+                return Minimum(x, value, not math.isnan(value))
+            if self._quick and (found := self._descend(x, free, curvature)):
+                return found
+            return self._migrad(x, free)
+        except (ValueError, ArithmeticError):  # the model is undefined somewhere on the way
+            return Minimum(x, math.nan, False)
+
+    def _descend(self, x: Floats, free: Bools, curvature: Floats | None) -> Minimum | None:
+        curvature = (self.curvature if curvature is None else curvature).copy()
+        try:
+            found = descend(self.cost, self.errordef, x, curvature, self.box, free, self.ncall)
+        except (ValueError, ArithmeticError):
+            return None
+        return found and Minimum(found[0], found[1] / self.errordef, True, curvature)
+
+    def _migrad(self, x: Floats, free: Bools) -> Minimum:
+        """Migrad; then on from where it stopped; then with care from the best fit."""
+        minuit = self.minuit(x, free)
+        for attempt in range(3):
+            if attempt == 2:
+                minuit = self.minuit(np.where(free, self.values, x), free)
+                minuit.strategy, minuit.tol = 2, None
+            minuit.migrad(self.ncall, iterate=2)
+            if minuit.valid and math.isfinite(minuit.fval):
+                return Minimum(np.array(minuit.values), minuit.fval / self.errordef, True)
+        return Minimum(np.array(minuit.values), minuit.fval / self.errordef, False)
+
+    def minuit(self, x: Floats, free: Bools) -> Minuit:
+        """A new Minuit object at ``x``."""
+        # Minuit's transformation is flat at a limit, where it would stay.
+        margin = np.minimum(0.05 * self.errors, 0.05 * (self.box[1] - self.box[0]))
+        x = np.where(free, np.clip(x, self.box[0] + margin, self.box[1] - margin), x)
+        cost, gradient, takes_array = self.objective
+        if gradient is None and not self._quick:
+            gradient = False
+        minuit = Minuit(cost, *([x] if takes_array else x), grad=gradient, name=self.names)
+        minuit.errordef, minuit.precision = self.errordef, self._precision
+        minuit.limits = self.box.T
+        minuit.values, minuit.errors, minuit.fixed = x, self.errors, ~free
+        minuit.tol = _TOLERANCE
+        return minuit
+
+    def errors_at(self, minimum: Minimum) -> Floats | None:
+        """Parabolic errors, or ``None`` if it is no minimum. At a limit they may be NaN."""
+        x = minimum.x
+        if not self._quick:
+            minuit = self.minuit(x, self.free).hesse()
+            return np.array(minuit.errors) * self.free if minuit.accurate else None
+        curvature = measure_curvature(self.cost, x, self.errors, self.box, self.free)
+        found = variances(curvature, self.free, self.errordef)
+        if found is None:
+            at_limit = np.minimum(x - self.box[0], self.box[1] - x) < 1e-2 * self.errors
+            if (found := variances(curvature, self.free & ~at_limit, self.errordef)) is None:
+                return None
+            found[self.free & at_limit] = math.nan
+        return np.sqrt(found)

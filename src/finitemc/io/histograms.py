@@ -1,0 +1,83 @@
+"""Histograms from ROOT files."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import hist
+
+from finitemc.io import root
+
+_HISTOGRAM = r"TH[123][CSILFD]"
+
+
+def read_hist(spec: root.PathLike, key: str | None = None) -> hist.Hist[Any]:
+    """Read a TH1, TH2 or TH3.
+
+    Parameters
+    ----------
+    spec
+        ``"file.root:directory/name"``, as a string or a path.
+    key
+        The histogram's key, within what ``spec`` names.
+
+    Returns
+    -------
+    A histogram with Weight storage if the file holds Sumw2, and Double storage if not.
+    """
+    return read_hists(spec, [key or ""])[key or ""]
+
+
+def read_hists(
+    spec: root.PathLike, keys: Iterable[str] | None = None
+) -> dict[str, hist.Hist[Any]]:
+    """Read several histograms from one file.
+
+    Parameters
+    ----------
+    spec
+        ``"file.root"`` or ``"file.root:directory"``.
+    keys
+        Keys within it, which name the results. The default is every histogram there.
+    """
+    path, folder = root.split(spec)
+    with root.opened(path) as directory:
+        if keys is None:
+            inner = directory
+            if folder.strip("/"):
+                inner = root.fetch(directory, path, folder, "TDirectory.*", "a directory")
+            with root.reading(path, "the list of keys"):
+                keys = inner.keys(
+                    recursive=False, cycle=False, filter_classname=f"/^{_HISTOGRAM}$/"
+                )
+            if not keys:
+                root.fetch(directory, path, folder, _HISTOGRAM, "a histogram")
+        return {
+            key: _read(directory, path, f"{folder.strip('/')}/{key}".strip("/"))
+            for key in ([keys] if isinstance(keys, str) else keys)
+        }
+
+
+def _read(directory: Any, path: str, key: str) -> hist.Hist[Any]:
+    stored = root.fetch(directory, path, key, _HISTOGRAM, "a TH1, TH2 or TH3")
+    with root.reading(path, repr(key)):
+        axes = [_axis(axis) for axis in stored.axes]
+        storage = hist.storage.Weight() if stored.weighted else hist.storage.Double()
+        result = hist.Hist(*axes, storage=storage, name=stored.name, label=stored.title)
+        # Labelled axes have one bin for everything else, where ROOT has two.
+        cells = tuple(slice(0 if axis.traits.underflow else 1, None) for axis in axes)
+        view: Any = result.view(flow=True)
+        if stored.weighted:
+            view.value = stored.values(flow=True)[cells]
+            view.variance = stored.variances(flow=True)[cells]
+        else:
+            view[...] = stored.values(flow=True)[cells]
+    return result
+
+
+def _axis(axis: Any) -> Any:
+    title, labels = axis.member("fTitle"), axis.labels()
+    if labels and len(set(labels)) == len(axis):
+        return hist.axis.StrCategory([str(label) for label in labels], label=title)
+    if len(axis.member("fXbins")):
+        return hist.axis.Variable(axis.edges(), label=title)
+    return hist.axis.Regular(len(axis), axis.low, axis.high, label=title)

@@ -1,0 +1,84 @@
+"""The linear algebra of a quasi-Newton descent within limits."""
+
+import math
+
+import numpy as np
+
+from finitemc._typing import Bools, Floats
+from finitemc.kernels.jit import kernel
+
+
+@kernel
+def newton_step(
+    x: Floats, slope: Floats, curvature: Floats, box: Floats, free: Bools, step: Floats
+) -> float:
+    """Write the step to the minimum of the quadratic model, and return the gain expected.
+
+    Parameters at a limit that they press against stay there. The result is NaN if the
+    curvature is not positive definite. ``box`` holds the lower and the upper limits.
+    """
+    moving, count = np.empty(len(x), np.int64), 0
+    for i in range(len(x)):
+        step[i] = 0.0
+        held = (x[i] <= box[0, i] and slope[i] > 0) or (x[i] >= box[1, i] and slope[i] < 0)
+        if free[i] and not held:
+            moving[count] = i
+            count += 1
+    # Cholesky's factor, with the slope as a last row so that it is solved for on the way.
+    factor = np.empty((count + 1, count))
+    for i in range(count + 1):
+        for j in range(min(i + 1, count)):
+            rest = curvature[moving[i], moving[j]] if i < count else slope[moving[j]]
+            for inner in range(j):
+                rest -= factor[i, inner] * factor[j, inner]
+            if i == j and not rest > 0:
+                return math.nan
+            factor[i, j] = math.sqrt(rest) if i == j else rest / factor[j, j]
+    gain = 0.0
+    for i in range(count - 1, -1, -1):
+        rest = -factor[count, i]
+        gain += rest * rest / 2
+        for j in range(i + 1, count):
+            rest -= factor[j, i] * step[moving[j]]
+        step[moving[i]] = rest / factor[i, i]
+    return gain
+
+
+@kernel
+def advance(
+    x: Floats, step: Floats, length: float, slope: Floats, box: Floats, out: Floats
+) -> float:
+    """Write x + length × step, cut at the limits. Returns the change to first order."""
+    change = 0.0
+    for i in range(len(x)):
+        out[i] = min(max(x[i] + length * step[i], box[0, i]), box[1, i])
+        if out[i] != x[i]:
+            change += slope[i] * (out[i] - x[i])
+    return change
+
+
+@kernel
+def learn(
+    curvature: Floats, x: Floats, moved: Floats, slope: Floats, new: Floats, free: Bools
+) -> None:
+    """Update the curvature from a step: BFGS, with Powell's damping to keep it positive."""
+    size = len(x)
+    vectors = np.empty((2, size))
+    expected, seen = vectors[0], vectors[1]
+    along_expected = along_seen = 0.0
+    for i in range(size):
+        expected[i], seen[i] = 0.0, new[i] - slope[i] if free[i] else 0.0
+        for j in range(size if free[i] else 0):
+            expected[i] += curvature[i, j] * (moved[j] - x[j])
+        along_expected += expected[i] * (moved[i] - x[i])
+        along_seen += seen[i] * (moved[i] - x[i])
+    if along_seen < 0.2 * along_expected:
+        share = 0.8 * along_expected / (along_expected - along_seen)
+        for i in range(size):
+            seen[i] = share * seen[i] + (1 - share) * expected[i]
+        along_seen = 0.2 * along_expected
+    for i in range(size):
+        for j in range(size):
+            curvature[i, j] += (
+                seen[i] * seen[j] / along_seen - expected[i] * expected[j] / along_expected
+            )
