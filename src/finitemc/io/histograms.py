@@ -44,7 +44,9 @@ def read_hists(
         if keys is None:
             inner = directory
             if folder.strip("/"):
-                inner = root.fetch(directory, path, folder, "TDirectory.*", "a directory")
+                inner = root.fetch(
+                    directory, path, folder, "TDirectory.*", "a directory"
+                )
             with root.reading(path, "the list of keys"):
                 keys = inner.keys(
                     recursive=False, cycle=False, filter_classname=f"/^{_HISTOGRAM}$/"

@@ -20,9 +20,9 @@ def split(spec: PathLike) -> tuple[str, str]:
     if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for overlong names)
         return text, ""
     # A colon in "root://host:1094/" or "C:\\" does not start an object's name.
-    match = re.fullmatch(r"(.*?\.root(?:\.\d+)?):(.*)", text, re.DOTALL) or re.fullmatch(
-        r"((?:\w+://[^/]*/)?[^:]{2,}):(?!//|\d+/)(.*)", text, re.DOTALL
-    )
+    match = re.fullmatch(
+        r"(.*?\.root(?:\.\d+)?):(.*)", text, re.DOTALL
+    ) or re.fullmatch(r"((?:\w+://[^/]*/)?[^:]{2,}):(?!//|\d+/)(.*)", text, re.DOTALL)
     return (match[1], match[2]) if match else (text, "")
 
 
@@ -59,7 +59,9 @@ def opened(path: str) -> Iterator[Any]:
         if not local.is_file():
             folder = local if local.is_dir() else local.parent
             others = sorted(each.name for each in folder.glob("*.root"))
-            raise FileNotFoundError(f"There is no file {path!r}. {nearest(local.name, others)}")
+            raise FileNotFoundError(
+                f"There is no file {path!r}. {nearest(local.name, others)}"
+            )
         # A file object keeps uproot from reading any meaning into the name.
         handle = stack.enter_context(local.open("rb"))
         with reading(path, "the header"):

@@ -23,17 +23,25 @@ def draw_line_scan(
     handles = ax.plot([best], [0], "ko", clip_on=False, zorder=4)
     labels = [f"Best fit: {best:.4g}"]
     highest = 1.0
-    for (cl, (threshold, interval)), colour in zip(marks.items(), style.colours(), strict=False):
+    for (cl, (threshold, interval)), colour in zip(
+        marks.items(), style.colours(), strict=False
+    ):
         handles += ax.plot(grid, threshold, "--", color=colour)
         labels.append(f"{style.percent(cl)}: {interval[0]:.4g} to {interval[1]:.4g}")
         known = np.isfinite(threshold)
         highest = threshold[known].max(initial=highest)
         for piece in interval.pieces:
             x = np.linspace(*np.clip(piece, grid[0], grid[-1]), 100)
-            top = np.interp(x, grid[known], threshold[known]) if known.any() else highest
-            ax.fill_between(x, top, color=colour, alpha=0.25, linewidth=0, zorder=2 - cl)
+            top = (
+                np.interp(x, grid[known], threshold[known]) if known.any() else highest
+            )
+            ax.fill_between(
+                x, top, color=colour, alpha=0.25, linewidth=0, zorder=2 - cl
+            )
     if (failed := np.isnan(delta)).any():
-        handles += ax.plot(grid[failed], 0 * grid[failed], "x", color="#bd1f01", clip_on=False)
+        handles += ax.plot(
+            grid[failed], 0 * grid[failed], "x", color="#bd1f01", clip_on=False
+        )
         labels.append("Failed fit")
     ax.margins(x=0)
     ax.set(xlabel=style.literal(name), ylabel=style.DELTA, ylim=(0, 2.3 * highest))
@@ -52,10 +60,15 @@ def draw_plane_scan(
     """Contours over a map of the profile."""
     ax = style.axes_or_current(ax)
     shown = np.ma.masked_invalid(delta.T.clip(max=1e6))
-    mesh = ax.pcolormesh(*grid, shown, shading="gouraud", cmap="Blues_r", vmin=-3, vmax=14)
+    mesh = ax.pcolormesh(
+        *grid, shown, shading="gouraud", cmap="Blues_r", vmin=-3, vmax=14
+    )
     bar = ax.figure.colorbar(mesh, ax=ax, label=style.DELTA)
     bar.ax.set_ylim(0, 14)
-    handles, labels = ax.plot(*best, "*", color="w", mec="k", markersize=13), ["Best fit"]
+    handles, labels = (
+        ax.plot(*best, "*", color="w", mec="k", markersize=13),
+        ["Best fit"],
+    )
     for i, (cl, lines) in enumerate(contours.items()):
         look = {"color": "k", "linestyle": ("-", "--", ":", "-.")[i % 4]}
         for line in lines:

@@ -31,9 +31,13 @@ def draw_spectrum(
     handles, labels = [], []
     above, below = np.zeros(len(counts)), np.zeros(len(counts))
     coloured = zip(samples.items(), style.colours(), strict=False)
-    for (name, (values, _)), colour in sorted(coloured, key=lambda s: -s[0][1][0].sum()):
+    for (name, (values, _)), colour in sorted(
+        coloured, key=lambda s: -s[0][1][0].sum()
+    ):
         base = np.where(values < 0, below, above)
-        handles.insert(0, ax.stairs(base + values, edges, baseline=base, fill=True, color=colour))
+        handles.insert(
+            0, ax.stairs(base + values, edges, baseline=base, fill=True, color=colour)
+        )
         labels.insert(0, style.literal(name))
         above, below = above + values.clip(min=0), below + values.clip(max=0)
     if below.any():
@@ -41,11 +45,18 @@ def draw_spectrum(
         labels.append("Total")
     error = np.sqrt(sumw2 if band_variance is None else band_variance)
     if error.any():
-        handles.append(ax.stairs(sumw + error, edges, baseline=sumw - error, fill=True, **_BAND))
-        labels.append("MC uncertainty" if band_variance is None else "Fit and MC uncertainty")
+        handles.append(
+            ax.stairs(sumw + error, edges, baseline=sumw - error, fill=True, **_BAND)
+        )
+        labels.append(
+            "MC uncertainty" if band_variance is None else "Fit and MC uncertainty"
+        )
 
     bars = _poisson_bars(counts * scale) / scale
-    for shown, colour, label in ((~fitted & (counts > 0), "0.6", "Not fitted"), (fitted, "k", "Data")):
+    for shown, colour, label in (
+        (~fitted & (counts > 0), "0.6", "Not fitted"),
+        (fitted, "k", "Data"),
+    ):
         if shown.any():
             drawn = mplhep.histplot(
                 np.where(shown, counts, np.nan),
@@ -60,12 +71,16 @@ def draw_spectrum(
             handles.insert(0, drawn[0].errorbar)
             labels.insert(0, label)
     top = max((counts + bars[1]).max(), (sumw + error).max(), above.max())
-    ax.set(xlim=edges[[0, -1]], ylim=(1.1 * below.min(), 1.35 * top), ylabel="Events / bin")
+    ax.set(
+        xlim=edges[[0, -1]], ylim=(1.1 * below.min(), 1.35 * top), ylabel="Events / bin"
+    )
     style.legend(ax, handles, labels, ncols=1 + (len(labels) > 4), fontsize="small")
 
     # The model's variance, unlike the data's, also gives empty bins a pull.
     variance = sumw.clip(min=0) / scale + sumw2
-    pulls = (counts - sumw) / np.sqrt(np.where(fitted & (variance > 0), variance, np.inf))
+    pulls = (counts - sumw) / np.sqrt(
+        np.where(fitted & (variance > 0), variance, np.inf)
+    )
     pull_ax.axhspan(-1, 1, color="0.9", linewidth=0, zorder=0)
     pull_ax.stairs(pulls, edges, fill=True, color="0.35")
     reach = max(2.9, 1.15 * np.abs(pulls).max())
@@ -79,7 +94,9 @@ def _poisson_bars(counts: Floats) -> Floats:
     from scipy.special import gammaincinv
 
     low = np.where(counts > 0, gammaincinv(counts.clip(min=1e-9), 0.158655), 0.0)
-    return np.stack([counts - low, gammaincinv(counts + 1, 0.841345) - counts]).clip(min=0)
+    return np.stack([counts - low, gammaincinv(counts + 1, 0.841345) - counts]).clip(
+        min=0
+    )
 
 
 def _split(ax: Any) -> tuple[Any, Any]:
@@ -87,7 +104,9 @@ def _split(ax: Any) -> tuple[Any, Any]:
     if ax.get_subplotspec() is None:
         lower = ax.inset_axes((0, -0.33, 1, 0.3), sharex=ax)
     else:
-        cells = ax.get_subplotspec().subgridspec(2, 1, height_ratios=(3, 1), hspace=0.04)
+        cells = ax.get_subplotspec().subgridspec(
+            2, 1, height_ratios=(3, 1), hspace=0.04
+        )
         ax.set_subplotspec(cells[0])
         lower = ax.figure.add_subplot(cells[1], sharex=ax)
     ax.tick_params(labelbottom=False)
@@ -98,20 +117,23 @@ def _label_bins(grid: Any, ax: Any) -> Floats:
     """Label the x axis, and return the edges to draw with."""
     axis = grid.axes[0]
     if len(grid.axes) > 1 or not grid.has_edges:
-        ax.set_xlabel("Bin" if len(grid.axes) == 1 else "Bin, with the last axis running fastest")
+        ax.set_xlabel(
+            "Bin" if len(grid.axes) == 1 else "Bin, with the last axis running fastest"
+        )
         return np.arange(grid.size + 1) - 0.5
     ax.set_xlabel(style.axis_title(axis.label or axis.name))
-    leading = grid.leading[0]
-    # Flow bins and infinite ones are drawn a tenth of the finite range wide.
-    edges = np.pad(axis.edges, (leading, grid.size - axis.size - leading), constant_values=np.inf)
-    finite = edges[np.isfinite(edges)]
-    width = np.ptp(finite) / 10 if len(finite) > 1 else 1.0
-    first = np.argmax(np.isfinite(edges))
-    outside = np.arange(len(edges)) - np.clip(np.arange(len(edges)), first, first + len(finite) - 1)
-    edges = np.where(np.isfinite(edges), edges, np.where(outside < 0, finite[0], finite[-1]))
-    edges += outside * width
     if axis.categories is not None:
-        names = [style.literal(name) for name in axis.categories]
-        ax.set_xticks(np.arange(axis.size) + 0.5, names)
-        ax.set_xticks([], minor=True)
-    return np.asarray(edges)
+        names = [*["other"] * grid.leading[0], *axis.categories, "other"][: grid.size]
+        ax.set_xticks(np.arange(grid.size) + 0.5, list(map(style.literal, names)))
+    else:
+        edges: Floats = grid.edges()[0] if grid.flow == "keep" else axis.edges
+        widths = np.diff(edges)
+        if widths.max() < 20 * widths.min():
+            return edges
+        # One very wide bin would squeeze the others, so draw them all equally wide.
+        shown = np.arange(0, len(edges), -(-len(edges) // 10))
+        ax.set_xticks(
+            shown, [f"{edge:.4g}".replace("inf", "∞") for edge in edges[shown]]
+        )
+    ax.set_xticks([], minor=True)
+    return np.arange(grid.size + 1.0)

@@ -50,9 +50,13 @@ def axis_title(text: str) -> str:
     return text
 
 
-def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+def legend(
+    ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any
+) -> None:
     """A legend that also shows labels which start with an underscore."""
-    made = ax.legend(handles, [f" {label}" for label in labels], frameon=False, **options)
+    made = ax.legend(
+        handles, [f" {label}" for label in labels], frameon=False, **options
+    )
     for text, label in zip(made.get_texts(), labels, strict=True):
         text.set_text(label)
 

@@ -1,0 +1,5 @@
+"""``python -m finitemc``"""
+
+from finitemc.cli import main
+
+raise SystemExit(main())
