@@ -53,6 +53,7 @@ class BinnedCost(NamedCost):
     _up = 0.5
     #: Whether the cost, less its value for a perfect model, follows a χ² distribution.
     _saturates = False
+    _sees_mc_variance = True
     #: Whether the fit to a model's own prediction returns that model's parameters.
     _fits_asimov = True
 
@@ -66,14 +67,18 @@ class BinnedCost(NamedCost):
         weighted_data: bool | None = None,
         verbose: int = 0,
     ) -> None:
-        self._empty = checks.one_of("empty", empty, "warn", "skip", "raise", "pseudo_event")
+        self._empty = checks.one_of(
+            "empty", empty, "warn", "skip", "raise", "pseudo_event"
+        )
         checks.one_of("weighted_data", weighted_data, None, True, False)
         contents, components = read(data, "the data"), as_components(model)
         templates = (each._contents for each in components.values() if each._contents)
         grid = self._grid = Grid.of(contents, templates, flow)
         self._counts, self._variances = observed(contents, grid, weighted_data)
         #: The model as given; ``_model`` adds pseudo-events to it.
-        self._samples = Model([each._bind(name, grid) for name, each in components.items()])
+        self._samples = Model(
+            [each._bind(name, grid) for name, each in components.items()]
+        )
         self._declare(self._samples.parameters, verbose)
         self._mask: NDArray[Any] | None = None
         self._unmasked = np.ones(grid.size, bool)
@@ -149,7 +154,19 @@ class BinnedCost(NamedCost):
     def _warn_at(self, x: Floats, where: str) -> None:
         """Warn if the cost at ``x`` is a wall, and no longer the likelihood."""
         sumw, sumw2 = self._model.total(x)
-        checks.warn_not_positive(self._grid, self._counts, sumw, sumw2, self._active, where)
+        checks.warn_not_positive(
+            self._grid, self._counts, sumw, sumw2, self._active, where
+        )
+
+    def _refuse_negative(self, name: str, bad: Bools, values: Floats) -> None:
+        """For likelihoods that treat each sample as a count of its own."""
+        self._grid.refuse(
+            bad,
+            values,
+            f"{type(self).__name__} cannot take negative or cancelling weights, which "
+            f"sample {name!r} has",
+            "Use EffectiveBinnedNLL or a lite form, which need only a positive total.",
+        )
 
     def _replace(self, counts: Floats, samples: Model) -> Self:
         """The same cost on other data or MC, without warnings."""
@@ -182,7 +199,9 @@ class BinnedCost(NamedCost):
         self._arrange()
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.ndata} bins, parameters {list(self.start)}>"
+        return (
+            f"<{type(self).__name__}: {self.ndata} bins, parameters {list(self.start)}>"
+        )
 
     @property
     def mask(self) -> NDArray[Any] | None:
@@ -201,7 +220,9 @@ class BinnedCost(NamedCost):
 
         ``args`` are the parameters' values, in order or by name, here and below.
         """
-        sumw, sumw2 = self._model.total(self._vector(args)).reshape(2, *self._grid.shape)
+        sumw, sumw2 = self._model.total(self._vector(args)).reshape(
+            2, *self._grid.shape
+        )
         return sumw, np.sqrt(sumw2)
 
     def pulls(self, args: Any) -> Floats:
@@ -217,7 +238,9 @@ class BinnedCost(NamedCost):
 
     def _by_sample(self, x: Floats) -> dict[str, Floats]:
         moments: dict[str, Floats] = {}
-        for source, result in zip(self._model.sources, self._model.each(x), strict=True):
+        for source, result in zip(
+            self._model.sources, self._model.each(x), strict=True
+        ):
             moments[source.name] = result[0] + moments.get(source.name, 0.0)
         return moments
 

@@ -23,7 +23,9 @@ _EMPTY_REMEDY = (
 def one_of(name: str, value: T, *choices: object) -> T:
     """Return an argument, if it is one of its choices."""
     if value not in choices:
-        raise ValueError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {listing(map(repr, choices))}, not {value!r}."
+        )
     return value
 
 
@@ -36,7 +38,9 @@ def apply_empty_rule(
         return model, occupied
     stranded = ~occupied & (counts > 0)
     if rule == "raise":
-        grid.refuse(stranded, counts, "There are data but no sample has MC", _EMPTY_REMEDY)
+        grid.refuse(
+            stranded, counts, "There are data but no sample has MC", _EMPTY_REMEDY
+        )
     if not stranded.any():
         return model, occupied
     totals = np.array([moments[0].sum(axis=1) for moments in model.each(model.start)])

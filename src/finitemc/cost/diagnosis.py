@@ -84,7 +84,9 @@ class Diagnosis(Report):
                 "likelihood gives intervals that are too narrow. L_Eff is not "
                 "χ²-distributed: test the fit with fm.goodness_of_fit."
             )
-        return advice or ["The MC is ample: every likelihood gives nearly the same result."]
+        return advice or [
+            "The MC is ample: every likelihood gives nearly the same result."
+        ]
 
     def _note(self, i: int) -> str:
         notes = {
@@ -92,7 +94,9 @@ class Diagnosis(Report):
             "empty": self.empty.flat[i],
             "not positive": self.negative.flat[i],
             "scarce": 0 < self.effective_events.flat[i] < _SCARCE,
-            **{f"negative {name}": below[i] for name, below in self._below_zero.items()},
+            **{
+                f"negative {name}": below[i] for name, below in self._below_zero.items()
+            },
         }
         return listing(note for note, applies in notes.items() if applies)
 

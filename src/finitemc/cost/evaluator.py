@@ -67,7 +67,11 @@ class KernelEvaluator:
         factor: float,
         constant: float,
     ) -> None:
-        self._likelihood, self._selection, self._constant = likelihood, selection, constant
+        self._likelihood, self._selection, self._constant = (
+            likelihood,
+            selection,
+            constant,
+        )
         coefficients = self._coefficients = model.coefficients
         self._others = [
             (source, index)
@@ -99,9 +103,9 @@ class KernelEvaluator:
         """Plans for fixed ranges of blocks, so that no sum depends on the threads."""
         blocks, rows, _ = self._table.shape
         load = rows + _LIKELIHOOD_ROWS * (1 + self._likelihood.per_source * rows // 4)
-        pieces = blocks * load // _ROWS_PER_PIECE
-        # A power of two divides evenly among the usual numbers of cores.
-        pieces = 1 << max(min(pieces, blocks, _MOST_PIECES).bit_length() - 1, 0)
+        pieces = threads.pieces(
+            blocks * load / _ROWS_PER_PIECE, min(blocks, _MOST_PIECES)
+        )
         plans = []
         for i in range(pieces):
             span = blocks * i // pieces, blocks * (i + 1) // pieces
@@ -146,9 +150,15 @@ class KernelEvaluator:
             kernel(plan, extended, extra, part, by_extra)
             return part
 
-        by_x = self._coefficients.fold(x, functools.reduce(np.add, threads.each(piece, plans)))
-        for j, ((_, index), result) in enumerate(zip(self._others, results, strict=True)):
-            by_x[index] += np.einsum("pmb,mb->p", result[1:], by_extra[2 * j : 2 * j + 2])
+        by_x = self._coefficients.fold(
+            x, functools.reduce(np.add, threads.each(piece, plans))
+        )
+        for j, ((_, index), result) in enumerate(
+            zip(self._others, results, strict=True)
+        ):
+            by_x[index] += np.einsum(
+                "pmb,mb->p", result[1:], by_extra[2 * j : 2 * j + 2]
+            )
         return by_x
 
 

@@ -44,7 +44,12 @@ class EffectiveBinnedNLL(BinnedCost):
     ) -> None:
         self._options = prior_options(prior)
         super().__init__(
-            data, model, empty=empty, flow=flow, weighted_data=weighted_data, verbose=verbose
+            data,
+            model,
+            empty=empty,
+            flow=flow,
+            weighted_data=weighted_data,
+            verbose=verbose,
         )
 
 

@@ -180,7 +180,9 @@ def _without_repeats(items: Sequence[Any]) -> list[Any]:
                 continue
             if not new.all():
                 widths = np.sqrt(item.covariance[new])
-                item = SystematicConstraints(names[new].tolist(), item.value[new], widths)
+                item = SystematicConstraints(
+                    names[new].tolist(), item.value[new], widths
+                )
         kept.append(item)
     return kept
 
@@ -198,7 +200,9 @@ def parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
             groups.append(cost._declared)
             continue
         found = describe(cost, annotations=True)
-        groups.append({name: Parameter(None, *(ends or ())) for name, ends in found.items()})
+        groups.append(
+            {name: Parameter(None, *(ends or ())) for name, ends in found.items()}
+        )
         if isinstance(cost, NormalConstraint):
             pairs = zip(found, cost.value, strict=False)
             centres.append({name: Parameter(float(centre)) for name, centre in pairs})
@@ -208,7 +212,9 @@ def parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
 def placed_terms(cost: Any) -> list[tuple[Any, Ints]]:
     """Each term, with the places of its parameters among those of ``cost``."""
     if isinstance(cost, CostSum):
-        return [(c, np.array(i, np.int64)) for c, i in zip(cost, cost._maps, strict=True)]
+        return [
+            (c, np.array(i, np.int64)) for c, i in zip(cost, cost._maps, strict=True)
+        ]
     return [(cost, np.arange(len(describe(cost))))]
 
 

@@ -13,3 +13,4 @@ class PoissonBinnedNLL(BinnedCost):
 
     _likelihood = POISSON
     _saturates = True
+    _sees_mc_variance = False

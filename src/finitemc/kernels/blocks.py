@@ -11,6 +11,7 @@ A likelihood that needs each source finds it in the rows ``SOURCES + STRIDE * j`
 """
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ STRIDE = 4
 
 #: Below this prediction, a wall takes over from the likelihood.
 FLOOR = 1e-30
+
+_lock = threading.RLock()
 
 Routine = Callable[[Any, int, int, Any, int], None]
 
@@ -51,10 +54,12 @@ def rows(work: Any, sources: int) -> Floats:
 
 
 @functools.cache
-def _compiled(routine: Routine) -> Any:
-    return cached(functools.partial(numba.cfunc, BLOCK_ROUTINE), routine)
+def _compiled(routine: Routine, **options: Any) -> Any:
+    return cached(functools.partial(numba.cfunc, BLOCK_ROUTINE), routine, **options)
 
 
-def address(routine: Routine) -> int:
+def address(routine: Routine, **options: Any) -> int:
     """Compile a routine, or load it. The address holds in this process only."""
-    return int(_compiled(routine).address)
+    # A second compilation would be dropped from the cache, and its code freed while in use.
+    with _lock:
+        return int(_compiled(routine, **options).address)

@@ -20,7 +20,9 @@ def newton_step(
     moving, count = np.empty(len(x), np.int64), 0
     for i in range(len(x)):
         step[i] = 0.0
-        held = (x[i] <= box[0, i] and slope[i] > 0) or (x[i] >= box[1, i] and slope[i] < 0)
+        held = (x[i] <= box[0, i] and slope[i] > 0) or (
+            x[i] >= box[1, i] and slope[i] < 0
+        )
         if free[i] and not held:
             moving[count] = i
             count += 1
@@ -80,5 +82,6 @@ def learn(
     for i in range(size):
         for j in range(size):
             curvature[i, j] += (
-                seen[i] * seen[j] / along_seen - expected[i] * expected[j] / along_expected
+                seen[i] * seen[j] / along_seen
+                - expected[i] * expected[j] / along_expected
             )

@@ -89,7 +89,12 @@ def _sum_templates(
         work[SUMW, i] = work[SUMW2, i] = 0.0
     # Two templates at a time halve the traffic to the sums.
     for row in range(0, paired - 2, 4):
-        a, a2, b, b2 = factors[row], factors[row + 1], factors[row + 2], factors[row + 3]
+        a, a2, b, b2 = (
+            factors[row],
+            factors[row + 1],
+            factors[row + 2],
+            factors[row + 3],
+        )
         for i in range(count):
             sumw = work[SUMW, i] + a * table[row, i] + b * table[row + 2, i]
             sumw2 = work[SUMW2, i] + a2 * table[row + 1, i] + b2 * table[row + 3, i]
@@ -195,7 +200,9 @@ def gradient(
             by_row[row] += factor * _dot(work, slope, table, row, count)
         for row in range(len(extra)):
             for i in range(count):
-                by_extra[row, start + np.uint64(i)] = factor * work[D_SUMW + (row & 1), i]
+                by_extra[row, start + np.uint64(i)] = (
+                    factor * work[D_SUMW + (row & 1), i]
+                )
         if plan["sources"]:
             for row in range(paired):
                 slope = _source_row(row) + D_SUMW

@@ -33,7 +33,7 @@ from finitemc.kernels.logarithm import log_and_deviance
 
 # More MC events than this change no digit, and the cap keeps α finite at w = 0.
 _MOST_EVENTS = 1e60
-_WEIGHT, _ALPHA = SPARE, SPARE2
+WEIGHT, ALPHA = SPARE, SPARE2
 
 MEAN = (0.0, 0.0, 0.0)
 MODE = (1.0, 0.0, 1.0)
@@ -85,7 +85,7 @@ def deviances(k: float, mu: float, w: float, alpha: float, a: float, b: float) -
 
 
 @inline
-def slopes(
+def _slopes(
     k: float, mu: float, w: float, alpha: float, a: float, b: float, remainder: float
 ) -> tuple[float, float]:
     """∂(−ln L)/∂μ at fixed w, and ∂(−ln L)/∂w, given ``remainder`` = ∂R/∂α."""
@@ -98,54 +98,60 @@ def slopes(
 
 
 @inline
-def _prepare(work: Floats, count: int, a: float, mode: float) -> bool:
+def prepare(work: Floats, count: int, a: float, mode: float) -> bool:
     """Fill in w and α, and tell whether any α needs Stirling's correction."""
     if mode:
         for i in range(count):
-            work[_WEIGHT, i] = mode_weight(work[SUMW, i], work[SUMW2, i])
+            work[WEIGHT, i] = mode_weight(work[SUMW, i], work[SUMW2, i])
     else:
         for i in range(count):
-            work[_WEIGHT, i] = work[SUMW2, i] / work[SUMW, i]
+            work[WEIGHT, i] = work[SUMW2, i] / work[SUMW, i]
     small = 0
     for i in range(count):
-        work[_ALPHA, i] = shape(work[SUMW, i], work[_WEIGHT, i], a)
-        small += work[_ALPHA, i] < stirling.SHIFT
+        work[ALPHA, i] = shape(work[SUMW, i], work[WEIGHT, i], a)
+        small += work[ALPHA, i] < stirling.SHIFT
     return small > 0
+
+
+@inline
+def write_slopes(work: Floats, count: int, a: float, b: float, mode: float) -> None:
+    """Fill in the derivatives, from a prepared block with ∂R/∂α in the row ``VALUE``."""
+    for i in range(count):
+        mu, w = work[SUMW, i], work[WEIGHT, i]
+        by_mu, by_weight = _slopes(
+            work[DATA, i], mu, w, work[ALPHA, i], a, b, work[VALUE, i]
+        )
+        by_variance = by_weight / (mu + 2 * mode * w)
+        work[D_SUMW, i] = by_mu - w * by_variance
+        work[D_SUMW2, i] = by_variance
 
 
 def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
     work = rows(pointer, sources)
     a, b = options[0], options[1]
-    any_small = _prepare(work, count, a, options[2])
+    any_small = prepare(work, count, a, options[2])
     # Several short loops keep more bins in flight than one long one.
     for i in range(count):
         work[VALUE, i] = deviances(
-            work[DATA, i], work[SUMW, i], work[_WEIGHT, i], work[_ALPHA, i], a, b
+            work[DATA, i], work[SUMW, i], work[WEIGHT, i], work[ALPHA, i], a, b
         )
     for i in range(count):
-        work[VALUE, i] -= stirling.remainder(work[_ALPHA, i], work[DATA, i])
+        work[VALUE, i] -= stirling.remainder(work[ALPHA, i], work[DATA, i])
     if any_small:
         for i in range(count):
-            work[VALUE, i] -= stirling.correction(work[_ALPHA, i], work[DATA, i])
+            work[VALUE, i] -= stirling.correction(work[ALPHA, i], work[DATA, i])
 
 
 def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
     work = rows(pointer, sources)
     a, b, mode = options[0], options[1], options[2]
-    any_small = _prepare(work, count, a, mode)
+    any_small = prepare(work, count, a, mode)
     for i in range(count):
-        work[VALUE, i] = stirling.remainder_slope(work[_ALPHA, i], work[DATA, i])
+        work[VALUE, i] = stirling.remainder_slope(work[ALPHA, i], work[DATA, i])
     if any_small:
         for i in range(count):
-            work[VALUE, i] += stirling.correction_slope(work[_ALPHA, i], work[DATA, i])
-    for i in range(count):
-        mu, w = work[SUMW, i], work[_WEIGHT, i]
-        by_mu, by_weight = slopes(
-            work[DATA, i], mu, w, work[_ALPHA, i], a, b, work[VALUE, i]
-        )
-        by_variance = by_weight / (mu + 2 * mode * w)
-        work[D_SUMW, i] = by_mu - w * by_variance
-        work[D_SUMW2, i] = by_variance
+            work[VALUE, i] += stirling.correction_slope(work[ALPHA, i], work[DATA, i])
+    write_slopes(work, count, a, b, mode)
 
 
 GAMMA = Likelihood(_value, _slope)

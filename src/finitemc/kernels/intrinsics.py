@@ -34,6 +34,11 @@ select = _instruction(
     _real(types.boolean, _real, _real), lambda ir, _, *operands: ir.select(*operands)
 )
 
+# fma(a, b, c) is a × b + c with a single rounding, on any processor.
+fma = _instruction(
+    _real(_real, _real, _real), lambda ir, _, *operands: ir.fma(*operands)
+)
+
 # accumulate(total, term) is the only addition that may be reordered, which lets
 # a sum run in vector lanes and leaves the arithmetic around it as written.
 accumulate = _instruction(
@@ -64,7 +69,9 @@ def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
 polynomial = intrinsic(_polynomial)
 
 # as_pointer(address) is for numba.carray.
-as_pointer = _instruction(types.voidptr(_integer), lambda ir, kind, x: ir.inttoptr(x, kind))
+as_pointer = _instruction(
+    types.voidptr(_integer), lambda ir, kind, x: ir.inttoptr(x, kind)
+)
 
 _pointer = types.CPointer(_real)
 #: A likelihood's routine for one block of bins; see ``blocks``.

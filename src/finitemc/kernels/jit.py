@@ -25,17 +25,19 @@ def source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
-def cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+def cached(
+    decorator: Callable[..., Any], function: Callable[..., Any], **options: Any
+) -> Any:
     """Apply a Numba decorator, with the disk cache where a folder is writable."""
     # Numba watches only the function's own file. It names cache files after the
     # qualified name, so the digest there also covers callees in other files.
     function.__qualname__ = f"{function.__name__}_{source_digest()}"
     try:
-        return decorator(cache=True, **OPTIONS)(function)
+        return decorator(cache=True, **OPTIONS | options)(function)
     except RuntimeError as error:
         if "no locator available" not in str(error):
             raise
-        return decorator(**OPTIONS)(function)
+        return decorator(**OPTIONS | options)(function)
 
 
 def kernel(function: F) -> F:

@@ -48,6 +48,11 @@ def limited(count: int) -> Iterator[None]:
         _local.limit = before
 
 
+def pieces(wanted: float, most: int) -> int:
+    """A power of two up to ``wanted``, which divides evenly among the usual cores."""
+    return 1 << max(int(min(wanted, most)).bit_length() - 1, 0)
+
+
 def _serve(jobs: queue.SimpleQueue[Callable[[], None]]) -> None:
     while True:
         jobs.get()()

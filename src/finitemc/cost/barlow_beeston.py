@@ -1,0 +1,148 @@
+"""The full Barlow–Beeston cost."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from finitemc._messages import warn
+from finitemc._typing import Floats
+from finitemc.binning.moments import effective_counts
+from finitemc.cost import checks
+from finitemc.cost.base import BinnedCost, Empty, Flow
+from finitemc.kernels.barlow_beeston import BARLOW_BEESTON
+from finitemc.kernels.stirling import poisson_floors
+from finitemc.model.component import EventSource, Source
+from finitemc.model.model import Model
+from finitemc.model.pseudo_events import PseudoEvents, mean_weight, squared
+from finitemc.model.template_source import TemplateSource
+
+
+class BarlowBeestonNLL(BinnedCost):
+    """−ln L with one nuisance per sample and bin, solved inside the kernel.
+
+    See Barlow and Beeston, Comput. Phys. Commun. 77 (1993) 219. A sample with no MC in a
+    bin can still contribute there, with its mean weight. A sample without variance is
+    exact. Simulated samples must be positive in every bin.
+
+    The value includes the Poisson normalisation of the MC counts. Where these follow the
+    parameters, it is taken at the start values, since it would otherwise pull on the fit
+    even with infinite MC.
+
+    Parameters
+    ----------
+    data, model, empty, flow, weighted_data, verbose
+        As for every cost.
+    counts
+        ``"effective"`` takes a bin as sumw²/sumw2 events. ``"raw"`` takes its true number
+        of events with their mean weight, which ignores the spread of the weights. It needs
+        `Reweighted` events, or templates whose events all have one weight.
+    """
+
+    _likelihood = BARLOW_BEESTON
+    _saturates = True
+
+    def __init__(
+        self,
+        data: Any,
+        model: Any,
+        *,
+        counts: Literal["effective", "raw"] = "effective",
+        empty: Empty = "warn",
+        flow: Flow = "drop",
+        weighted_data: bool | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._raw = checks.one_of("counts", counts, "effective", "raw") == "raw"
+        super().__init__(
+            data,
+            model,
+            empty=empty,
+            flow=flow,
+            weighted_data=weighted_data,
+            verbose=verbose,
+        )
+
+    def _check_model(self) -> None:
+        samples = self._samples
+        for source, moments in zip(samples.sources, _own_moments(samples), strict=True):
+            sumw, sumw2 = moments
+            self._refuse_negative(source.name, (sumw <= 0) & (sumw2 > 0), sumw)
+            weights = sumw2[sumw > 0] / sumw[sumw > 0]
+            uniform = np.allclose(weights, weights[:1], rtol=1e-6, atol=0)
+            if self._raw and not (uniform or isinstance(source, EventSource)):
+                raise ValueError(
+                    f"counts='raw' needs the number of events of sample {source.name!r}, "
+                    "but it is a histogram of unequal weights. Pass its events as "
+                    "fm.Reweighted, or use counts='effective'."
+                )
+
+    def _warn_at(self, x: Floats, where: str) -> None:
+        super()._warn_at(x, where)
+        for name, (sumw, sumw2) in self._by_sample(x).items():
+            if (bad := self._active & (sumw < 0) & (sumw2 > 0)).any():
+                warn(
+                    f"At {where}, sample {name!r} is negative in "
+                    f"{self._grid.list_bins(bad, sumw)}. BarlowBeestonNLL has no nuisance "
+                    "for what is negative, and takes it as exact. A lite form keeps its variance."
+                )
+
+    def _kernel_model(self) -> Model:
+        return self._model.with_sources([self._encoded(s) for s in self._model.sources])
+
+    def _encoded(self, source: Source) -> Source:
+        """The source with the square of its mean weight as sumw2 where it has no MC."""
+        if isinstance(source, TemplateSource):
+            rows = source.rows.copy()
+            rows[1, rows[0] == 0] = mean_weight(source, rows[np.newaxis, :2])[0] ** 2
+            return source.with_rows(rows)
+        return (
+            source if isinstance(source, PseudoEvents) else _Encoded(source, self._raw)
+        )
+
+    def _constant(self) -> float:
+        total = super()._constant()
+        for source, moments in zip(
+            self._model.sources, _own_moments(self._model), strict=True
+        ):
+            events = effective_counts(*moments)
+            if self._raw and isinstance(source, EventSource):
+                events = source.counts
+            events = events[self._selection.bins]
+            total += float(poisson_floors(events[np.isfinite(events)]).sum())
+        return total
+
+
+def _own_moments(model: Model) -> list[Floats]:
+    """sumw and sumw2 of each source: a template's before its scale, others' at the start."""
+    start = model.start
+    return [
+        source.rows[:2]
+        if isinstance(source, TemplateSource)
+        else source.evaluate(start[index])[0]
+        for source, index in zip(model.sources, model.indices, strict=True)
+    ]
+
+
+class _Encoded(Source):
+    """A source in the terms of ``kernels.barlow_beeston``."""
+
+    def __init__(self, source: Source, raw: bool) -> None:
+        self.name, self.parameters = source.name, source.parameters
+        self.occupied = source.occupied
+        self._source, self._raw = source, raw
+
+    def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
+        source = self._source
+        moments = source.evaluate(values, derivatives).copy()
+        empty = ~moments[0].any(axis=0)
+        if isinstance(source, EventSource):
+            empty = source.counts == 0
+            if self._raw:
+                moments[:, 1] = squared(moments[:, 0]) / np.where(
+                    empty, 1.0, source.counts
+                )
+        moments[:, 1, empty] = squared(mean_weight(source, moments))[:, np.newaxis]
+        return moments
+
+    def repeated(self, factors: Floats) -> Self:
+        return type(self)(self._source.repeated(factors), self._raw)
