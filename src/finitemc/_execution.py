@@ -59,7 +59,9 @@ class Runner(Generic[T, R]):
                 while waiting and len(running) < 2 * self.workers:
                     first = waiting.popleft()
                     running[self._submit(items[first : first + batch])] = first
-                done, _ = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
+                done, _ = concurrent.futures.wait(
+                    running, return_when="FIRST_COMPLETED"
+                )
                 for future in done:
                     first = running.pop(future)
                     if (results := future.result()) is None:
@@ -67,7 +69,10 @@ class Runner(Generic[T, R]):
                         waiting.appendleft(first)
                     else:
                         yield from enumerate(results, start=first)
-        except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
+        except (
+            concurrent.futures.BrokenExecutor,
+            concurrent.futures.CancelledError,
+        ) as error:
             raise RuntimeError(
                 "A worker died or was shut down, perhaps for lack of memory, so the result "
                 "would be incomplete. Run again on a new executor, with the same seed."
@@ -82,7 +87,9 @@ class Runner(Generic[T, R]):
         self._unserved = max(self._unserved - 1, 0)
         # Dask takes equal calls for one, and would answer a repeated one from its cache.
         attempt = uuid.uuid4().hex
-        return self._executor.submit(_run_batch, self._key, payload, items, os.getpid(), attempt)
+        return self._executor.submit(
+            _run_batch, self._key, payload, items, os.getpid(), attempt
+        )
 
     def ordered(
         self, items: Sequence[T], label: str | None = None, batch: int | None = None

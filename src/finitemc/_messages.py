@@ -85,4 +85,6 @@ class Report:
 
     @staticmethod
     def _paragraphs(sentences: Iterable[str]) -> list[str]:
-        return [textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences]
+        return [
+            textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences
+        ]

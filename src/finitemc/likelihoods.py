@@ -68,7 +68,11 @@ def _evaluate(
 ) -> Floats:
     arrays = np.broadcast_arrays(*(np.asarray(each, np.float64) for each in inputs))
     k, sumw, sumw2 = (array.flatten() for array in arrays)
-    for name, array, least in ("k", k, 0), ("sumw", sumw, -math.inf), ("sumw2", sumw2, 0):
+    for name, array, least in (
+        ("k", k, 0),
+        ("sumw", sumw, -math.inf),
+        ("sumw2", sumw2, 0),
+    ):
         bad = array[~(np.isfinite(array) & (array >= least))]
         if bad.size:
             rule = "finite and not negative" if least == 0 else "finite"
@@ -78,7 +82,9 @@ def _evaluate(
 
     def task(first: int) -> None:
         part = slice(first, first + _BINS_PER_PIECE)
-        pointwise.per_bin(routine, settings, k[part], sumw[part], sumw2[part], out[part])
+        pointwise.per_bin(
+            routine, settings, k[part], sumw[part], sumw2[part], out[part]
+        )
 
     threads.each(task, range(0, len(k), _BINS_PER_PIECE))
     return out.reshape(arrays[0].shape)[()]

@@ -1,5 +1,6 @@
 """One axis of a histogram, whatever library it came from."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -36,18 +37,23 @@ class Axis:
             categories = tuple(str(category) for category in axis)
             edges = np.arange(len(axis) + 1.0)
         elif hasattr(axis, "edges"):
-            edges = np.array(axis.edges() if callable(axis.edges) else axis.edges, float)
+            edges = np.array(
+                axis.edges() if callable(axis.edges) else axis.edges, float
+            )
         else:
             edges = np.array([axis[0][0], *(high for _, high in axis)], float)
         if hasattr(axis, "member"):
             name, label = "", axis.member("fTitle")
         else:
             name, label = getattr(axis, "name", ""), getattr(axis, "label", "")
+            label = re.sub(r"^Axis \d+$", "", label or "")  # hist's placeholder
         underflow = flow_bins == 2 or (
             flow_bins == 1 and getattr(axis.traits, "underflow", False)
         )
         overflow = flow_bins > underflow
-        return cls(edges, categories, underflow, overflow, name or "", label or "", original)
+        return cls(
+            edges, categories, underflow, overflow, name or "", label or "", original
+        )
 
     @property
     def size(self) -> int:
@@ -58,6 +64,13 @@ class Axis:
     def inner(self) -> slice:
         """The bins that are not flow bins."""
         return slice(int(self.underflow), self.underflow + self.size)
+
+    def same_as(self, other: "Axis") -> bool:
+        """Whether the two are equal in every respect."""
+        ours, theirs = (
+            {**vars(axis), "edges": axis.edges.tobytes()} for axis in (self, other)
+        )
+        return type(self.original) is type(other.original) and ours == theirs
 
     def order_in(self, other: "Axis") -> Ints:
         """Where each of these bins stands on ``other``; a ``ValueError`` says why not."""
@@ -90,14 +103,18 @@ class Axis:
         wrong = np.flatnonzero(~close & (edges != self.edges))
         if wrong.size:
             i = wrong[0]
-            raise ValueError(f"edge {i} at {edges[i]} against the data's {self.edges[i]}")
+            raise ValueError(
+                f"edge {i} at {edges[i]} against the data's {self.edges[i]}"
+            )
 
     def index(self, column: NDArray[Any]) -> Ints:
         """The bin of each value: −1 below the axis, and ``size`` beyond it."""
         if self.categories is not None:
             places = {category: i for i, category in enumerate(self.categories)}
             found, inverse = np.unique(column, return_inverse=True)
-            lookup = [places.get(_category(value), self.size) for value in found.tolist()]
+            lookup = [
+                places.get(_category(value), self.size) for value in found.tolist()
+            ]
             return np.array(lookup, np.int64)[inverse]
         values = np.asarray(column, np.float64)
         if isinstance(self.original, bh.axis.Regular | bh.axis.Variable):
@@ -120,7 +137,9 @@ class Axis:
         if self.original is not None:
             return self.original
         if self.categories is not None:
-            return hist.axis.StrCategory(self.categories, name=self.name, label=self.label)
+            return hist.axis.StrCategory(
+                self.categories, name=self.name, label=self.label
+            )
         return hist.axis.Variable(self.edges, name=self.name, label=self.label)
 
 

@@ -40,9 +40,22 @@ class Grid:
                 return cls(contents.axes, flow)
         shape = data.values.shape
         two_bins = any(each.values.shape == (*shape, 2) for each in templates)
-        if len(shape) > 1 and shape[-1] == 2 and not two_bins and data.variances is None:
+        if (
+            len(shape) > 1
+            and shape[-1] == 2
+            and not two_bins
+            and data.variances is None
+        ):
             shape = shape[:-1]
         return cls([Axis(np.arange(size + 1.0)) for size in shape], flow, False)
+
+    def same_as(self, other: "Grid") -> bool:
+        """Whether both put every event into the same bin."""
+        return (self.flow, self.has_edges, self.shape) == (
+            other.flow,
+            other.has_edges,
+            other.shape,
+        ) and all(a.same_as(b) for a, b in zip(self.axes, other.axes, strict=True))
 
     def require_edges(self, subject: str) -> None:
         """Refuse a component that cannot work on bare arrays."""
@@ -88,7 +101,12 @@ class Grid:
                     f"{self.shape}. Pass that shape, or {(*self.shape, 2)} with sumw2."
                 )
             return array.ravel()
-        order = self._axis_order(axes, subject)
+        if len(axes) != len(self.axes):
+            raise ValueError(
+                f"{subject} has {len(axes)} axes, but the data have {len(self.axes)}. "
+                "Project one of them."
+            )
+        order = self.axis_order([axis.name for axis in axes])
         array = array.transpose(order)
         for dimension, (ours, place) in enumerate(zip(self.axes, order, strict=True)):
             try:
@@ -101,14 +119,9 @@ class Grid:
             array = along.swapaxes(0, dimension)
         return array.ravel()
 
-    def _axis_order(self, axes: tuple[Axis, ...], subject: str) -> list[int]:
-        if len(axes) != len(self.axes):
-            raise ValueError(
-                f"{subject} has {len(axes)} axes, but the data have {len(self.axes)}. "
-                "Project one of them."
-            )
-        ours, theirs = [axis.name for axis in self.axes], [axis.name for axis in axes]
-        # Axes that share a name pair up; the others follow in their order.
+    def axis_order(self, theirs: Sequence[str]) -> list[int]:
+        """For each axis, its place among these names: the same name, or else the next."""
+        ours = [axis.name for axis in self.axes]
         shared = (set(ours) & set(theirs)) - {""}
         rest = (i for i, name in enumerate(theirs) if name not in shared)
         return [theirs.index(name) if name in shared else next(rest) for name in ours]
@@ -119,14 +132,18 @@ class Grid:
         below, above = array[: theirs.inner.start], array[theirs.inner.stop :]
         if self.flow == "fold":
             if ours.categories is not None and (below.any() or above.any()):
-                raise ValueError("entries outside its categories, which cannot be folded")
+                raise ValueError(
+                    "entries outside its categories, which cannot be folded"
+                )
             inner[0] += below.sum(axis=0)
             inner[-1] += above.sum(axis=0)
         if self.flow != "keep":
             return inner
         if ours.underflow > theirs.underflow or ours.overflow > theirs.overflow:
             raise ValueError("no flow bins to keep")
-        return np.concatenate([below[: +ours.underflow], inner, above[: +ours.overflow]])
+        return np.concatenate(
+            [below[: +ours.underflow], inner, above[: +ours.overflow]]
+        )
 
     def locate(self, columns: Sequence[NDArray[Any]]) -> Ints:
         """The bin of each event, given one column per axis; −1 if it has none."""
@@ -152,7 +169,9 @@ class Grid:
             if self.flow == "fold":
                 edges[[0, -1]] = -np.inf, np.inf
             elif self.flow == "keep":
-                edges = np.r_[[-np.inf] * axis.underflow, edges, [np.inf] * axis.overflow]
+                edges = np.r_[
+                    [-np.inf] * axis.underflow, edges, [np.inf] * axis.overflow
+                ]
             result.append(edges)
         return result
 
@@ -193,7 +212,9 @@ class Grid:
         result = hist.Hist(*axes, storage=hist.storage.Weight(), name=name)
         view: Any = result.view(flow=True)
         places = []
-        for axis, size, leading in zip(result.axes, self.shape, self.leading, strict=True):
+        for axis, size, leading in zip(
+            result.axes, self.shape, self.leading, strict=True
+        ):
             index = np.arange(size) + axis.traits.underflow - leading
             places.append(index % axis.extent)  # categories have just one flow bin
         np.add.at(view.value, np.ix_(*places), sumw.reshape(self.shape))

@@ -44,7 +44,9 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
     }
     grid = Grid.of(next(iter(samples.values())), samples.values(), "drop")
     place = _position(grid, axis)
-    total = np.sum([simulated(each, grid, name) for name, each in samples.items()], axis=0)
+    total = np.sum(
+        [simulated(each, grid, name) for name, each in samples.items()], axis=0
+    )
     slices = np.moveaxis(total.reshape(2, *grid.shape), place + 1, 0)
 
     def enough(moments: Floats) -> bool:
@@ -70,7 +72,9 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
 def _position(grid: Grid, axis: int | str) -> int:
     names = [each.name for each in grid.axes]
     if isinstance(axis, str) and axis not in names:
-        raise ValueError(f"No axis is named {axis!r}. {nearest(axis, filter(None, names))}")
+        raise ValueError(
+            f"No axis is named {axis!r}. {nearest(axis, filter(None, names))}"
+        )
     place = names.index(axis) if isinstance(axis, str) else axis
     if not -len(names) <= place < len(names):
         raise ValueError(f"There is no axis {axis}; the histograms have {len(names)}.")

@@ -65,7 +65,9 @@ class Distribution:
 
     def has_ties(self, observed: float) -> bool:
         """Whether toys reproduce this very outcome, as with a few small counts."""
-        return observed > TIE and np.count_nonzero(abs(self.values - observed) < TIE) > 2
+        return (
+            observed > TIE and np.count_nonzero(abs(self.values - observed) < TIE) > 2
+        )
 
 
 class Calibration:
@@ -78,7 +80,9 @@ class Calibration:
         self._resample_mc = resample_mc
 
     def run(
-        self, cases: Sequence[tuple[Floats, Statistic]], executor: Executor | None = None
+        self,
+        cases: Sequence[tuple[Floats, Statistic]],
+        executor: Executor | None = None,
     ) -> list[Distribution]:
         """For each pair of true parameters and statistic, the latter's distribution."""
         task = _Trials(self._problem, cases, self._seed, self._resample_mc)
@@ -114,7 +118,6 @@ class _Trials:
             cost = self._problem.cost
             self._ensembles[key] = Ensemble(cost, truth, mc=self._mc, conditional=True)
         try:
-            # The same random numbers for every case keep thresholds smooth along a scan.
             cost = self._ensembles[key].draw(generator(self._seed, toy))
         except ValueError:  # the cost refuses this toy, as with empty="raise"
             return math.nan

@@ -78,7 +78,9 @@ def variances(curvature: Floats, free: Bools, errordef: float) -> Floats | None:
     for i in free.nonzero()[0]:
         unit = np.zeros(size)
         unit[i] = 1.0
-        result[i] = 4 * errordef * newton_step(unit, unit, curvature, unlimited, free, step)
+        result[i] = (
+            4 * errordef * newton_step(unit, unit, curvature, unlimited, free, step)
+        )
         if not result[i] > 0:
             return None
     return result

@@ -50,7 +50,9 @@ class Ensemble:
                 )
         self._sum = None if isinstance(cost, BinnedCost) else Sum(cost)
         if self._sum is not None and len(self._sum) != len(self._terms):
-            raise ValueError("The sum constrains a systematic twice. Use fm.constrained(cost).")
+            raise ValueError(
+                "The sum constrains a systematic twice. Use fm.constrained(cost)."
+            )
 
     def _joined(self, terms: Sequence[Any]) -> NamedCost:
         return terms[0] if self._sum is None else self._sum._with_terms(terms)
@@ -73,13 +75,18 @@ class _Channel:
         self._scale = np.ones(len(cost._counts)) if scale is None else scale
         self._model = cost._samples
         if conditional and mc:
-            self._model = self._model.conditioned(truth, cost._counts, self._scale, cost._active)
+            self._model = self._model.conditioned(
+                truth, cost._counts, self._scale, cost._active
+            )
         self._expected = np.maximum(self._model.total(truth)[0], 0.0)
 
     def draw(self, rng: np.random.Generator) -> BinnedCost:
         counts = self._expected
         if self._data:
-            counts = rng.poisson(self._cost._smeared(counts, rng) * self._scale) / self._scale
+            counts = (
+                rng.poisson(self._cost._smeared(counts, rng) * self._scale)
+                / self._scale
+            )
         model = self._model.resampled(rng, self._truth) if self._mc else self._model
         return self._cost._replace(counts, model)
 
@@ -88,7 +95,9 @@ class _Channel:
 
 
 class _Gaussian:
-    def __init__(self, constraint: NormalConstraint, truth: Floats, fluctuate: bool) -> None:
+    def __init__(
+        self, constraint: NormalConstraint, truth: Floats, fluctuate: bool
+    ) -> None:
         self._constraint, self._truth, self._fluctuate = constraint, truth, fluctuate
         covariance = constraint.covariance
         if covariance.ndim == 1:
@@ -122,7 +131,9 @@ class _Fixed:
 def entropy(seed: int | None) -> int:
     """The seed, or a fresh one."""
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise ValueError(f"seed must be None or a whole number from 0 up, not {seed!r}.")
+        raise ValueError(
+            f"seed must be None or a whole number from 0 up, not {seed!r}."
+        )
     return int(np.random.SeedSequence(seed).entropy)  # type: ignore[arg-type]
 
 
@@ -143,7 +154,9 @@ def run_toys(
         )
     results: dict[int, R] = {}
     try:
-        for index, result in progress(Runner(task, executor).unordered(range(count)), count, "toys"):
+        for index, result in progress(
+            Runner(task, executor).unordered(range(count)), count, "toys"
+        ):
             results[index] = result
     except KeyboardInterrupt:
         if len({index % each for index in results}) < each:

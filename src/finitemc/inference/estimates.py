@@ -75,7 +75,9 @@ class Interval(tuple[float, float]):
 def checked_level(cl: float) -> float:
     """Return a confidence level, if it is one."""
     if not 0 < cl < 1:
-        raise ValueError(f"cl is a probability between 0 and 1, such as 0.95, not {cl}.")
+        raise ValueError(
+            f"cl is a probability between 0 and 1, such as 0.95, not {cl}."
+        )
     return cl
 
 

@@ -43,7 +43,9 @@ def prepare(cost: Any, start: dict[str, float]) -> Minuit:
         raise ValueError("The cost has no parameters to fit. Call it to get its value.")
     for name, value in start.items():
         if name not in parameters:
-            raise ValueError(f"There is no parameter {name!r}. {nearest(name, parameters)}")
+            raise ValueError(
+                f"There is no parameter {name!r}. {nearest(name, parameters)}"
+            )
         low, high = parameters[name].low, parameters[name].high
         if not (low <= value <= high and np.isfinite(value)):
             raise ValueError(

@@ -40,7 +40,8 @@ class LineScan(Scan):
             result = self._from_toys(cl)
             narrow, wide = map(self._from_toys, self._neighbouring_levels(cl))
             result.errors = tuple(  # type: ignore[assignment]
-                abs(a - b) / 2 if a != b else 0.0 for a, b in zip(narrow, wide, strict=True)
+                abs(a - b) / 2 if a != b else 0.0
+                for a, b in zip(narrow, wide, strict=True)
             )
         self._warn_of(result, cl)
         return result
@@ -61,7 +62,9 @@ class LineScan(Scan):
                 )
         if len(result.pieces) > 1:
             pieces = listing(f"({low:.5g}, {high:.5g})" for low, high in result.pieces)
-            warn(f"The {subject} is in several pieces: {pieces}. The result spans them all.")
+            warn(
+                f"The {subject} is in several pieces: {pieces}. The result spans them all."
+            )
 
     def _from_wilks(self, threshold: float) -> Interval:
         problem, index = self._problem, self._axes[0]
@@ -71,7 +74,9 @@ class LineScan(Scan):
             best = self._best
             fits = sorted([*fits, best], key=lambda fit: fit.x[index])
             for side in (0, 1):
-                more = outwards(problem, fits[-side], index, side, best.value + threshold)
+                more = outwards(
+                    problem, fits[-side], index, side, best.value + threshold
+                )
                 failed[side] = bool(more) and not more[-1].valid
                 more = [fit for fit in more if fit.valid]
                 fits = [*fits, *more] if side else [*reversed(more), *fits]
@@ -84,14 +89,18 @@ class LineScan(Scan):
     def _from_toys(self, cl: float) -> Interval:
         index, places = self._axes[0], list(self._toys)
         fits = [self._fits[place] for place in places]
-        levels = [self._best.value + self._toys[place].threshold(cl) for place in places]
+        levels = [
+            self._best.value + self._toys[place].threshold(cl) for place in places
+        ]
         if not any(fit.value <= level for fit, level in zip(fits, levels, strict=True)):
             raise ValueError(
                 f"No point of the grid lies in the {cl:.1%} region. Scan a finer grid "
                 f"around {self.parameters[0]} = {self._best.x[index]:.5g}."
             )
         toys = [self._toys[place] for place in places]
-        return self._region(fits, levels, [not self.valid[0], not self.valid[-1]], (toys, cl))
+        return self._region(
+            fits, levels, [not self.valid[0], not self.valid[-1]], (toys, cl)
+        )
 
     def _region(
         self,
@@ -107,13 +116,19 @@ class LineScan(Scan):
             if inside[pair[0]] == inside[pair[1]]:
                 continue
             a, b = pair if inside[pair[0]] else pair[::-1]
-            if calibrated and calibrated[0][a].has_ties(fits[a].value - self._best.value):
+            if calibrated and calibrated[0][a].has_ties(
+                fits[a].value - self._best.value
+            ):
                 found: Floats | None = self._bisect(fits[a], fits[b], calibrated[1])
             elif math.isinf(levels[a]):
                 found = fits[b].x
             else:
-                found = crossing(self._problem, fits[a], fits[b], [index], (levels[a], levels[b]))
-            bounds.append((math.nan, "failed") if found is None else (found[index], "crossing"))
+                found = crossing(
+                    self._problem, fits[a], fits[b], [index], (levels[a], levels[b])
+                )
+            bounds.append(
+                (math.nan, "failed") if found is None else (found[index], "crossing")
+            )
         if inside[-1]:
             bounds.append(self._outer_end(fits[-1], 1, failed[1]))
         return Interval.of(bounds)
@@ -144,10 +159,14 @@ class LineScan(Scan):
     def _refined(self) -> dict[float, tuple[Minimum, Distribution]]:
         return {}
 
-    def plot(self, levels: Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None) -> Any:
+    def plot(
+        self, levels: Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
+    ) -> Any:
         """Draw the profile with its thresholds and intervals, and return the axes."""
         from finitemc.plot.scans import draw_line_scan
 
         marks = {cl: (self.threshold(cl), self.interval(cl)) for cl in levels}
         best = self._best.x[self._axes[0]]
-        return draw_line_scan(ax, self.parameters[0], self.grid, self.delta, best, marks)
+        return draw_line_scan(
+            ax, self.parameters[0], self.grid, self.delta, best, marks
+        )

@@ -38,22 +38,33 @@ class PlaneScan(Scan):
         )
         lines: Any = tracer.lines(0.0)
         if not (height <= 0).any():
-            warn(f"No point of the grid lies in the {cl:.1%} region. Scan a finer grid.")
+            warn(
+                f"No point of the grid lies in the {cl:.1%} region. Scan a finer grid."
+            )
         elif self._is_cut(height <= 0):
             warn(
                 f"The {cl:.1%} region reaches the edge of the grid or a failed point, so "
                 "its contour is incomplete. Scan a wider grid, and look at scan.valid."
             )
         level = self._best.value + float(np.nanmax(threshold))
-        return [np.array([self._place(point, level) for point in line]) for line in lines]
+        return [
+            np.array([self._place(point, level) for point in line]) for line in lines
+        ]
 
     def _is_cut(self, inside: Any) -> bool:
         unknown = np.pad(~self.valid, 1)
-        for dimension, (index, grid) in enumerate(zip(self._axes, self.grid, strict=True)):
+        for dimension, (index, grid) in enumerate(
+            zip(self._axes, self.grid, strict=True)
+        ):
             for side in (0, 1):
                 if grid[-side] != self._problem.box[side, index]:
                     unknown.swapaxes(0, dimension)[-side] = True
-        beside = unknown[:-2, 1:-1] | unknown[2:, 1:-1] | unknown[1:-1, :-2] | unknown[1:-1, 2:]
+        beside = (
+            unknown[:-2, 1:-1]
+            | unknown[2:, 1:-1]
+            | unknown[1:-1, :-2]
+            | unknown[1:-1, 2:]
+        )
         return bool((inside & beside).any())
 
     def _place(self, steps: Floats, level: float) -> Floats:
@@ -61,18 +72,28 @@ class PlaneScan(Scan):
         if self._calibration is None:
             ends = (np.floor(steps + 1e-9), np.ceil(steps - 1e-9))
             places = (int(i) * len(self.grid[1]) + int(j) for i, j in ends)
-            inside, outside = sorted((self._fits[p] for p in places), key=lambda f: f.value)
+            inside, outside = sorted(
+                (self._fits[p] for p in places), key=lambda f: f.value
+            )
             if inside.value <= level < outside.value:
-                found = crossing(self._problem, inside, outside, self._axes, (level, level), 1e-3)
+                found = crossing(
+                    self._problem, inside, outside, self._axes, (level, level), 1e-3
+                )
                 if found is not None:
                     return found[list(self._axes)]
         pairs = zip(steps, self.grid, strict=True)
-        return np.array([np.interp(step, np.arange(len(grid)), grid) for step, grid in pairs])
+        return np.array(
+            [np.interp(step, np.arange(len(grid)), grid) for step, grid in pairs]
+        )
 
-    def plot(self, levels: Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None) -> Any:
+    def plot(
+        self, levels: Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
+    ) -> Any:
         """Draw the contours over a map of ``delta``, and return the axes."""
         from finitemc.plot.scans import draw_plane_scan
 
         contours = {cl: self.contour(cl) for cl in levels}
         best = self._best.x[list(self._axes)]
-        return draw_plane_scan(ax, self.parameters, self.grid, self.delta, best, contours)
+        return draw_plane_scan(
+            ax, self.parameters, self.grid, self.delta, best, contours
+        )

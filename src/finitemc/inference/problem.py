@@ -11,6 +11,7 @@ from finitemc._messages import nearest, warn
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import NamedCost, Objective, objective_of
 from finitemc.inference.descent import descend, measure_curvature, variances
+from finitemc.model.parameters import describe
 
 #: In χ²: a fit that can be improved by more than this had not found the minimum.
 LOWER_MINIMUM = 0.01
@@ -65,7 +66,9 @@ class Problem:
     def index(self, name: str) -> int:
         """The place of a free parameter."""
         if name not in self.names:
-            raise ValueError(f"There is no parameter {name!r}. {nearest(str(name), self.names)}")
+            raise ValueError(
+                f"There is no parameter {name!r}. {nearest(str(name), self.names)}"
+            )
         if not self.free[self.names.index(name)]:
             raise ValueError(
                 f"Parameter {name!r} is fixed. Release it with m.fixed[{name!r}] = False, "
@@ -86,12 +89,14 @@ class Problem:
 
     def describe(self, x: Floats) -> str:
         """The free parameters' values, for a message."""
-        return ", ".join(f"{self.names[i]}={x[i]:.6g}" for i in np.flatnonzero(self.free))
+        return describe(np.array(self.names)[self.free], x[self.free])
 
     def value(self, x: Floats) -> float:
         """The cost over its errordef."""
         cost, _, takes_array = self.objective
-        return float(cost(x.copy()) if takes_array else cost(*x.tolist())) / self.errordef
+        return (
+            float(cost(x.copy()) if takes_array else cost(*x.tolist())) / self.errordef
+        )
 
     def _curvature_at(self, x: Floats) -> Floats:
         if self._quick:
@@ -103,11 +108,15 @@ class Problem:
     def best_fit(self) -> Minimum:
         """The Minuit object's minimum, polished. Warns if there is a lower one."""
         if not self._fitted:
-            raise ValueError("This Minuit object has not been fitted. Call m.migrad() first.")
+            raise ValueError(
+                "This Minuit object has not been fitted. Call m.migrad() first."
+            )
         given = Minimum(self.values, self.value(self.values), True)
         found = self.minimize(self.values)
         if not math.isfinite(given.value):
-            raise ValueError(f"The cost is {given.value} at {self.describe(given.x)}. Fit again.")
+            raise ValueError(
+                f"The cost is {given.value} at {self.describe(given.x)}. Fit again."
+            )
         return self.lowest(given, found)
 
     def lowest(self, best: Minimum, rival: Minimum) -> Minimum:
@@ -138,13 +147,20 @@ class Problem:
             if self._quick and (found := self._descend(x, free, curvature)):
                 return found
             return self._migrad(x, free)
-        except (ValueError, ArithmeticError):  # the model is undefined somewhere on the way
+        except (
+            ValueError,
+            ArithmeticError,
+        ):  # the model is undefined somewhere on the way
             return Minimum(x, math.nan, False)
 
-    def _descend(self, x: Floats, free: Bools, curvature: Floats | None) -> Minimum | None:
+    def _descend(
+        self, x: Floats, free: Bools, curvature: Floats | None
+    ) -> Minimum | None:
         curvature = (self.curvature if curvature is None else curvature).copy()
         try:
-            found = descend(self.cost, self.errordef, x, curvature, self.box, free, self.ncall)
+            found = descend(
+                self.cost, self.errordef, x, curvature, self.box, free, self.ncall
+            )
         except (ValueError, ArithmeticError):
             return None
         return found and Minimum(found[0], found[1] / self.errordef, True, curvature)
@@ -158,7 +174,9 @@ class Problem:
                 minuit.strategy, minuit.tol = 2, None
             minuit.migrad(self.ncall, iterate=2)
             if minuit.valid and math.isfinite(minuit.fval):
-                return Minimum(np.array(minuit.values), minuit.fval / self.errordef, True)
+                return Minimum(
+                    np.array(minuit.values), minuit.fval / self.errordef, True
+                )
         return Minimum(np.array(minuit.values), minuit.fval / self.errordef, False)
 
     def minuit(self, x: Floats, free: Bools) -> Minuit:
@@ -169,7 +187,9 @@ class Problem:
         cost, gradient, takes_array = self.objective
         if gradient is None and not self._quick:
             gradient = False
-        minuit = Minuit(cost, *([x] if takes_array else x), grad=gradient, name=self.names)
+        minuit = Minuit(
+            cost, *([x] if takes_array else x), grad=gradient, name=self.names
+        )
         minuit.errordef, minuit.precision = self.errordef, self._precision
         minuit.limits = self.box.T
         minuit.values, minuit.errors, minuit.fixed = x, self.errors, ~free
@@ -186,7 +206,9 @@ class Problem:
         found = variances(curvature, self.free, self.errordef)
         if found is None:
             at_limit = np.minimum(x - self.box[0], self.box[1] - x) < 1e-2 * self.errors
-            if (found := variances(curvature, self.free & ~at_limit, self.errordef)) is None:
+            if (
+                found := variances(curvature, self.free & ~at_limit, self.errordef)
+            ) is None:
                 return None
             found[self.free & at_limit] = math.nan
         return np.sqrt(found)

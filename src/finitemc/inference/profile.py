@@ -104,7 +104,9 @@ def profile(
         grid = _TOY_POINTS[len(axes)] if toys else _resolution(m, axes)
     wishes = [grid] * len(axes) if len(axes) == 1 or np.isscalar(grid) else list(grid)
     if len(wishes) != len(axes):
-        raise ValueError("For two parameters, grid is a number of points or a pair (x, y).")
+        raise ValueError(
+            "For two parameters, grid is a number of points or a pair (x, y)."
+        )
     height = _HEIGHT[len(axes)]
     if calibration and any(map(np.isscalar, wishes)):
         # Toys may set thresholds far above those of Wilks, so try them at the best fit.
@@ -112,14 +114,19 @@ def profile(
         pilot = calibration.run([(best.x, statistic)], executor)[0].values
         height = max(height, 2 * np.quantile([0.0, *pilot[np.isfinite(pilot)]], 0.97))
     grids = [
-        make_grid(problem, best, i, wish, height) for i, wish in zip(axes, wishes, strict=True)
+        make_grid(problem, best, i, wish, height)
+        for i, wish in zip(axes, wishes, strict=True)
     ]
 
     scan: LineScan | PlaneScan
     if len(axes) == 1:
-        scan = LineScan(problem, best, axes, grids, walk(problem, best, axes[0], grids[0]))
+        scan = LineScan(
+            problem, best, axes, grids, walk(problem, best, axes[0], grids[0])
+        )
     else:
-        scan = PlaneScan(problem, best, axes, grids, _cover(problem, best, axes, grids, executor))
+        scan = PlaneScan(
+            problem, best, axes, grids, _cover(problem, best, axes, grids, executor)
+        )
     if calibration:
         scan._calibrate(calibration, executor)
     return scan
@@ -139,7 +146,9 @@ class _Row(NamedTuple):
     grid: Floats
 
     def __call__(self, start: tuple[float, Minimum]) -> list[Minimum]:
-        fits = walk(self.problem, start[1], self.axes[1], self.grid, {self.axes[0]: start[0]})
+        fits = walk(
+            self.problem, start[1], self.axes[1], self.grid, {self.axes[0]: start[0]}
+        )
         return [fit._replace(curvature=None) for fit in fits]
 
 
@@ -156,7 +165,9 @@ def _cover(
             f"A scan in two parameters takes from 2 × 2 to {_MOST_CELLS:,} points, not "
             f"{len(grids[0])} × {len(grids[1])}."
         )
-    valley = (fit if fit.valid else best for fit in walk(problem, best, axes[0], grids[0]))
+    valley = (
+        fit if fit.valid else best for fit in walk(problem, best, axes[0], grids[0])
+    )
     starts = list(zip(grids[0].tolist(), valley, strict=True))
     rows = Runner(_Row(problem, axes, grids[1]), executor).ordered(starts, "scan")
     return [fit for row in rows for fit in row]

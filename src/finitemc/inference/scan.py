@@ -48,7 +48,9 @@ class Scan:
         self.parameters = tuple(problem.names[i] for i in axes)
         shape = tuple(map(len, grids))
         self.valid: Bools = np.array([fit.valid for fit in fits]).reshape(shape)
-        self._costs = np.where(self.valid, np.reshape([f.value for f in fits], shape), np.nan)
+        self._costs = np.where(
+            self.valid, np.reshape([f.value for f in fits], shape), np.nan
+        )
         columns = np.array([fit.x for fit in fits]).T.reshape(-1, *shape)
         self.values = dict(zip(problem.names, columns, strict=True))
         if failed := [fit for fit in fits if not fit.valid]:
@@ -122,4 +124,6 @@ def cell_edges(grid: Floats) -> Floats:
     if len(grid) == 1:
         return grid[0] + np.array([-0.5, 0.5]) * (abs(grid[0]) or 1.0)
     middles = (grid[1:] + grid[:-1]) / 2
-    return np.concatenate([[2 * grid[0] - middles[0]], middles, [2 * grid[-1] - middles[-1]]])
+    return np.concatenate(
+        [[2 * grid[0] - middles[0]], middles, [2 * grid[-1] - middles[-1]]]
+    )

@@ -61,7 +61,10 @@ def outwards(
     ``side`` is 0 to go down and 1 to go up. The last fit is below ``level`` only at the
     limit, if the profile is open, or if it failed.
     """
-    step, limit = (2 * side - 1) * float(problem.errors[index]), problem.box[side, index]
+    step, limit = (
+        (2 * side - 1) * float(problem.errors[index]),
+        problem.box[side, index],
+    )
     results: list[Minimum] = []
     failures = 0
     while len(results) < _DOUBLINGS and failures < 6:
@@ -98,7 +101,9 @@ def crossing(
         found = {0.0: inside, 1.0: outside}.get(share)
         if found is None:
             start = at(share)
-            found = problem.minimize(start, {i: start[i] for i in axes}, inside.curvature)
+            found = problem.minimize(
+                start, {i: start[i] for i in axes}, inside.curvature
+            )
         if not found.valid:
             raise FloatingPointError
         return min(found.value - (levels[0] + share * (levels[1] - levels[0])), 1e6)
@@ -110,12 +115,17 @@ def crossing(
     return at(share)
 
 
-def span(problem: Problem, best: Minimum, index: int, height: float) -> tuple[float, float]:
+def span(
+    problem: Problem, best: Minimum, index: int, height: float
+) -> tuple[float, float]:
     """A range over which the profile rises by ``height`` on both sides, within limits."""
     ends = []
     level = best.value + height
     for side in (0, 1):
-        fits = [best, *(f for f in outwards(problem, best, index, side, level) if f.valid)]
+        fits = [
+            best,
+            *(f for f in outwards(problem, best, index, side, level) if f.valid),
+        ]
         end = fits[-1].x
         if fits[-1].value > level:
             found = crossing(problem, fits[-2], fits[-1], [index], (level, level), 1e-2)
@@ -132,7 +142,9 @@ def make_grid(
     """A rising grid from the user's values, or from a number of points."""
     size = int(grid) if isinstance(grid, int | np.integer) else np.size(grid)
     if not 1 + (np.ndim(grid) == 0) <= size <= _MOST_POINTS:
-        raise ValueError(f"A grid has from 2 to {_MOST_POINTS:,} points per axis, not {size}.")
+        raise ValueError(
+            f"A grid has from 2 to {_MOST_POINTS:,} points per axis, not {size}."
+        )
     if np.ndim(grid) == 0:
         return np.unique(np.linspace(*span(problem, best, index, height), size))
     values = np.array(grid, np.float64)

@@ -13,6 +13,7 @@ from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
 from finitemc.model.component import Component, Source
 from finitemc.model.differences import with_derivatives
+from finitemc.model.parameters import describe
 from finitemc.model.user_function import UserFunction
 
 
@@ -28,7 +29,9 @@ class Analytic(Component):
     """
 
     def __init__(self, scaled_cdf: Callable[..., Any]) -> None:
-        self._function = UserFunction(scaled_cdf, "The scaled_cdf of Analytic", inputs=1)
+        self._function = UserFunction(
+            scaled_cdf, "The scaled_cdf of Analytic", inputs=1
+        )
 
     def _bind(self, name: str, grid: Grid) -> Source:
         return _AnalyticSource(name, self._function, grid)
@@ -69,11 +72,15 @@ class _FunctionSource(Source):
         try:
             return self._moments(values)
         except ValueError as error:
-            raise ValueError(f"At {self._function.describe(values)}: {error}") from error
+            raise ValueError(
+                f"At {describe(self.parameters, values)}: {error}"
+            ) from error
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         if derivatives:
-            return with_derivatives(self._checked, values, list(self.parameters.values()))
+            return with_derivatives(
+                self._checked, values, list(self.parameters.values())
+            )
         return self._checked(values)[np.newaxis]
 
 
@@ -104,7 +111,10 @@ class _AnalyticSource(_FunctionSource):
                 sumw = np.diff(sumw, axis=dimension)
         sumw = sumw.ravel()
         self._grid.refuse(
-            ~np.isfinite(sumw), sumw, f"{subject} is not finite", "Limit its parameters."
+            ~np.isfinite(sumw),
+            sumw,
+            f"{subject} is not finite",
+            "Limit its parameters.",
         )
         rounding = (sumw < 0) & (sumw > -1e-14 * np.abs(cdf).max())
         return np.stack([np.where(rounding, 0.0, sumw), np.zeros(len(sumw))])

@@ -61,9 +61,13 @@ class Model:
     def resampled(self, rng: np.random.Generator, x: Floats) -> Self:
         """The model with another MC production."""
         pairs = zip(self.sources, self.indices, strict=True)
-        return self.with_sources([each.resampled(rng, x[index]) for each, index in pairs])
+        return self.with_sources(
+            [each.resampled(rng, x[index]) for each, index in pairs]
+        )
 
-    def conditioned(self, x: Floats, counts: Floats, scale: Floats, used: Bools) -> Self:
+    def conditioned(
+        self, x: Floats, counts: Floats, scale: Floats, used: Bools
+    ) -> Self:
         """The model with each bin's true MC rates at their best fit to the data."""
         pairs = zip(self.sources, self.indices, strict=True)
         lumps = [source.lumps(x[index]) for source, index in pairs]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
-from iminuit.util import describe
+from iminuit import util
 
 
 class Parameter(NamedTuple):
@@ -93,5 +93,11 @@ def _limits(
     def probe(x: float) -> None: ...
 
     probe.__annotations__["x"] = annotation
-    limits: tuple[float, float] | None = describe(probe, annotations=True)["x"]
+    limits: tuple[float, float] | None = util.describe(probe, annotations=True)["x"]
     return limits
+
+
+def describe(names: Iterable[str], values: Iterable[float]) -> str:
+    """Parameters with their values, for a message."""
+    pairs = zip(names, values, strict=True)
+    return ", ".join(f"{name}={value:.10g}" for name, value in pairs) or "no parameters"

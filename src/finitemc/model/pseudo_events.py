@@ -40,7 +40,9 @@ class PseudoEvents(Source):
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         weight = mean_weight(self._donor, self._donor.evaluate(values, derivatives))
-        return np.stack([weight, squared(weight)], axis=1)[..., np.newaxis] * self.occupied
+        return (
+            np.stack([weight, squared(weight)], axis=1)[..., np.newaxis] * self.occupied
+        )
 
     def repeated(self, factors: Floats) -> Self:
         return self

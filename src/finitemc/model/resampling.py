@@ -43,8 +43,12 @@ def best_fit_factors(
     t solves (1 − t) Σ sumw/(1 + w t) = k. ``scale`` makes weighted data a count. Bins that
     are not ``used``, or have no solution, keep factors of 1.
     """
-    bins, sumw, sumw2 = (np.concatenate(column) for column in zip(*sources, strict=True))
-    weights = np.divide(sumw2, sumw, out=np.zeros(len(sumw)), where=sumw != 0) * scale[bins]
+    bins, sumw, sumw2 = (
+        np.concatenate(column) for column in zip(*sources, strict=True)
+    )
+    weights = (
+        np.divide(sumw2, sumw, out=np.zeros(len(sumw)), where=sumw != 0) * scale[bins]
+    )
     heaviest, lightest = np.zeros(len(counts)), np.full(len(counts), -1.0)
     np.maximum.at(heaviest, bins, weights)
     np.minimum.at(lightest, bins, weights)

@@ -48,14 +48,18 @@ def histfactory_norm(parameter: str, up: float, down: float) -> Effect:
 
 def shape(parameter: str, nominal: Floats, up: Floats, down: Floats) -> Effect:
     """``up`` at +1 and ``down`` at −1, smooth between them and linear beyond."""
-    return Effect(SHAPE, parameter, rows=np.stack([up - down, up + down - 2 * nominal]) / 2)
+    return Effect(
+        SHAPE, parameter, rows=np.stack([up - down, up + down - 2 * nominal]) / 2
+    )
 
 
 class Systematic(ABC):
     """An entry of a template's ``systematics``."""
 
     @abstractmethod
-    def _effects(self, name: str, nominal: Floats, grid: Grid, subject: str) -> list[Effect]:
+    def _effects(
+        self, name: str, nominal: Floats, grid: Grid, subject: str
+    ) -> list[Effect]:
         """What the parameter ``name`` does to the template ``nominal``."""
 
 
@@ -78,7 +82,9 @@ class LogNormal(Systematic):
                 )
         self._factors = float(up), 1 / up if down is None else float(down)
 
-    def _effects(self, name: str, nominal: Floats, grid: Grid, subject: str) -> list[Effect]:
+    def _effects(
+        self, name: str, nominal: Floats, grid: Grid, subject: str
+    ) -> list[Effect]:
         return [log_normal(name, *self._factors)]
 
 
@@ -102,7 +108,9 @@ class Morph(Systematic):
             "down": read(down, "the down variation"),
         }
 
-    def _effects(self, name: str, nominal: Floats, grid: Grid, subject: str) -> list[Effect]:
+    def _effects(
+        self, name: str, nominal: Floats, grid: Grid, subject: str
+    ) -> list[Effect]:
         shapes, factors = [], []
         for side, contents in self._sides.items():
             label = f"the {side} variation {name!r} of {subject}"

@@ -10,7 +10,7 @@ from finitemc._typing import Bools, Floats
 from finitemc.kernels import modifiers
 from finitemc.model.component import Source
 from finitemc.model.differences import with_derivatives
-from finitemc.model.parameters import Parameter
+from finitemc.model.parameters import Parameter, describe
 from finitemc.model.resampling import scaled_poisson
 from finitemc.model.systematics import Effect
 from finitemc.model.user_function import UserFunction
@@ -87,7 +87,9 @@ class Coefficients:
     appended to the parameters by ``extend``, and ``fold`` applies the chain rule.
     """
 
-    def __init__(self, templates: Sequence[TemplateSource], names: Sequence[str]) -> None:
+    def __init__(
+        self, templates: Sequence[TemplateSource], names: Sequence[str]
+    ) -> None:
         place = {name: index for index, name in enumerate(names)}
         self.templates = len(templates)
         self.rows = 2 * len(templates)
@@ -100,7 +102,9 @@ class Coefficients:
                 self.functions.append((template.name, function, indices))
             for kind, name, log_up, log_down, powers, _ in template.effects:
                 index = computed if name is None else place[name]
-                records.append((kind, index, 2 * j, self.rows, log_up, log_down, powers))
+                records.append(
+                    (kind, index, 2 * j, self.rows, log_up, log_down, powers)
+                )
                 self.rows += 2 * (kind == modifiers.SHAPE)
         self.modifiers = np.array(records, modifiers.MODIFIER)
 
@@ -108,7 +112,9 @@ class Coefficients:
         """The parameters, followed by the result of each scale function."""
         if not self.functions:
             return x
-        scales = [_scale(name, each, x[indices]) for name, each, indices in self.functions]
+        scales = [
+            _scale(name, each, x[indices]) for name, each, indices in self.functions
+        ]
         return np.concatenate([x, *scales])
 
     def fold(self, x: Floats, by_extended: Floats) -> Floats:
@@ -141,7 +147,7 @@ def _scale(name: str, function: UserFunction, values: Floats) -> Floats:
     scale = np.asarray(function(values), np.float64).ravel()
     if len(scale) != 1 or not np.isfinite(scale[0]):
         raise ValueError(
-            f"The scale of sample {name!r} is {scale} at {function.describe(values)}. It "
+            f"The scale of sample {name!r} is {scale} at {describe(function.parameters, values)}. It "
             "must be one finite number; limit the parameters to where it is."
         )
     return scale

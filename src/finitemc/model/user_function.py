@@ -18,9 +18,13 @@ class UserFunction:
     are inputs.
     """
 
-    def __init__(self, function: Callable[..., Any], role: str, inputs: int | None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], role: str, inputs: int | None
+    ) -> None:
         if not callable(function):
-            raise TypeError(f"{role} must be a function, not a {type(function).__name__}.")
+            raise TypeError(
+                f"{role} must be a function, not a {type(function).__name__}."
+            )
         bound = function.keywords if isinstance(function, functools.partial) else {}
         arguments = [
             argument
@@ -39,7 +43,8 @@ class UserFunction:
         self.function = function
         self.inputs = [argument.name for argument in arguments[:inputs]]
         self.parameters: dict[str, Parameter] = {
-            argument.name: declared(function, argument) for argument in arguments[inputs:]
+            argument.name: declared(function, argument)
+            for argument in arguments[inputs:]
         }
         self._positional = positional - inputs
         self._keywords = list(self.parameters)[self._positional :]
@@ -47,11 +52,6 @@ class UserFunction:
     def __call__(self, values: Floats | list[Any], *inputs: Any) -> Any:
         keywords = dict(zip(self._keywords, values[self._positional :], strict=True))
         return self.function(*inputs, *values[: self._positional], **keywords)
-
-    def describe(self, values: Floats) -> str:
-        """The parameters' values, for a message."""
-        pairs = zip(self.parameters, values, strict=True)
-        return ", ".join(f"{name}={value:.10g}" for name, value in pairs) or "no parameters"
 
     def __getstate__(self) -> bytes:
         return bytes(cloudpickle.dumps(self.__dict__))

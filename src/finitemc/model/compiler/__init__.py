@@ -1,0 +1,1 @@
+"""From a NumPy weight function to a vectorised kernel with exact derivatives."""

@@ -1,0 +1,114 @@
+"""A program as Python source for Numba, compiled once and cached on disk.
+
+The source holds operations and numbered variables only: no name, constant or other text of
+the user's. Its hash is its key, so no function ever meets another one's kernel.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+import types
+from pathlib import Path
+
+import numba
+
+from finitemc.kernels.blocks import address
+from finitemc.kernels.events import CHUNK
+from finitemc.model.compiler.graph import OPERATIONS, Program
+
+_MODULE = """\
+import math
+
+import numba
+import numpy as np
+
+from finitemc.kernels.elementary import (
+    LARGEST_ANGLE, cos, erf, exp, interpolate, power, sin, tanh, times,
+)
+from finitemc.kernels.intrinsics import as_pointer, select
+from finitemc.kernels.logarithm import log
+
+
+def weigh(pointer, count, address, inputs, offset):
+    work = numba.carray(pointer, ({rows}, {chunk}))
+    columns = numba.carray(as_pointer(address), ({columns}, {chunk}), np.float64)
+    {before}
+    for i in range(count):
+        {loop}
+"""
+_lock = threading.Lock()
+
+
+def source(program: Program) -> str:
+    """A module with the routine ``weigh`` of ``kernels.events``."""
+    before: list[str] = []
+    loop: list[str] = []
+    varies: list[bool] = []
+    angles = []
+    for place, (operation, operands, datum) in enumerate(program.nodes):
+        varies.append(operation == "column" or any(varies[i] for i in operands))
+        if operands:
+            code, _, scalar_code = OPERATIONS[operation]
+            code = code if varies[place] else scalar_code or code
+            code = code.format(*(f"v{i}" for i in operands))
+        else:
+            leaves = {
+                "column": "columns[{}, i]",
+                "input": "inputs[{}]",
+                "literal": "{!r}",
+            }
+            code = leaves[operation].format(datum)
+        (loop if varies[place] else before).append(f"v{place} = {code}")
+        if operation in ("sin", "cos") and varies[place]:
+            angles.append(f"(abs(v{operands[0]}) > LARGEST_ANGLE)")
+    results = [f"v{place}" for place in program.results]
+    if angles:
+        # A NaN hands the events to NumPy, which reduces any angle exactly.
+        results[0] = f"select({' | '.join(angles)}, math.nan, {results[0]})"
+    loop += [f"work[{row}, i] = {result}" for row, result in enumerate(results)]
+    return _MODULE.format(
+        rows=len(results),
+        columns=sum(node.operation == "column" for node in program.nodes),
+        chunk=CHUNK,
+        before="\n    ".join(before),
+        loop="\n        ".join(loop),
+    )
+
+
+@functools.cache
+def routine(program: Program) -> int:
+    """The address of a program's compiled routine."""
+    text = source(program)
+    name = f"finitemc_weight_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+    with _lock:
+        if name not in sys.modules:
+            module = types.ModuleType(name)
+            # Numba caches only what has a file. The code that runs is the text in memory.
+            exec(compile(text, _store(name, text), "exec"), module.__dict__)
+            sys.modules[name] = module
+        # Without fused multiply-adds, the user's arithmetic rounds exactly as in NumPy.
+        return address(sys.modules[name].weigh, fastmath=False)
+
+
+def _store(name: str, text: str) -> str:
+    """The path of a file that holds the text, or a mere label if none can be written."""
+    with contextlib.suppress(OSError, RuntimeError):
+        base = (
+            numba.config.CACHE_DIR
+            or os.environ.get("XDG_CACHE_HOME")
+            or Path.home() / ".cache"
+        )
+        path = Path(base, "finitemc", f"{name}.py")
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(
+                "w", dir=path.parent, delete=False
+            ) as file:
+                file.write(text)
+            Path(file.name).replace(path)
+        return str(path)
+    return f"<{name}>"
