@@ -7,8 +7,8 @@ import numpy as np
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.cost.base import BinnedCost, Empty, Flow
-from finitemc.kernels.blocks import LANES
 from finitemc.kernels.chi2 import CHI2
+from finitemc.kernels.intrinsics import LANES
 
 
 class _Chi2(BinnedCost):

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from finitemc._typing import Floats, Ints
 from finitemc.kernels import driver, threads
-from finitemc.kernels.blocks import BLOCK, LANES, Likelihood, Routine, address
+from finitemc.kernels.blocks import BLOCK, Likelihood, Routine, address
+from finitemc.kernels.intrinsics import LANES
 from finitemc.model.model import Model
 from finitemc.model.template_source import TemplateSource, stacked_rows
 
@@ -33,7 +34,7 @@ class Selection(NamedTuple):
     def take(self, moments: Floats) -> Floats:
         """Select and scale sumw and sumw2, which stand along the last axis but one."""
         if self.scale is None:
-            return moments[..., self.bins]
+            return moments if isinstance(self.bins, slice) else moments[..., self.bins]
         return moments[..., self.bins] * np.stack([self.scale, self.scale**2])
 
 
@@ -51,7 +52,7 @@ def _entry(kernel: Any) -> Any:
     plans, packed = numba.from_dtype(driver.PLAN)[::1], numba.typeof(b"")
     arrays = numba.float64[::1], numba.float64[:, ::1]
     if kernel is driver.total:
-        return kernel.compile((plans, packed, arrays[1]))
+        return kernel.compile((packed, arrays[1], plans))
     return kernel.compile((plans, *arrays, *arrays))
 
 
@@ -95,9 +96,7 @@ class KernelEvaluator:
         )
         self._total = _entry(driver.total)
         self._value_plans = self._plans(likelihood.value)
-        self._simple = not (
-            self._others or coefficients.functions or len(self._value_plans) > 1
-        )
+        self._needs_python = bool(self._others or coefficients.functions)
 
     def _plans(self, routine: Routine) -> list[NDArray[np.void]]:
         """Plans for fixed ranges of blocks, so that no sum depends on the threads."""
@@ -118,31 +117,32 @@ class KernelEvaluator:
     def _gradient_plans(self) -> list[NDArray[np.void]]:
         return self._plans(self._likelihood.gradient)
 
-    def _extra(self, x: Floats, derivatives: bool) -> tuple[Floats, list[Floats]]:
-        if not self._others:
-            return _NO_EXTRA, []
-        results = [
-            self._selection.take(source.evaluate(x[index], derivatives))
-            for source, index in self._others
-        ]
-        rows = np.concatenate([each[0] for each in results])
-        return np.ascontiguousarray(rows), results
+    def _evaluate_others(self, x: Floats, derivatives: bool) -> tuple[Floats, list[Floats]]:
+        """The kernels' ``extra`` rows, and each source's result."""
+        take = self._selection.take
+        results = [take(each.evaluate(x[index], derivatives)) for each, index in self._others]
+        if len(results) > 1:
+            return np.ascontiguousarray(np.concatenate([each[0] for each in results])), results
+        return np.ascontiguousarray(results[0][0]) if results else _NO_EXTRA, results
 
     def value(self, packed: bytes) -> float:
-        if self._simple:
-            return self._total(self._value_plans[0], packed, _NO_EXTRA)  # type: ignore[no-any-return]
-        x, plans = np.frombuffer(packed), self._value_plans
-        packed, extra = self._coefficients.extend(x).tobytes(), self._extra(x, False)[0]
-        return sum(threads.each(lambda plan: self._total(plan, packed, extra), plans))
+        plans, extra = self._value_plans, _NO_EXTRA
+        if self._needs_python:
+            x = np.frombuffer(packed)
+            extra = self._evaluate_others(x, False)[0]
+            packed = self._coefficients.extend(x).tobytes()
+        if len(plans) == 1:
+            return self._total(packed, extra, plans[0])  # type: ignore[no-any-return]
+        return sum(threads.each(functools.partial(self._total, packed, extra), plans))
 
     def gradient(self, x: Floats) -> Floats:
         kernel, plans = _entry(driver.gradient), self._gradient_plans
-        if self._simple:
+        if len(plans) == 1 and not self._needs_python:
             by_x = np.empty(len(x))
             kernel(plans[0], x, _NO_EXTRA, by_x, _NO_EXTRA)
             return by_x
         extended = self._coefficients.extend(x)
-        extra, results = self._extra(x, True)
+        extra, results = self._evaluate_others(x, True)
         by_extra = np.empty(extra.shape)
 
         def piece(plan: NDArray[np.void]) -> Floats:
@@ -150,15 +150,10 @@ class KernelEvaluator:
             kernel(plan, extended, extra, part, by_extra)
             return part
 
-        by_x = self._coefficients.fold(
-            x, functools.reduce(np.add, threads.each(piece, plans))
-        )
-        for j, ((_, index), result) in enumerate(
-            zip(self._others, results, strict=True)
-        ):
-            by_x[index] += np.einsum(
-                "pmb,mb->p", result[1:], by_extra[2 * j : 2 * j + 2]
-            )
+        by_x = self._coefficients.fold(x, functools.reduce(np.add, threads.each(piece, plans)))
+        for j, result in enumerate(results):
+            slopes = by_extra[2 * j : 2 * j + 2].ravel()
+            by_x[self._others[j][1]] += result[1:].reshape(len(result) - 1, len(slopes)).dot(slopes)
         return by_x
 
 

@@ -23,7 +23,6 @@ from finitemc.kernels.jit import cached, inline
 
 # Not a power of two, so that rows do not compete for the same cache sets.
 BLOCK = 240
-LANES = 8
 
 SUMW, SUMW2, D_SUMW, D_SUMW2, DATA, VALUE, UNFLOORED, SPARE, SPARE2, SOURCES = range(10)
 STRIDE = 4

@@ -18,7 +18,6 @@ from finitemc.kernels.blocks import (
     D_SUMW2,
     DATA,
     FLOOR,
-    LANES,
     SOURCES,
     STRIDE,
     SUMW,
@@ -27,6 +26,7 @@ from finitemc.kernels.blocks import (
     VALUE,
 )
 from finitemc.kernels.intrinsics import (
+    LANES,
     accumulate,
     as_pointer,
     call_block_routine,
@@ -144,7 +144,7 @@ def _evaluate_block(
 
 
 @kernel
-def total(plans: NDArray[np.void], packed: bytes, extra: Floats) -> float:
+def total(packed: bytes, extra: Floats, plans: NDArray[np.void]) -> float:
     """``constant`` + ``factor`` × the likelihood's sum, at parameters packed as doubles.
 
     Packing a tuple into bytes takes a quarter of the time of making it an array.

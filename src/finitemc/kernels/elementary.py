@@ -18,8 +18,8 @@ _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 #: ``sin`` and ``cos`` are accurate up to here.
 LARGEST_ANGLE = 1e12
 
-# exp(r) = 1 + r + r² P(r), sin(r) = r + r³ P(r²), and erf(x) = x P(x²) below 1.
-_EXP = economised([1 / math.factorial(n + 2) for n in range(15)], (-0.347, 0.347), 10)
+# 2 exp(r) = 2 + r P(r), sin(r) = r + r³ P(r²), and erf(x) = x P(x²) below 1.
+_EXP = (2.0, *economised([2 / math.factorial(n + 2) for n in range(15)], (-0.347, 0.347), 10))
 _SIN = economised(
     [-((-1) ** n) / math.factorial(2 * n + 3) for n in range(13)], (0, 2.47), 8
 )
@@ -46,31 +46,26 @@ _ERFC = tuple(
 
 
 @inline
-def _reduce(x: float) -> tuple[int, float]:
-    """The bits of n, and q, in exp(x) = 2ⁿ (1 + q)."""
-    rounded = fma(x, 1 / _LN2[0], _ROUNDER)
-    n = rounded - _ROUNDER
-    r = fma(n, -_LN2[1], fma(n, -_LN2[0], x))
-    return to_bits(rounded), r + r * r * polynomial(r, _EXP)
+def _reduce(x: float) -> tuple[float, float]:
+    """2ⁿ⁻¹ and r in x = n ln 2 + r. Halved, the power is 0 at n = −1022 and finite at 1024."""
+    rounded = fma(x, 1 / _LN2[0], _ROUNDER + 1022)
+    n = rounded - (_ROUNDER + 1022)
+    return from_bits(to_bits(rounded) << 52), fma(n, -_LN2[1], fma(n, -_LN2[0], x))
 
 
 @inline
 def exp(x: float) -> float:
-    """eˣ, with gradual underflow."""
+    """eˣ, which is zero below 4e-308."""
     x = select(x > 710.0, 710.0, x)
-    bits, q = _reduce(select(x < -746.0, -746.0, x))
-    # 2ⁿ in two factors, since n may lie beyond the exponents of normal numbers.
-    biased = (bits + 2046) & 0xFFF
-    half = from_bits((biased >> 1) << 52)
-    return fma(q, half, half) * from_bits((biased - (biased >> 1)) << 52)
+    half, r = _reduce(select(x < -708.5, -708.5, x))
+    return half * fma(r, polynomial(r, _EXP), 2.0)
 
 
 @inline
 def tanh(x: float) -> float:
     """The hyperbolic tangent."""
-    bits, q = _reduce(select(abs(x) > 20.0, 40.0, 2 * abs(x)))
-    power = from_bits((bits + 1023) << 52)
-    expm1 = fma(power, q, power - 1)
+    half, r = _reduce(select(abs(x) > 20.0, 40.0, 2 * abs(x)))
+    expm1 = fma(half, r * polynomial(r, _EXP), 2 * half - 1)
     return math.copysign(expm1 / (expm1 + 2), x)
 
 

@@ -9,11 +9,10 @@ then their derivatives. They are summed while still in the first-level cache.
 import numpy as np
 
 from finitemc._typing import Floats, Ints
-from finitemc.kernels.blocks import LANES
-from finitemc.kernels.intrinsics import accumulate, call_block_routine
+from finitemc.kernels.intrinsics import LANES, accumulate, call_block_routine
 from finitemc.kernels.jit import inline, kernel
 
-CHUNK = 496
+CHUNK = 752
 
 
 @inline
@@ -25,6 +24,17 @@ def _weigh(
     call_block_routine(
         routine, work.ctypes.data, padded, columns, constants.ctypes.data, 0
     )
+
+
+@inline
+def _sums(work: Floats, row: int, other: int, start: int, stop: int) -> tuple[float, float]:
+    """The sums of a row, and of its product with another."""
+    first = second = 0.0
+    # Unsigned indices need no check for wrap-around, which would rule out vectors.
+    for j in range(np.uint64(start), np.uint64(stop)):
+        first = accumulate(first, work[row, j])
+        second = accumulate(second, work[row, j] * work[other, j])
+    return first, second
 
 
 @kernel
@@ -74,11 +84,7 @@ def bin_sums(
                 current += 1
             stop = min(offsets[current + 1] - start, count)
             for row in range(rows):
-                first = second = 0.0
-                # Unsigned indices need no check for wrap-around, which would stop vectors.
-                for j in range(np.uint64(done), np.uint64(stop)):
-                    first = accumulate(first, work[row, j])
-                    second = accumulate(second, work[row, j] * work[plain, j])
+                first, second = _sums(work, row, plain, done, stop)
                 out[row, 0, current] += first
                 out[row, 1, current] += 2 * second if row else second
             finite &= out[0, 1, current] < np.inf

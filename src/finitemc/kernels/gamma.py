@@ -28,6 +28,7 @@ from finitemc.kernels.blocks import (
     Likelihood,
     rows,
 )
+from finitemc.kernels.intrinsics import widen_loops
 from finitemc.kernels.jit import inline
 from finitemc.kernels.logarithm import log_and_deviance
 
@@ -124,6 +125,7 @@ def write_slopes(work: Floats, count: int, a: float, b: float, mode: float) -> N
         by_variance = by_weight / (mu + 2 * mode * w)
         work[D_SUMW, i] = by_mu - w * by_variance
         work[D_SUMW2, i] = by_variance
+    widen_loops()
 
 
 def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
@@ -152,6 +154,7 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
         for i in range(count):
             work[VALUE, i] += stirling.correction_slope(work[ALPHA, i], work[DATA, i])
     write_slopes(work, count, a, b, mode)
+    widen_loops()
 
 
 GAMMA = Likelihood(_value, _slope)

@@ -1,6 +1,5 @@
 """Machine instructions that Numba does not offer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
         return emit(builder, context.get_value_type(signature.return_type), *operands)
 
     typers = {
+        0: lambda context: (signature, generate),
         1: lambda context, a: (signature, generate),
         2: lambda context, a, b: (signature, generate),
         3: lambda context, a, b, c: (signature, generate),
@@ -42,7 +42,7 @@ fma = _instruction(
 # accumulate(total, term) is the only addition that may be reordered, which lets
 # a sum run in vector lanes and leaves the arithmetic around it as written.
 accumulate = _instruction(
-    _real(_real, _real), lambda ir, _, a, b: ir.fadd(a, b, flags=("reassoc", "nsz"))
+    _real(_real, _real), lambda ir, _, a, b: ir.fadd(a, b, flags=("reassoc", "nsz", "contract"))
 )
 
 
@@ -52,16 +52,14 @@ def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
     def generate(context: Any, ir: Any, _: Any, operands: Any) -> Any:
         power = operands[0]
         terms = [ir.extract_value(operands[1], i) for i in range(coefficients.count)]
-
-        def step(high: Any, low: Any) -> Any:
-            product = ir.fmul(high, power, flags=("contract",))
-            return ir.fadd(product, low, flags=("contract",))
-
-        # Pairing the terms halves the chain of operations that wait for each other.
-        pairs = [step(*terms[i : i + 2][::-1]) for i in range(0, len(terms) - 1, 2)]
-        pairs += terms[2 * len(pairs) :]
-        power = ir.fmul(power, power)
-        return functools.reduce(step, reversed(pairs))
+        # Estrin's tree, since in Horner's rule every step waits for the one before.
+        while len(terms) > 1:
+            highs = [ir.fmul(high, power, flags=("contract",)) for high in terms[1::2]]
+            pairs = zip(terms[::2], highs, strict=False)
+            odd_one = terms[2 * len(highs) :]
+            terms = [ir.fadd(*pair, flags=("contract",)) for pair in pairs] + odd_one
+            power = ir.fmul(power, power)
+        return terms[0]
 
     return _real(_real, coefficients), generate
 
@@ -90,3 +88,25 @@ def _call(ir: Any, nothing: Any, address: Any, *operands: Any) -> Any:
 
 # Numba cannot cache a kernel that takes a jitted function, but an address is an integer.
 call_block_routine = _instruction(types.void(*[_integer] * 6), _call)
+
+
+#: How many elements a widened loop handles at once.
+LANES = 16
+
+
+def _widen(ir: Any, nothing: Any) -> Any:
+    module = ir.module
+    settings = {"llvm.loop.vectorize.width": LANES, "llvm.loop.interleave.count": 1}
+    hints = [module.add_metadata([key, llvm.IntType(32)(n)]) for key, n in settings.items()]
+    loop = llvm.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, *hints)
+    # LLVM reads the hint from a loop's last branch, and ignores it on the others.
+    for block in ir.function.blocks:
+        if isinstance(block.terminator, llvm.Branch | llvm.ConditionalBranch):
+            block.terminator.set_metadata("llvm.loop", loop)
+    return nothing(None)
+
+
+# As a function's last statement, widen_loops() makes its loops several vectors wide. LLVM
+# gives long loops just one, and then the processor waits on each step of a polynomial.
+widen_loops = _instruction(types.void(), _widen)

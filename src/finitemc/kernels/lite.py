@@ -19,7 +19,7 @@ from finitemc.kernels.blocks import (
     Likelihood,
     rows,
 )
-from finitemc.kernels.intrinsics import select
+from finitemc.kernels.intrinsics import select, widen_loops
 from finitemc.kernels.jit import inline
 from finitemc.kernels.logarithm import log_and_deviance
 
@@ -43,6 +43,7 @@ def _conway(pointer: Any, count: int, sources: int, options: Any, offset: int) -
         rate, t = work[SPARE, i], work[SPARE2, i]
         deviance = log_and_deviance(work[DATA, i], rate, -t * rate)[1]
         work[VALUE, i] = deviance + work[SUMW2, i] * t * t / 2
+    widen_loops()
 
 
 def _conway_slope(
@@ -65,6 +66,7 @@ def _dembinski(
         work[VALUE, i] = gamma.deviances(
             work[DATA, i], work[SUMW, i], w, alpha, 0.0, 0.0
         )
+    widen_loops()
 
 
 def _dembinski_slope(

@@ -11,6 +11,7 @@ from finitemc.kernels.blocks import (
     Likelihood,
     rows,
 )
+from finitemc.kernels.intrinsics import widen_loops
 from finitemc.kernels.logarithm import log_and_deviance
 
 
@@ -19,6 +20,7 @@ def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
     for i in range(count):
         k, mu = work[DATA, i], work[SUMW, i]
         work[VALUE, i] = log_and_deviance(k, mu, k - mu)[1]
+    widen_loops()
 
 
 def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:

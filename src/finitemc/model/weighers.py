@@ -1,6 +1,7 @@
 """Weights of chosen events in a chosen order: compiled, or through NumPy."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -17,9 +18,9 @@ from finitemc.model.compiler.tracing import Trace
 from finitemc.model.differences import with_derivatives
 from finitemc.model.user_function import UserFunction
 
-# About 0.1 ms of work, which pays for waking a thread.
-_CHUNKS_PER_PIECE = 80
-_MOST_PIECES = 16
+# Each piece costs a turn at the GIL, so n pieces take n² times this many events.
+_EVENTS_PER_PIECE = 20_000
+_MOST_PIECES = 32
 _ONCE_EACH = np.empty(0)
 
 
@@ -92,7 +93,7 @@ class CompiledWeigher:
             padded[: self._size] = column[order]
             self._table[:, place] = padded.reshape(chunks, CHUNK)
         # The pieces depend on the events alone, so no sum depends on the threads.
-        count = threads.pieces(chunks / _CHUNKS_PER_PIECE, _MOST_PIECES)
+        count = threads.pieces(math.sqrt(self._size / _EVENTS_PER_PIECE), _MOST_PIECES)
         self._pieces = []
         for piece in range(count):
             first, stop = chunks * piece // count, chunks * (piece + 1) // count
@@ -100,9 +101,7 @@ class CompiledWeigher:
             low = int(np.searchsorted(offsets, start, "right")) - 1 if piece else 0
             high = int(np.searchsorted(offsets, end)) if stop < chunks else self._bins
             own = offsets[low : high + 1].clip(start, end) - start
-            self._pieces.append(
-                (slice(first, stop), slice(start, end), slice(low, high), own)
-            )
+            self._pieces.append((slice(first, stop), slice(start, end), slice(low, high), own))
 
     @functools.cached_property
     def _routines(self) -> dict[int, int]:

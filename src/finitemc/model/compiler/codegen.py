@@ -29,7 +29,7 @@ import numpy as np
 from finitemc.kernels.elementary import (
     LARGEST_ANGLE, cos, erf, exp, interpolate, power, sin, tanh, times,
 )
-from finitemc.kernels.intrinsics import as_pointer, select
+from finitemc.kernels.intrinsics import as_pointer, select, widen_loops
 from finitemc.kernels.logarithm import log
 
 
@@ -39,6 +39,7 @@ def weigh(pointer, count, address, inputs, offset):
     {before}
     for i in range(count):
         {loop}
+    widen_loops()
 """
 _lock = threading.Lock()
 
@@ -48,12 +49,14 @@ def source(program: Program) -> str:
     before: list[str] = []
     loop: list[str] = []
     varies: list[bool] = []
-    angles = []
+    angles, exact = [], _needing_the_last_digit(program)
     for place, (operation, operands, datum) in enumerate(program.nodes):
         varies.append(operation == "column" or any(varies[i] for i in operands))
         if operands:
             code, _, scalar_code = OPERATIONS[operation]
             code = code if varies[place] else scalar_code or code
+            if operation == "divide" and place not in exact and not varies[operands[1]]:
+                code = "{0} * (1 / {1})"  # the slow division leaves the loop
             code = code.format(*(f"v{i}" for i in operands))
         else:
             leaves = {
@@ -77,6 +80,16 @@ def source(program: Program) -> str:
         before="\n    ".join(before),
         loop="\n        ".join(loop),
     )
+
+
+def _needing_the_last_digit(program: Program) -> set[int]:
+    """The nodes that feed a sum, a test or the like, which can magnify a rounding error."""
+    found: set[int] = set()
+    for place, node in reversed(list(enumerate(program.nodes))):
+        harmless = node.operation in ("multiply", "times", "divide", "negative", "exp")
+        if place in found or not harmless:
+            found.update(node.operands)
+    return found
 
 
 @functools.cache
