@@ -1,0 +1,117 @@
+"""Histograms straight from ROOT ntuples."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import boost_histogram as bh
+import hist
+import numpy as np
+
+from finitemc._execution import Runner
+from finitemc._messages import warn
+from finitemc.binning.columns import flatten, has_nan
+from finitemc.io import ntuple
+from finitemc.io.formula_functions import is_jagged
+from finitemc.io.quantities import Quantity, Recipe, selected
+
+
+def fill_hist(
+    files: ntuple.Files,
+    observables: Mapping[Recipe, Any],
+    *,
+    weight: Recipe | None = None,
+    cut: Recipe | None = None,
+    chunk_size: int = ntuple.CHUNK_SIZE,
+    executor: Executor | None = None,
+) -> hist.Hist[Any]:
+    """Fill a Weight-storage histogram from TTrees or RNTuples, one chunk at a time.
+
+    With a jagged observable, event weights are broadcast and each object counts as an
+    independent entry. Entries with a NaN observable are left out, with a warning.
+
+    Parameters
+    ----------
+    files, cut, chunk_size, executor
+        As for `read_events`.
+    observables
+        For each column, expression or function, a hist axis or bin edges.
+    weight
+        A column, expression or function. The default is 1.
+    """
+    if not (isinstance(observables, Mapping) and observables):
+        raise TypeError(
+            "observables must map columns or expressions to axes, as in "
+            "{'pt': hist.axis.Regular(10, 0, 100)}."
+        )
+    axes = [
+        axis if isinstance(axis, bh.axis.Axis) else hist.axis.Variable(axis)
+        for axis in observables.values()
+    ]
+    total = hist.Hist(*axes, storage=hist.storage.Weight())
+    task = _Filler(
+        total.copy(),
+        [Quantity(recipe, "observable") for recipe in observables],
+        Quantity(1.0 if weight is None else weight, "weight"),
+        None if cut is None else Quantity(cut, "cut"),
+        ntuple.checked_chunk_size(chunk_size),
+    )
+    unknown, first = 0, ""
+    for part in Runner(task, executor).ordered(ntuple.find(files), "files", batch=1):
+        total += part.histogram
+        unknown, first = unknown + part.unknown, first or part.first_unknown
+    if unknown:
+        warn(
+            f"{unknown:,} entries have a NaN observable, first {first}. They are in no bin; "
+            "cut them."
+        )
+    return total
+
+
+class _Part(NamedTuple):
+    histogram: hist.Hist[Any]
+    unknown: int
+    first_unknown: str
+
+
+@dataclass
+class _Filler:
+    empty: hist.Hist[Any]
+    observables: Sequence[Quantity]
+    weight: Quantity
+    cut: Quantity | None
+    chunk_size: int
+
+    def __call__(self, source: ntuple.Ntuple) -> _Part:
+        part = _Part(self.empty.copy(), 0, "")
+        for chunk in ntuple.chunks(source, self.chunk_size):
+            part = self._add(part, chunk)
+        return part
+
+    def _add(self, part: _Part, chunk: ntuple.Chunk) -> _Part:
+        quantities = [self.weight, *self.observables]
+        columns = [each(chunk) for each in quantities]
+        if is_jagged(columns[0]) and not any(map(is_jagged, columns[1:])):
+            raise ValueError(
+                f"The {self.weight.title} gives a list per event, but the observables "
+                "give one value. Reduce it, as with sum(...) or x[0]."
+            )
+        titles = ["entry", *(each.title for each in quantities)]
+        columns = selected(chunk, self.cut, [np.arange(len(chunk)), *columns])
+        rows, weights, *values = flatten(dict(zip(titles, columns, strict=True)))
+        if (unknown := has_nan(values)).any():
+            first = part.first_unknown or chunk._describe(rows[unknown.argmax()])
+            part = _Part(part.histogram, part.unknown + int(unknown.sum()), first)
+            rows, weights, *values = (
+                each[~unknown] for each in (rows, weights, *values)
+            )
+        weights = weights.astype(np.float64, copy=False)
+        if not (finite := np.isfinite(weights)).all():
+            raise ValueError(
+                f"The {self.weight.title} is {weights[finite.argmin()]} at "
+                f"{chunk._describe(rows[finite.argmin()])}. Cut such entries."
+            )
+        if len(weights):
+            part.histogram.fill(*values, weight=weights)
+        return part

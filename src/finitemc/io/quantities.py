@@ -1,0 +1,98 @@
+"""Columns, expressions and functions of a chunk, and cuts on them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from finitemc.io.formula import Formula
+from finitemc.io.formula_functions import is_jagged, kind_of, simplified, truth
+from finitemc.io.ntuple import Chunk
+
+Recipe = str | float | Callable[..., Any]
+
+
+class Quantity:
+    """One value, or one list, per entry."""
+
+    def __init__(self, recipe: Recipe, role: str) -> None:
+        if not (isinstance(recipe, str | int | float) or callable(recipe)):
+            raise TypeError(
+                f"The {role} must be a column, an expression or a function, not a "
+                f"{type(recipe).__name__}."
+            )
+        self._recipe = recipe
+        self._formula: Formula | None = None
+        self.title = f"{role} {getattr(recipe, '__name__', recipe)!r}"
+
+    def __call__(self, chunk: Chunk) -> Any:
+        value = self._compute(chunk)
+        if np.isscalar(value):
+            return np.full(len(chunk), value)
+        if not (is_jagged(value) or np.ndim(value)) or len(value) != len(chunk):
+            raise ValueError(
+                f"The {self.title} must give one value or list for each of the "
+                f"{len(chunk)} entries that it is given. Select entries with cut=."
+            )
+        return simplified(value if is_jagged(value) else np.asarray(value))
+
+    def _compute(self, chunk: Chunk) -> Any:
+        recipe = self._recipe
+        if isinstance(recipe, str):
+            if recipe in chunk:  # whatever characters the name has
+                return chunk._as_stored(recipe)
+            self._formula = self._formula or Formula(recipe)
+            return self._formula(chunk)
+        if not callable(recipe):
+            return recipe
+        arguments = inspect.signature(recipe).parameters.values()
+        needed = [each for each in arguments if each.default is each.empty]
+        if len(needed) == 1 and needed[0].name not in chunk:
+            return self._call_on_chunk(recipe, chunk, needed[0].name)
+        return recipe(
+            *(chunk[each.name] for each in needed if each.kind != each.KEYWORD_ONLY),
+            **{
+                each.name: chunk[each.name]
+                for each in needed
+                if each.kind == each.KEYWORD_ONLY
+            },
+        )
+
+    @staticmethod
+    def _call_on_chunk(function: Callable[..., Any], chunk: Chunk, name: str) -> Any:
+        try:
+            result = function(chunk)
+        except (TypeError, KeyError) as error:
+            if isinstance(error, TypeError) and not chunk._columns:
+                chunk[
+                    name
+                ]  # it computes with its argument, so that is a misspelt column
+            raise
+        return chunk[name] if result is chunk else result
+
+
+def selected(chunk: Chunk, cut: Quantity | None, columns: Sequence[Any]) -> list[Any]:
+    """What passes: entries for a cut on events, and objects for a cut on objects."""
+    if cut is None:
+        return list(columns)
+    value = cut(chunk)
+    kind = kind_of(value)
+    if kind not in "buif" or (kind == "f" and np.any((abs(value) > 0) & (value != 1))):
+        raise ValueError(
+            f"The {cut.title} gives values other than true and false. Compare them with "
+            "something; a factor belongs in the weight."
+        )
+    passes = truth(value)
+    if not is_jagged(passes):
+        return [column[passes] for column in columns]
+
+    import awkward as ak
+
+    lists = [column for column in columns if is_jagged(column)]
+    if not lists or not all(ak.all(ak.num(each) == ak.num(passes)) for each in lists):
+        raise ValueError(
+            f"The {cut.title} selects objects, but not those of the columns that are read. "
+            "To select events, write any(...), all(...) or sum(...) >= n around it."
+        )
+    return [column[passes] if is_jagged(column) else column for column in columns]
