@@ -1,6 +1,7 @@
 """A small ROOT file of made-up data and weighted MC."""
 
 from pathlib import Path
+from typing import Any
 
 import hist
 import numpy as np
@@ -25,7 +26,7 @@ def write(path: Path) -> None:
             else 100 + rng.exponential(40, size)
         )
 
-    histograms = {"data": hist.Hist(axis)}
+    histograms: dict[str, Any] = {"data": hist.Hist(axis)}
     for name, total in _YIELDS.items():
         histograms["data"].fill(masses(name, rng.poisson(TRUTH[name] * total)))
         weights = rng.gamma(4, total / MC_EVENTS / 4, MC_EVENTS)

@@ -1,0 +1,247 @@
+"""pyhf workspaces as costs."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from finitemc._messages import collecting, nearest, warn
+from finitemc.binning.grid import Grid
+from finitemc.cost.constraints import constrained
+from finitemc.cost.gamma import EffectiveBinnedNLL
+from finitemc.cost.hooks import Sum
+from finitemc.io import root
+from finitemc.io.workspace import Node, load
+from finitemc.model import systematics
+from finitemc.model.component import Component, Source
+from finitemc.model.parameters import Parameter
+from finitemc.model.template_source import TemplateSource
+
+_Fields = Mapping[str, Node]
+
+_NUISANCE = Parameter(0.0, -5.0, 5.0, (0.0, 1.0))
+#: pyhf's defaults. Modifiers that share one can share a parameter.
+_DEFAULTS = {
+    "normfactor": Parameter(1.0, 0.0, 10.0),
+    "normsys": _NUISANCE,
+    "histosys": _NUISANCE,
+    "lumi": Parameter(1.0, 0.0, 10.0, (1.0, np.nan)),
+    "staterror": None,
+}
+_REFUSED = {
+    "shapesys": "If it stands for MC statistics, change its type to 'staterror'.",
+    "shapefactor": "Replace the sample by one per bin, each with a normfactor.",
+}
+_SETTINGS = ("inits", "bounds", "fixed", "auxdata", "sigmas", "factors")
+
+
+def from_pyhf(
+    workspace: root.PathLike | Mapping[str, Any],
+    cost: Callable[..., Any] = EffectiveBinnedNLL,
+    *,
+    measurement: str | None = None,
+) -> Sum:
+    """A constrained cost over all channels of a pyhf workspace. It does not need pyhf.
+
+    normfactor, normsys, histosys and lumi keep pyhf's default interpolation, limits and
+    start values. staterror becomes ``sumw2``, and adds no parameters. shapesys and
+    shapefactor are refused.
+
+    Parameters
+    ----------
+    workspace
+        A path to a JSON file, or its contents.
+    cost
+        The class for each channel; ``functools.partial`` gives it options.
+    measurement
+        The one whose bounds, start values and fixed parameters hold. The default is the
+        first. A fixed parameter has equal limits; set ``m.limits`` to release it.
+
+    Returns
+    -------
+    A sum whose first terms are the channels, in the workspace's order.
+    """
+    top = load(workspace).fields(
+        "channels", "observations", "measurements", optional=("version", "$schema")
+    )
+    if "version" in top and not top["version"].text().startswith("1."):
+        top["version"].fail(
+            f"is {top['version'].value!r}, but only version 1 is known."
+        )
+    parameters = _Parameters(_settings(top["measurements"], measurement))
+    channels = top["channels"].named("samples") or top["channels"].fail("is empty.")
+    observations = top["observations"].named("data")
+    costs = []
+    for name, channel in channels.items():
+        if name not in observations:
+            top["observations"].fail(
+                f"lacks the channel {name!r}. {nearest(name, observations)}"
+            )
+        data = observations[name]["data"].numbers(signed=False)
+        samples = channel["samples"].named("data", "modifiers") or channel[
+            "samples"
+        ].fail("is empty.")
+        model = {
+            key: _Sample(sample, len(data), parameters)
+            for key, sample in samples.items()
+        }
+        costs.append(_channel(name, cost, data, model))
+    parameters.warn_unused()
+    return constrained(Sum(*costs))
+
+
+def _channel(name: str, cost: Callable[..., Any], *arguments: Any) -> Any:
+    """The cost of a channel, with its name in every message."""
+    with collecting() as messages:
+        try:
+            built = cost(*arguments)
+        except ValueError as error:
+            raise ValueError(f"Channel {name!r}: {error}") from None
+    for message in messages:
+        warn(f"Channel {name!r}: {message}")
+    return built
+
+
+def _settings(measurements: Node, name: str | None) -> dict[str, dict[str, Node]]:
+    known = measurements.named("config") or measurements.fail("is empty.")
+    if name is not None and name not in known:
+        measurements.fail(f"has none named {name!r}. {nearest(name, known)}")
+    config = known[next(iter(known)) if name is None else name]["config"]
+    return config.fields("parameters", optional=("poi",))["parameters"].named(
+        optional=_SETTINGS
+    )
+
+
+class _Parameters:
+    """The parameters of modifiers, with the measurement's settings."""
+
+    def __init__(self, settings: Mapping[str, _Fields]) -> None:
+        self._settings = settings
+        self._kinds: dict[str, str] = {}
+
+    def claim(self, name: str, kind: str, modifier: Node) -> None:
+        """Note a modifier's use of a name."""
+        if kind in _REFUSED:
+            modifier.fail(
+                f"is the {kind} {name!r}, whose per-bin parameters finitemc does not have. "
+                f"{_REFUSED[kind]}"
+            )
+        if kind not in _DEFAULTS:
+            modifier.fail(f"has the unknown type {kind!r}. {nearest(kind, _DEFAULTS)}")
+        if (
+            _DEFAULTS[first := self._kinds.setdefault(name, kind)]
+            is not _DEFAULTS[kind]
+        ):
+            modifier.fail(
+                f"makes {name!r} a {kind}, but it is a {first} already. Rename one."
+            )
+
+    def scalar(self, name: str, modifier: Node) -> Parameter:
+        """The parameter of a modifier that has one."""
+        kind, given = self._kinds[name], self._settings.get(name, {})
+        start, low, high, constraint = _DEFAULTS[kind] or Parameter()
+        for key in ("factors", *(() if constraint else ("auxdata", "sigmas"))):
+            if key in given:
+                given[key].fail(f"has no meaning for the {kind} {name!r}. Remove it.")
+
+        def setting(key: str, default: float, positive: bool = False) -> float:
+            return (
+                given[key].items(1)[0].number(positive=positive)
+                if key in given
+                else default
+            )
+
+        start = setting("inits", start or 0.0)
+        if "bounds" in given:
+            ends = given["bounds"].items(1)[0].items(2)
+            low, high = (end.number(infinite=True) for end in ends)
+        if not low <= start <= high:
+            given["name"].fail(
+                f"is {name!r}, which starts at {start:g}, outside its bounds ({low:g}, "
+                f"{high:g}). Change its inits or its bounds."
+            )
+        if constraint:
+            constraint = (
+                setting("auxdata", constraint[0]),
+                setting("sigmas", constraint[1], True),
+            )
+            if np.isnan(constraint[1]):
+                modifier.fail(
+                    f"is a lumi, so the measurement must give {name!r} 'sigmas'."
+                )
+        if "fixed" in given and given["fixed"].flag():
+            low = high = start
+        return Parameter(start, low, high, constraint)
+
+    def keeps_variance(self, name: str) -> bool:
+        """Whether a staterror is free. Its factors must be centred on 1."""
+        given = self._settings.get(name, {})
+        fixed = "fixed" in given and given["fixed"].flag()
+        for key in ("sigmas", "factors", "auxdata", *["inits"] * fixed):
+            if key in given and (
+                key in ("sigmas", "factors") or (given[key].numbers() != 1).any()
+            ):
+                given[key].fail(
+                    f"changes the staterror {name!r}, which has no parameters here. Remove "
+                    "it, and change the samples instead."
+                )
+        return not fixed
+
+    def warn_unused(self) -> None:
+        """Tell of settings whose names may be misspelt."""
+        for name in self._settings:
+            # Conversions from HistFactory set lumi, whether a sample uses it or not.
+            if name not in self._kinds and name != "lumi":
+                warn(
+                    f"The measurement sets {name!r}, but no modifier has that name. "
+                    f"{nearest(name, self._kinds)}"
+                )
+
+
+class _Sample(Component):
+    """A template with HistFactory's modifiers."""
+
+    def __init__(self, fields: _Fields, bins: int, parameters: _Parameters) -> None:
+        nominal = fields["data"].numbers(bins)
+        self._moments = np.stack([nominal, np.zeros(bins)])
+        self._effects: list[systematics.Effect] = []
+        self._parameters: dict[str, Parameter] = {}
+        seen = set()
+        for modifier in fields["modifiers"].items():
+            members = modifier.fields("name", "type", "data")
+            name, kind, data = (
+                members["name"].text(),
+                members["type"].text(),
+                members["data"],
+            )
+            if (name, kind) in seen:
+                modifier.fail(f"repeats the {kind} {name!r} in its sample. Remove one.")
+            seen.add((name, kind))
+            parameters.claim(name, kind, modifier)
+            if kind == "staterror":
+                errors = data.numbers(bins, signed=False)
+                self._moments[1] += parameters.keeps_variance(name) * errors**2
+            else:
+                self._parameters[name] = parameters.scalar(name, modifier)
+                self._effects.append(self._effect(name, kind, data))
+
+    def _effect(self, name: str, kind: str, data: Node) -> systematics.Effect:
+        nominal = self._moments[0]
+        if kind == "normsys":
+            sides = data.fields("hi", "lo")
+            factors = (sides[key].number(positive=True) for key in ("hi", "lo"))
+            return systematics.histfactory_norm(name, *factors)
+        if kind == "histosys":
+            sides = data.fields("hi_data", "lo_data")
+            shapes = (
+                sides[key].numbers(len(nominal)) for key in ("hi_data", "lo_data")
+            )
+            return systematics.shape(name, nominal, *shapes)
+        if data.value is not None:
+            data.fail(
+                f"must be null for a {kind}. Start values go into the measurement."
+            )
+        return systematics.linear(name)
+
+    def _bind(self, name: str, grid: Grid) -> Source:
+        return TemplateSource(name, self._moments, self._effects, self._parameters)

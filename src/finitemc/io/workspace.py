@@ -1,0 +1,145 @@
+"""Reading a workspace's JSON, with errors that point to the place."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from finitemc._messages import nearest
+from finitemc._typing import Floats
+
+_LARGEST_FILE = 10**9
+
+
+class Node(NamedTuple):
+    """A value in a workspace, and the way to it."""
+
+    value: Any
+    source: str
+    path: str = ""
+
+    def fail(self, problem: str) -> NoReturn:
+        """Refuse this value."""
+        raise ValueError(f"In {self.source}, {self.path or 'the top level'} {problem}")
+
+    def _wrong(self, wanted: str) -> NoReturn:
+        found = repr(self.value)
+        self.fail(f"must be {wanted}, not {found[:60]}{'...' * (len(found) > 60)}.")
+
+    def fields(
+        self, *required: str, optional: tuple[str, ...] = ()
+    ) -> dict[str, "Node"]:
+        """The members of an object, which may have no others."""
+        if not isinstance(self.value, Mapping):
+            self._wrong("an object")
+        allowed = (*required, *optional)
+        for key in self.value:
+            if key not in allowed:
+                self.fail(f"has the unknown key {key!r}. {nearest(str(key), allowed)}")
+        for key in required:
+            if key not in self.value:
+                self.fail(f"lacks the key {key!r}. Add it.")
+        return {
+            key: Node(value, self.source, f"{self.path}.{key}".lstrip("."))
+            for key, value in self.value.items()
+        }
+
+    def items(self, size: int | None = None) -> list["Node"]:
+        """The entries of a list."""
+        if not isinstance(self.value, list | tuple | np.ndarray):
+            self._wrong("a list")
+        if size is not None and len(self.value) != size:
+            self.fail(f"must have {size} entries, not {len(self.value)}.")
+        return [
+            Node(value, self.source, f"{self.path}[{i}]")
+            for i, value in enumerate(self.value)
+        ]
+
+    def named(
+        self, *required: str, optional: tuple[str, ...] = ()
+    ) -> dict[str, dict[str, "Node"]]:
+        """The objects of a list, by their distinct names."""
+        found = {}
+        for item in self.items():
+            fields = item.fields("name", *required, optional=optional)
+            if (name := fields["name"].text()) in found:
+                fields["name"].fail(f"repeats the name {name!r}. Give each its own.")
+            found[name] = fields
+        return found
+
+    def text(self) -> str:
+        """A string."""
+        return self.value if isinstance(self.value, str) else self._wrong("a string")
+
+    def flag(self) -> bool:
+        """True or false."""
+        return (
+            self.value if isinstance(self.value, bool) else self._wrong("true or false")
+        )
+
+    def number(self, *, positive: bool = False, infinite: bool = False) -> float:
+        """A number, which is finite unless ``infinite`` allows otherwise."""
+        value = self.value
+        if isinstance(value, bool) or not isinstance(value, Real):
+            self._wrong("a number")
+        if not (abs(value) < 1e300 or (infinite and abs(value) == math.inf)):  # type: ignore[operator]
+            self._wrong("finite")
+        return (
+            float(value)
+            if float(value) > 0 or not positive
+            else self._wrong("positive")
+        )
+
+    def numbers(self, size: int | None = None, *, signed: bool = True) -> Floats:
+        """A list of finite numbers."""
+        items = self.items(size) or self._wrong("a list of numbers")
+        values = np.array([item.number() for item in items])
+        if not signed and values.min() < 0:
+            items[values.argmin()]._wrong("zero or more")
+        return values
+
+
+def load(workspace: Any) -> Node:
+    """The top of a workspace, from a mapping or from a file in UTF-8, -16 or -32."""
+    if isinstance(workspace, Mapping):
+        return Node(workspace, "the workspace")
+    if not isinstance(workspace, str | os.PathLike):
+        raise TypeError(
+            f"A workspace is a path or a dict, not a {type(workspace).__name__}."
+        )
+    path, source = Path(workspace).expanduser(), repr(os.fspath(workspace))
+    if not path.is_file():
+        others = sorted(each.name for each in path.parent.glob("*.json"))
+        raise FileNotFoundError(
+            f"There is no file {source}. {nearest(path.name, others)}"
+        )
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{source} is over 1 GB, the limit for a workspace. Prune it.")
+    try:
+        return Node(json.loads(path.read_bytes(), object_pairs_hook=_distinct), source)
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"{source} is not text in UTF-8 or UTF-16, at byte {error.start}. Save it as UTF-8."
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{source} is not valid JSON: {error}. Mend it there."
+        ) from None
+
+
+def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in members:
+            owner = dict(pairs).get("name")
+            raise ValueError(
+                f"the key {key!r} stands twice in one object"
+                + f", named {owner!r}" * bool(owner)
+            )
+        members[key] = value
+    return members
