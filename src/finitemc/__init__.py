@@ -1,52 +1,72 @@
 """Binned likelihoods for finite, weighted Monte Carlo, as iminuit costs."""
 
-from importlib import import_module
-from typing import Any
+from finitemc import likelihoods, paper
+from finitemc._messages import FiniteMCWarning
+from finitemc.binning.merge import merge_bins
+from finitemc.cost.barlow_beeston import BarlowBeestonNLL
+from finitemc.cost.chi2 import ModifiedChi2, PearsonChi2
+from finitemc.cost.constraints import constrained
+from finitemc.cost.convolution import ConvolutionNLL
+from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
+from finitemc.cost.lite import ConwayChi2, DembinskiAbdelmottelebChi2
+from finitemc.cost.poisson import PoissonBinnedNLL
+from finitemc.inference.fit import fit
+from finitemc.inference.goodness import goodness_of_fit
+from finitemc.inference.hypotheses import pvalue, significance
+from finitemc.inference.impacts import impacts
+from finitemc.inference.limits import upper_limit
+from finitemc.inference.posterior import LogPosterior
+from finitemc.inference.postfit import postfit
+from finitemc.inference.profile import profile
+from finitemc.inference.sampling import sample
+from finitemc.inference.toys import toys
+from finitemc.io.events import read_events
+from finitemc.io.fill import fill_hist
+from finitemc.io.histograms import read_hist, read_hists
+from finitemc.io.pyhf import from_pyhf
+from finitemc.model.functions import Analytic, Computed
+from finitemc.model.reweighted import Reweighted
+from finitemc.model.systematics import LogNormal, Morph
+from finitemc.model.template import Template
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "FiniteMCWarning": "_messages",
-    "merge_bins": "binning.merge",
-    "Template": "model.template",
-    "LogNormal": "model.systematics",
-    "Morph": "model.systematics",
-    "Analytic": "model.functions",
-    "Computed": "model.functions",
-    "Reweighted": "model.reweighted",
-    "EffectiveBinnedNLL": "cost.gamma",
-    "MeanBinnedNLL": "cost.gamma",
-    "ModeBinnedNLL": "cost.gamma",
-    "PoissonBinnedNLL": "cost.poisson",
-    "BarlowBeestonNLL": "cost.barlow_beeston",
-    "ConvolutionNLL": "cost.convolution",
-    "PearsonChi2": "cost.chi2",
-    "ModifiedChi2": "cost.chi2",
-    "ConwayChi2": "cost.lite",
-    "DembinskiAbdelmottelebChi2": "cost.lite",
-    "constrained": "cost.constraints",
-    "fit": "inference.fit",
-    "profile": "inference.profile",
-    "pvalue": "inference.pvalue",
-    "toys": "inference.toys",
-    "goodness_of_fit": "inference.goodness",
-    "postfit": "inference.postfit",
-    "LogPosterior": "inference.posterior",
-    "sample": "inference.posterior",
-    "significance": "inference.significance",
-    "upper_limit": "inference.limits",
-    "impacts": "inference.impacts",
-    "read_hist": "io.histograms",
-    "read_hists": "io.histograms",
-    "read_events": "io.events",
-    "fill_hist": "io.fill",
-    "from_pyhf": "io.pyhf",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("likelihoods", "paper"):
-        return import_module(f"finitemc.{name}")
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"finitemc.{_HOMES[name]}"), name)
+__all__ = [
+    "Analytic",
+    "BarlowBeestonNLL",
+    "Computed",
+    "ConvolutionNLL",
+    "ConwayChi2",
+    "DembinskiAbdelmottelebChi2",
+    "EffectiveBinnedNLL",
+    "FiniteMCWarning",
+    "LogNormal",
+    "LogPosterior",
+    "MeanBinnedNLL",
+    "ModeBinnedNLL",
+    "ModifiedChi2",
+    "Morph",
+    "PearsonChi2",
+    "PoissonBinnedNLL",
+    "Reweighted",
+    "Template",
+    "constrained",
+    "fill_hist",
+    "fit",
+    "from_pyhf",
+    "goodness_of_fit",
+    "impacts",
+    "likelihoods",
+    "merge_bins",
+    "paper",
+    "postfit",
+    "profile",
+    "pvalue",
+    "read_events",
+    "read_hist",
+    "read_hists",
+    "sample",
+    "significance",
+    "toys",
+    "upper_limit",
+]

@@ -38,7 +38,7 @@ class Runner(Generic[T, R]):
                 f"executor must be a concurrent.futures.Executor, not a "
                 f"{type(executor).__name__}. For Dask, pass client.get_executor()."
             )
-        self._task, self._executor = task, executor
+        self._task, self._executor, self.workers = task, executor, 1
         if executor is not None:
             self._key, self._payload = uuid.uuid4().hex, cloudpickle.dumps(task)
             self.workers = self._unserved = _count_workers(executor)
@@ -107,7 +107,7 @@ class Runner(Generic[T, R]):
 def _count_workers(executor: Executor) -> int:
     """How many tasks run at once. A wrong guess costs time, but changes no result."""
     if client := getattr(executor, "_client", None):
-        return max(sum(client.nthreads().values()), 1)
+        return max(int(sum(client.nthreads().values())), 1)
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 

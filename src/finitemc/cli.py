@@ -32,6 +32,7 @@ LIKELIHOODS = {
     "conway": "ConwayChi2",
     "dembinski-abdelmotteleb": "DembinskiAbdelmottelebChi2",
 }
+_INPUT_ERRORS = (OSError, ValueError, TypeError, KeyError, ImportError, RuntimeError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with collecting() as options.warnings:
         try:
             status: int = options.command(options)
-        except (OSError, ValueError, TypeError, KeyError, ImportError) as error:
+        except _INPUT_ERRORS as error:
             message = error.args[0] if isinstance(error, KeyError) else error
             print(f"finitemc: error: {message}", file=sys.stderr)
             return 2

@@ -116,10 +116,10 @@ class Axis:
                 places.get(_category(value), self.size) for value in found.tolist()
             ]
             return np.array(lookup, np.int64)[inverse]
-        values = np.asarray(column, np.float64)
+        values: Any = np.asarray(column, np.float64)
         if isinstance(self.original, bh.axis.Regular | bh.axis.Variable):
             return np.asarray(self.original.index(values), np.int64)
-        index = np.searchsorted(self.edges, values, "right") - 1
+        index: Ints = np.searchsorted(self.edges, values, "right") - 1
         if self.original is None and not self.overflow:
             index[values == self.edges[-1]] = self.size - 1  # as in numpy.histogram
         return index

@@ -65,7 +65,7 @@ def _flat(column: Any) -> NDArray[Any] | None:
             return None
         column = column.to_numpy()
     if isinstance(column, np.ma.MaskedArray):
-        column = column.astype(np.float64).filled(np.nan)
+        column = np.ma.filled(column.astype(np.float64), np.nan)
     try:
         array = np.asarray(column)
     except ValueError:  # lists of unequal lengths

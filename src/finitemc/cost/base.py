@@ -85,8 +85,7 @@ class BinnedCost(NamedCost):
         self._data_scale: Floats | None = None
         self._check_model()
         self._set_mask(None)
-        if empty == "warn":
-            checks.warn_left_out(grid, self._counts, self._active)
+        self._warn_left_out()
         checks.warn_inert(self._inert())
         self._warn_at(self._samples.start, "the start values")
 
@@ -151,6 +150,12 @@ class BinnedCost(NamedCost):
         used = {name for source in useful for name in source.parameters}
         return [name for name in self._declared if name not in used]
 
+    def _warn_left_out(self) -> None:
+        if self._empty == "warn" and not isinstance(self._selection.bins, slice):
+            checks.warn_left_out(
+                self._grid, self._counts, self._active | ~self._unmasked
+            )
+
     def _warn_at(self, x: Floats, where: str) -> None:
         """Warn if the cost at ``x`` is a wall, and no longer the likelihood."""
         sumw, sumw2 = self._model.total(x)
@@ -176,6 +181,13 @@ class BinnedCost(NamedCost):
             other._variances = counts / self._data_scale
         other._arrange()
         return other
+
+    def _conditioned(self, x: Floats) -> Model:
+        """The samples, with each bin's true MC rates at their best fit to the data."""
+        scale = (
+            np.ones(self._grid.size) if self._data_scale is None else self._data_scale
+        )
+        return self._samples.conditioned(x, self._counts, scale, self._active)
 
     def _as(self, kind: type["BinnedCost"]) -> "BinnedCost":
         """Another likelihood, for the same data and model."""
@@ -268,11 +280,12 @@ class BinnedCost(NamedCost):
         """
         self._draw(self._vector(args), None)
 
-    def _draw(self, x: Floats, band_variance: Floats | None) -> Any:
+    def _draw(self, x: Floats, band_variance: Floats | None, ax: Any = None) -> Any:
         from finitemc.plot.spectrum import draw_spectrum
 
         samples = self._by_sample(x)
         return draw_spectrum(
+            ax,
             self._grid,
             self._counts,
             self._data_scale,

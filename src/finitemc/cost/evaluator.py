@@ -51,9 +51,10 @@ def _entry(kernel: Any) -> Any:
     """The compiled kernel itself: Numba's type dispatch would double a small call."""
     plans, packed = numba.from_dtype(driver.PLAN)[::1], numba.typeof(b"")
     arrays = numba.float64[::1], numba.float64[:, ::1]
-    if kernel is driver.total:
-        return kernel.compile((packed, arrays[1], plans))
-    return kernel.compile((plans, *arrays, *arrays))
+    of_value = kernel is driver.total
+    return kernel.compile(
+        (packed, arrays[1], plans) if of_value else (plans, *arrays, *arrays)
+    )
 
 
 class KernelEvaluator:
@@ -117,12 +118,18 @@ class KernelEvaluator:
     def _gradient_plans(self) -> list[NDArray[np.void]]:
         return self._plans(self._likelihood.gradient)
 
-    def _evaluate_others(self, x: Floats, derivatives: bool) -> tuple[Floats, list[Floats]]:
+    def _evaluate_others(
+        self, x: Floats, derivatives: bool
+    ) -> tuple[Floats, list[Floats]]:
         """The kernels' ``extra`` rows, and each source's result."""
         take = self._selection.take
-        results = [take(each.evaluate(x[index], derivatives)) for each, index in self._others]
+        results = [
+            take(each.evaluate(x[index], derivatives)) for each, index in self._others
+        ]
         if len(results) > 1:
-            return np.ascontiguousarray(np.concatenate([each[0] for each in results])), results
+            return np.ascontiguousarray(
+                np.concatenate([each[0] for each in results])
+            ), results
         return np.ascontiguousarray(results[0][0]) if results else _NO_EXTRA, results
 
     def value(self, packed: bytes) -> float:
@@ -133,7 +140,10 @@ class KernelEvaluator:
             packed = self._coefficients.extend(x).tobytes()
         if len(plans) == 1:
             return self._total(packed, extra, plans[0])  # type: ignore[no-any-return]
-        return sum(threads.each(functools.partial(self._total, packed, extra), plans))
+        parts: list[float] = threads.each(
+            functools.partial(self._total, packed, extra), plans
+        )
+        return sum(parts)
 
     def gradient(self, x: Floats) -> Floats:
         kernel, plans = _entry(driver.gradient), self._gradient_plans
@@ -150,10 +160,14 @@ class KernelEvaluator:
             kernel(plan, extended, extra, part, by_extra)
             return part
 
-        by_x = self._coefficients.fold(x, functools.reduce(np.add, threads.each(piece, plans)))
+        by_x = self._coefficients.fold(
+            x, functools.reduce(np.add, threads.each(piece, plans))
+        )
         for j, result in enumerate(results):
             slopes = by_extra[2 * j : 2 * j + 2].ravel()
-            by_x[self._others[j][1]] += result[1:].reshape(len(result) - 1, len(slopes)).dot(slopes)
+            by_x[self._others[j][1]] += (
+                result[1:].reshape(len(result) - 1, len(slopes)).dot(slopes)
+            )
         return by_x
 
 

@@ -156,7 +156,7 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         return all(item.has_grad for item in self._items)
 
     def _count_data(self) -> int:
-        return sum(item.ndata for item in self._items)  # type: ignore[no-any-return]
+        return sum(item.ndata for item in self._items)
 
     def _with_terms(self, items: Sequence[Any]) -> "Sum":
         """The sum with each term replaced by one over the same parameters."""
@@ -185,6 +185,11 @@ def _without_repeats(items: Sequence[Any]) -> list[Any]:
                 )
         kept.append(item)
     return kept
+
+
+def is_cost(candidate: object) -> bool:
+    """Whether this is one of iminuit's or finitemc's costs, and no plain function."""
+    return isinstance(candidate, Cost)
 
 
 def terms(cost: Any) -> list[Any]:

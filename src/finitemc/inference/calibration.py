@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,8 @@ TIE = 1e-4
 Statistic = Callable[[Problem, Floats], float]
 
 
-class LikelihoodRatio(NamedTuple):
+@dataclass
+class LikelihoodRatio:
     """−2Δln L between a point and the best fit.
 
     ``side`` +1 counts only best fits above the point, and −1 only those below it.
@@ -48,10 +49,13 @@ class Distribution:
         self.failed = int(np.isnan(values).sum())
         self.values = np.sort(np.where(np.isnan(values), math.inf, values))
 
+    def beyond(self, observed: float) -> int:
+        """The number of toys with this value or more."""
+        return len(self.values) - int(np.searchsorted(self.values, observed - TIE))
+
     def pvalue(self, observed: float) -> Estimate:
         """The chance of this or more. The observation counts as a toy, so it is never 0."""
-        beyond = len(self.values) - int(np.searchsorted(self.values, observed - TIE))
-        return fraction(beyond + 1, len(self.values) + 1)
+        return fraction(self.beyond(observed) + 1, len(self.values) + 1)
 
     def threshold(self, cl: float) -> float:
         """The largest statistic whose p-value is above 1 − cl."""
@@ -65,7 +69,7 @@ class Distribution:
 
     def has_ties(self, observed: float) -> bool:
         """Whether toys reproduce this very outcome, as with a few small counts."""
-        return (
+        return bool(
             observed > TIE and np.count_nonzero(abs(self.values - observed) < TIE) > 2
         )
 

@@ -73,11 +73,7 @@ class _Channel:
         self._cost, self._truth, self._data, self._mc = cost, truth, data, mc
         scale = cost._data_scale
         self._scale = np.ones(len(cost._counts)) if scale is None else scale
-        self._model = cost._samples
-        if conditional and mc:
-            self._model = self._model.conditioned(
-                truth, cost._counts, self._scale, cost._active
-            )
+        self._model = cost._conditioned(truth) if conditional and mc else cost._samples
         self._expected = np.maximum(self._model.total(truth)[0], 0.0)
 
     def draw(self, rng: np.random.Generator) -> BinnedCost:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 #: The probability within ±1σ.
 ONE_SIGMA = math.erf(math.sqrt(0.5))
@@ -27,7 +27,7 @@ class Estimate(float):
         return f"{self:.5g} ± {self.error:.2g}"
 
 
-def fraction(hits: float, trials: int) -> Estimate:
+def fraction(hits: Any, trials: int) -> Estimate:
     """A fraction with its binomial error, which does not vanish at 0 or 1."""
     softened = (hits + 0.5) / (trials + 1)
     return Estimate(hits / trials, math.sqrt(softened * (1 - softened) / trials))
@@ -53,7 +53,7 @@ class Interval(tuple[float, float]):
     errors: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, bounds: Sequence[tuple[float, End]]) -> Self:
+    def _of(cls, bounds: Sequence[tuple[float, End]]) -> Self:
         """From the ends of all pieces, in rising order."""
         places = [float(place) for place, _ in bounds]
         self = cls((places[0], places[-1]))

@@ -1,5 +1,6 @@
 """One fit, with the checks that are easy to forget."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,13 @@ from finitemc._messages import listing, nearest, warn
 from finitemc._typing import Ints
 from finitemc.cost.base import BinnedCost
 from finitemc.cost.constraints import unconstrained
-from finitemc.cost.hooks import objective_of, parameters_of, placed_terms, terms
+from finitemc.cost.hooks import (
+    is_cost,
+    objective_of,
+    parameters_of,
+    placed_terms,
+    terms,
+)
 from finitemc.inference.problem import LOWER_MINIMUM, Problem
 
 
@@ -66,11 +73,9 @@ def prepare(cost: Any, start: dict[str, float]) -> Minuit:
 def run(minuit: Minuit) -> Minuit:
     """Fit a prepared Minuit object, and check the result."""
     cost = objective_of(minuit).cost
-    if loose := [name for name in unconstrained(cost) if not minuit.fixed[name]]:
-        warn(
-            f"The systematic {listing(map(repr, loose))} has no constraint, so it floats "
-            "freely. Fit fm.constrained(cost) instead."
-        )
+    warn_unconstrained(
+        cost, [name for name in minuit.parameters if not minuit.fixed[name]]
+    )
     _migrad(minuit)
     if minuit.fmin.has_parameters_at_limit or not minuit.valid:
         # Minuit's transformation is flat at a limit, which can pass for a minimum.
@@ -93,6 +98,17 @@ def run(minuit: Minuit) -> Minuit:
     for term, places in binned_terms(cost):
         term._warn_at(np.array(minuit.values)[places], "the best fit")
     return minuit
+
+
+def warn_unconstrained(cost: Any, free: Container[str]) -> None:
+    """Tell of free systematics that no Gaussian covers."""
+    if is_cost(cost) and (
+        loose := [name for name in unconstrained(cost) if name in free]
+    ):
+        warn(
+            f"The systematic {listing(map(repr, loose))} has no constraint, so it floats "
+            "freely. Use fm.constrained(cost) instead."
+        )
 
 
 def _migrad(minuit: Minuit) -> None:

@@ -131,7 +131,7 @@ class LineScan(Scan):
             )
         if inside[-1]:
             bounds.append(self._outer_end(fits[-1], 1, failed[1]))
-        return Interval.of(bounds)
+        return Interval._of(bounds)
 
     def _outer_end(self, fit: Minimum, side: int, failed: bool) -> tuple[float, End]:
         limit = self._problem.box[side, self._axes[0]]

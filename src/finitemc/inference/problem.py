@@ -1,5 +1,6 @@
 """A Minuit object's problem, to be solved again and again without touching that object."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -29,15 +30,25 @@ class Minimum(NamedTuple):
     curvature: Floats | None = None
 
 
+def require_minuit(minuit: Minuit) -> Minuit:
+    """Return a Minuit object, if it is one."""
+    if not isinstance(minuit, Minuit):
+        raise TypeError(
+            f"Expected a Minuit object, not a {type(minuit).__name__}. Pass fm.fit(cost)."
+        )
+    return minuit
+
+
 class Problem:
     """A cost with the limits, fixed parameters and errors of a Minuit object."""
 
-    def __init__(self, minuit: Minuit, ncall: int | None = None) -> None:
-        if not isinstance(minuit, Minuit):
-            raise TypeError(
-                f"Expected a Minuit object, not a {type(minuit).__name__}. Pass fm.fit(cost)."
-            )
-        self.objective = objective_of(minuit)
+    def __init__(
+        self,
+        minuit: Minuit,
+        ncall: int | None = None,
+        values: Mapping[str, float] | None = None,
+    ) -> None:
+        self.objective = objective_of(require_minuit(minuit))
         self.names: tuple[str, ...] = minuit.parameters
         self.values, self.errors = np.array(minuit.values), np.array(minuit.errors)
         self.box = np.array(list(zip(*minuit.limits, strict=True)), np.float64)
@@ -48,12 +59,19 @@ class Problem:
         self._fitted = minuit.fmin is not None
         self._quick = isinstance(self.cost, NamedCost) and self.cost.has_grad
         self.errors[~(self.errors > 0)] = 1.0
-        self.curvature = self._curvature_at(self.values)
+        for i, value in self.point(values or {}, may_be_fixed=True).items():
+            self.values[i] = value
+        self.curvature = self.curvature_at(self.values)
 
     @property
     def cost(self) -> Any:
         """The function to minimise."""
         return self.objective.cost
+
+    @property
+    def free_names(self) -> tuple[str, ...]:
+        """The parameters that are not fixed."""
+        return tuple(itertools.compress(self.names, self.free))
 
     def with_cost(self, cost: NamedCost) -> Self:
         """The same problem for a like cost, such as a toy."""
@@ -63,22 +81,27 @@ class Problem:
         other.errordef *= cost.errordef / self.cost.errordef
         return other
 
-    def index(self, name: str) -> int:
+    def index(self, name: str, may_be_fixed: bool = False) -> int:
         """The place of a free parameter."""
         if name not in self.names:
             raise ValueError(
                 f"There is no parameter {name!r}. {nearest(str(name), self.names)}"
             )
-        if not self.free[self.names.index(name)]:
+        if not (may_be_fixed or self.free[self.names.index(name)]):
             raise ValueError(
                 f"Parameter {name!r} is fixed. Release it with m.fixed[{name!r}] = False, "
                 "and fit again."
             )
         return self.names.index(name)
 
-    def point(self, values: Mapping[str, float]) -> dict[int, float]:
+    def point(
+        self, values: Mapping[str, float], may_be_fixed: bool = False
+    ) -> dict[int, float]:
         """Values of free parameters by place, checked against their limits."""
-        point = {self.index(name): float(value) for name, value in values.items()}
+        point = {
+            self.index(name, may_be_fixed): float(value)
+            for name, value in values.items()
+        }
         for i, value in point.items():
             if not (self.box[0, i] <= value <= self.box[1, i] and math.isfinite(value)):
                 raise ValueError(
@@ -89,7 +112,7 @@ class Problem:
 
     def describe(self, x: Floats) -> str:
         """The free parameters' values, for a message."""
-        return describe(np.array(self.names)[self.free], x[self.free])
+        return describe(self.free_names, x[self.free])
 
     def value(self, x: Floats) -> float:
         """The cost over its errordef."""
@@ -98,7 +121,13 @@ class Problem:
             float(cost(x.copy()) if takes_array else cost(*x.tolist())) / self.errordef
         )
 
-    def _curvature_at(self, x: Floats) -> Floats:
+    def at_limit(self, x: Floats) -> Bools:
+        """The free parameters that lie at one of their limits."""
+        distance: Floats = np.minimum(x - self.box[0], self.box[1] - x)
+        return self.free & (distance < 1e-2 * self.errors)
+
+    def curvature_at(self, x: Floats) -> Floats:
+        """Second derivatives to start a descent with."""
         if self._quick:
             measured = measure_curvature(self.cost, x, self.errors, self.box, self.free)
             if variances(measured, self.free, self.errordef) is not None:
@@ -147,11 +176,18 @@ class Problem:
             if self._quick and (found := self._descend(x, free, curvature)):
                 return found
             return self._migrad(x, free)
-        except (
-            ValueError,
-            ArithmeticError,
-        ):  # the model is undefined somewhere on the way
+        except (ValueError, ArithmeticError):  # the model is undefined on the way
             return Minimum(x, math.nan, False)
+
+    def solve(self, start: Floats, point: Mapping[int, float] | None = None) -> Minimum:
+        """A minimum that a result cannot do without."""
+        found = self.minimize(start, point)
+        if not found.valid:
+            raise RuntimeError(
+                f"A fit failed, even when retried, near {self.describe(found.x)}. Limit the "
+                "parameters to where the model is defined, or fix one that has no effect."
+            )
+        return found
 
     def _descend(
         self, x: Floats, free: Bools, curvature: Floats | None
@@ -205,10 +241,9 @@ class Problem:
         curvature = measure_curvature(self.cost, x, self.errors, self.box, self.free)
         found = variances(curvature, self.free, self.errordef)
         if found is None:
-            at_limit = np.minimum(x - self.box[0], self.box[1] - x) < 1e-2 * self.errors
-            if (
-                found := variances(curvature, self.free & ~at_limit, self.errordef)
-            ) is None:
+            at_limit = self.at_limit(x)
+            found = variances(curvature, self.free & ~at_limit, self.errordef)
+            if found is None:
                 return None
-            found[self.free & at_limit] = math.nan
+            found[at_limit] = math.nan
         return np.sqrt(found)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, overload
+from dataclasses import dataclass
+from typing import Any, overload
 
 import numpy as np
 from iminuit import Minuit
@@ -140,7 +141,8 @@ def _resolution(m: Minuit, axes: Sequence[int]) -> int:
     return int(np.clip(10 / math.sqrt(max(1 - correlation**2, 1e-6)), _POINTS, 201))
 
 
-class _Row(NamedTuple):
+@dataclass
+class _Row:
     problem: Problem
     axes: Sequence[int]
     grid: Floats

@@ -122,7 +122,7 @@ class Scan:
 def cell_edges(grid: Floats) -> Floats:
     """Edges halfway between the points of a grid."""
     if len(grid) == 1:
-        return grid[0] + np.array([-0.5, 0.5]) * (abs(grid[0]) or 1.0)
+        return np.asarray(grid[0] + np.array([-0.5, 0.5]) * (abs(grid[0]) or 1.0))
     middles = (grid[1:] + grid[:-1]) / 2
     return np.concatenate(
         [[2 * grid[0] - middles[0]], middles, [2 * grid[-1] - middles[-1]]]

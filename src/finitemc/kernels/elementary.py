@@ -19,7 +19,10 @@ _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 LARGEST_ANGLE = 1e12
 
 # 2 exp(r) = 2 + r P(r), sin(r) = r + r³ P(r²), and erf(x) = x P(x²) below 1.
-_EXP = (2.0, *economised([2 / math.factorial(n + 2) for n in range(15)], (-0.347, 0.347), 10))
+_EXP = (
+    2.0,
+    *economised([2 / math.factorial(n + 2) for n in range(15)], (-0.347, 0.347), 10),
+)
 _SIN = economised(
     [-((-1) ** n) / math.factorial(2 * n + 3) for n in range(13)], (0, 2.47), 8
 )

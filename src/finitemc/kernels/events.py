@@ -27,7 +27,9 @@ def _weigh(
 
 
 @inline
-def _sums(work: Floats, row: int, other: int, start: int, stop: int) -> tuple[float, float]:
+def _sums(
+    work: Floats, row: int, other: int, start: int, stop: int
+) -> tuple[float, float]:
     """The sums of a row, and of its product with another."""
     first = second = 0.0
     # Unsigned indices need no check for wrap-around, which would rule out vectors.

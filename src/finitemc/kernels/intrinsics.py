@@ -42,7 +42,8 @@ fma = _instruction(
 # accumulate(total, term) is the only addition that may be reordered, which lets
 # a sum run in vector lanes and leaves the arithmetic around it as written.
 accumulate = _instruction(
-    _real(_real, _real), lambda ir, _, a, b: ir.fadd(a, b, flags=("reassoc", "nsz", "contract"))
+    _real(_real, _real),
+    lambda ir, _, a, b: ir.fadd(a, b, flags=("reassoc", "nsz", "contract")),
 )
 
 
@@ -97,7 +98,9 @@ LANES = 16
 def _widen(ir: Any, nothing: Any) -> Any:
     module = ir.module
     settings = {"llvm.loop.vectorize.width": LANES, "llvm.loop.interleave.count": 1}
-    hints = [module.add_metadata([key, llvm.IntType(32)(n)]) for key, n in settings.items()]
+    hints = [
+        module.add_metadata([key, llvm.IntType(32)(n)]) for key, n in settings.items()
+    ]
     loop = llvm.MDValue(module, [], name=str(len(module.metadata)))
     loop.operands = (loop, *hints)
     # LLVM reads the hint from a loop's last branch, and ignores it on the others.

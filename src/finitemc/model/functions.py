@@ -105,7 +105,7 @@ class _AnalyticSource(_FunctionSource):
                 f"The scaled_cdf of {subject} returned the shape {cdf.shape}. It must "
                 f"return one value for each of the {self._corners.shape[-1]} edges."
             )
-        sumw = cdf.reshape(self._corners_shape)
+        sumw: Floats = cdf.reshape(self._corners_shape)
         with np.errstate(invalid="ignore"):
             for dimension in range(sumw.ndim):
                 sumw = np.diff(sumw, axis=dimension)

@@ -72,8 +72,9 @@ class Model:
         pairs = zip(self.sources, self.indices, strict=True)
         lumps = [source.lumps(x[index]) for source, index in pairs]
         factors = best_fit_factors(lumps, counts, scale, used)
-        pairs = zip(self.sources, factors, strict=True)
-        return self.with_sources([source.repeated(factor) for source, factor in pairs])
+        return self.with_sources(
+            [s.repeated(f) for s, f in zip(self.sources, factors, strict=True)]
+        )
 
     def each(self, x: Floats, derivatives: bool = False) -> list[Floats]:
         """The result of each source's ``evaluate``."""
@@ -83,4 +84,5 @@ class Model:
     def total(self, x: Floats) -> Floats:
         """``sumw`` and ``sumw2`` of all sources, with shape (2, bins)."""
         first, *rest = self.each(x)
-        return sum((moments[0] for moments in rest), first[0].copy())
+        total: Floats = sum((moments[0] for moments in rest), first[0].copy())
+        return total

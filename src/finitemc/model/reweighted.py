@@ -113,7 +113,8 @@ class Reweighted(Component):
                 if isinstance(error.__cause__, UntraceableError)
                 else error
             )
-            return self._fall_back(str(cause))
+            self._warn_slow(str(cause))
+            return None
         weigher = CompiledWeigher(traced, slice(None), np.array([0, self._size]))
         # A second point shows a dependence on parameters that the trace has missed.
         shifts = 0.01 * (np.abs(start) + 0.1) * np.sqrt(np.arange(2, len(start) + 2))
@@ -128,17 +129,15 @@ class Reweighted(Component):
             not len(start)
             or _agree(weigher.weights(moved, False)[0], self._plain(moved))
         )
-        return (
-            traced
-            if agrees
-            else self._fall_back("its compiled form gives other weights")
-        )
+        if not agrees:
+            self._warn_slow("its compiled form gives other weights")
+        return traced if agrees else None
 
     def _plain(self, values: Floats) -> Floats:
         weigher = NumpyWeigher(self._function, self._columns(), self._size, slice(None))
         return weigher.weights(values, False)[0]  # type: ignore[no-any-return]
 
-    def _fall_back(self, reason: str) -> Any:
+    def _warn_slow(self, reason: str) -> None:
         name = getattr(self._function.function, "__name__", "function")
         warn(
             f"The weight {name!r} runs through NumPy, about ten times slower and with "

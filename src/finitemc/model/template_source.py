@@ -58,7 +58,7 @@ class TemplateSource(Source):
         factors = self._coefficients(values)[np.newaxis]
         if derivatives:
             factors = np.concatenate([factors, self._coefficients.jacobian(values)])
-        result = factors[:, :2, np.newaxis] * self.rows[:2]
+        result: Floats = factors[:, :2, np.newaxis] * self.rows[:2]
         if len(self.rows) > 2:
             result[:, 0] += factors[:, 2:] @ self.rows[2:]
         return result

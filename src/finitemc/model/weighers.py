@@ -61,9 +61,7 @@ class NumpyWeigher:
                 f"The weight function returned {result.dtype} of shape {result.shape}. It "
                 f"must return one real weight for each of the {self._size} events."
             )
-        return np.broadcast_to(result, self._size)[self._order].astype(
-            np.float64, copy=False
-        )
+        return np.asarray(np.broadcast_to(result, self._size)[self._order], np.float64)
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         if not derivatives:
@@ -101,7 +99,9 @@ class CompiledWeigher:
             low = int(np.searchsorted(offsets, start, "right")) - 1 if piece else 0
             high = int(np.searchsorted(offsets, end)) if stop < chunks else self._bins
             own = offsets[low : high + 1].clip(start, end) - start
-            self._pieces.append((slice(first, stop), slice(start, end), slice(low, high), own))
+            self._pieces.append(
+                (slice(first, stop), slice(start, end), slice(low, high), own)
+            )
 
     @functools.cached_property
     def _routines(self) -> dict[int, int]:

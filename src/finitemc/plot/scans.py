@@ -30,8 +30,8 @@ def draw_line_scan(
         labels.append(f"{style.percent(cl)}: {interval[0]:.4g} to {interval[1]:.4g}")
         known = np.isfinite(threshold)
         highest = threshold[known].max(initial=highest)
-        for piece in interval.pieces:
-            x = np.linspace(*np.clip(piece, grid[0], grid[-1]), 100)
+        for low, high in np.clip(interval.pieces, grid[0], grid[-1]):
+            x = np.linspace(low, high, 100)
             top = (
                 np.interp(x, grid[known], threshold[known]) if known.any() else highest
             )
@@ -75,9 +75,11 @@ def draw_plane_scan(
             ax.plot(*line.T, **look)
         handles += ax.plot([], [], **look)
         labels.append(style.percent(cl))
-    i, j = np.nonzero(np.isnan(delta))
-    if len(i):
-        handles += ax.plot(grid[0][i], grid[1][j], "x", color="#bd1f01", markersize=4)
+    rows, columns = np.nonzero(np.isnan(delta))
+    if len(rows):
+        handles += ax.plot(
+            grid[0][rows], grid[1][columns], "x", color="#bd1f01", markersize=4
+        )
         labels.append("Failed fit")
     ax.set(xlabel=style.literal(names[0]), ylabel=style.literal(names[1]))
     ax.set(xlim=grid[0][[0, -1]], ylim=grid[1][[0, -1]])

@@ -13,6 +13,7 @@ _BAND = {"facecolor": "none", "edgecolor": "0.25", "hatch": "/////", "linewidth"
 
 
 def draw_spectrum(
+    ax: Any,
     grid: Any,
     counts: Floats,
     data_scale: Floats | None,
@@ -20,15 +21,16 @@ def draw_spectrum(
     fitted: Bools,
     band_variance: Floats | None,
 ) -> Any:
-    """Draw on the current axes. The band is the MC's, unless ``band_variance`` is given."""
+    """The band is the MC's, unless ``band_variance`` is given."""
     mplhep = require("mplhep", "plot")
-    ax, pull_ax = _split(style.axes_or_current(None))
+    ax, pull_ax = _split(style.axes_or_current(ax))
     edges = _label_bins(grid, pull_ax)
     sumw, sumw2 = np.sum(list(samples.values()), axis=0)
     scale = np.ones(len(counts)) if data_scale is None else data_scale
 
     # Small samples go on top, and negative parts hang below the axis.
-    handles, labels = [], []
+    handles: list[Any] = []
+    labels: list[str] = []
     above, below = np.zeros(len(counts)), np.zeros(len(counts))
     coloured = zip(samples.items(), style.colours(), strict=False)
     for (name, (values, _)), colour in sorted(

@@ -34,6 +34,19 @@ def axes_or_current(ax: Any) -> Any:
     return ax
 
 
+def panels(count: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    """A new figure with so many axes of this size in inches, at most three in a row."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(
+        figsize=(size[0] * columns, size[1] * rows), layout="constrained"
+    )
+    places = range(1, count + 1)
+    return figure, [
+        axes_or_current(figure.add_subplot(rows, columns, i)) for i in places
+    ]
+
+
 def literal(text: str) -> str:
     """A name, kept from being read as mathtext."""
     return text.replace("$", r"\$")

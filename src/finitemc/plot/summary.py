@@ -7,7 +7,6 @@ from typing import Any
 from finitemc._typing import Floats
 from finitemc.plot import style
 
-_COLUMNS = 3
 _MOST_PANELS = 24
 
 
@@ -16,18 +15,13 @@ def save_summary(
 ) -> None:
     """Write one figure. Scans beyond two dozen panels are left out."""
     scans = scans[: max(_MOST_PANELS - len(spectra), 1)]
-    panels = len(spectra) + len(scans)
-    columns = 2 if panels == 4 else min(panels, _COLUMNS)
-    rows = -(-panels // columns)
-    figure = style.pyplot.figure(
-        figsize=(6 * columns, 4.8 * rows), layout="constrained"
-    )
+    figure, axes = style.panels(len(spectra) + len(scans), (6.0, 4.8))
     try:
-        for place, (cost, values) in enumerate(spectra, start=1):
-            figure.add_subplot(rows, columns, place)
+        for ax, (cost, values) in zip(axes, spectra, strict=False):
+            style.pyplot.sca(ax)
             cost.visualize(values)
-        for place, scan in enumerate(scans, start=len(spectra) + 1):
-            scan.plot(ax=figure.add_subplot(rows, columns, place))
+        for ax, scan in zip(axes[len(spectra) :], scans, strict=True):
+            scan.plot(ax=ax)
         figure.savefig(path, format=path.suffix[1:] or "png")
     finally:
         style.pyplot.close(figure)

@@ -1,5 +1,6 @@
 """Expression graphs of event weights, and the operations in them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ def _erf(x: Any) -> Any:
     return erf(x)
 
 
-def _interpolate(x: Any, start: float, inputs: Any, slope: bool) -> Any:
+def _interpolate(slope: bool, x: Any, start: float, inputs: Any) -> Any:
     size, left, right = inputs[int(start) :][:3]
     xs, ys = inputs[int(start) + 3 :][: 2 * int(size)].reshape(2, -1)
     if not slope:
@@ -85,11 +86,11 @@ OPERATIONS = {
     # With NumPy, these two get the inputs as a further operand.
     "interp": Operation(
         "interpolate({0}, inputs, {1}, False)",
-        lambda *each: _interpolate(*each, slope=False),
+        functools.partial(_interpolate, False),
     ),
     "interp_slope": Operation(
         "interpolate({0}, inputs, {1}, True)",
-        lambda *each: _interpolate(*each, slope=True),
+        functools.partial(_interpolate, True),
     ),
 }
 TESTS = {name for name, each in OPERATIONS.items() if each.code.endswith("1.0, 0.0)")}

@@ -1,0 +1,123 @@
+"""Tests of one point, and of the absence of a signal."""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from statistics import NormalDist
+
+from iminuit import Minuit
+
+from finitemc._messages import warn
+from finitemc._typing import Floats
+from finitemc.inference.calibration import Calibration, LikelihoodRatio
+from finitemc.inference.estimates import Estimate, chi2_tail
+from finitemc.inference.problem import Problem
+from finitemc.inference.walk import settle
+
+
+class Significance(Estimate):
+    """A number of standard deviations, with its ``error`` and one-sided ``pvalue``."""
+
+    pvalue: Estimate
+
+
+def pvalue(
+    m: Minuit,
+    point: Mapping[str, float],
+    *,
+    toys: int = 0,
+    seed: int | None = None,
+    resample_mc: bool = True,
+    executor: Executor | None = None,
+) -> Estimate:
+    """The p-value of a point, by the profile likelihood ratio.
+
+    Parameters
+    ----------
+    m
+        A fitted Minuit object. It is not changed.
+    point
+        Values of one or more free parameters. The others are profiled.
+    toys, seed, resample_mc, executor
+        As for `profile`. Without toys, Wilks' theorem gives the p-value.
+
+    Returns
+    -------
+    A float, whose ``error`` is the toys' own uncertainty.
+
+    Examples
+    --------
+    >>> import finitemc as fm
+    >>> m = fm.fit(fm.PoissonBinnedNLL([100], {"mc": [50]}))
+    >>> round(fm.pvalue(m, {"mc": 1.633}), 3)
+    0.05
+    """
+    if not (isinstance(point, Mapping) and point):
+        raise ValueError(
+            f"point maps parameters to values, as in {{'a': 1.0}}, not {point!r}."
+        )
+    problem = Problem(m)
+    statistic = LikelihoodRatio(problem.point(point))
+    truth, observed = _observe(problem, statistic)
+    if not toys:
+        return Estimate(chi2_tail(observed, len(point)))
+    calibration = Calibration(problem, toys, seed, resample_mc)
+    return calibration.run([(truth, statistic)], executor)[0].pvalue(observed)
+
+
+def significance(
+    m: Minuit,
+    parameter: str,
+    *,
+    toys: int = 0,
+    seed: int | None = None,
+    resample_mc: bool = True,
+    executor: Executor | None = None,
+) -> Significance:
+    """The significance with which a parameter exceeds zero. A deficit gives 0.
+
+    Without toys, it is the root of q₀ (Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71
+    (2011) 1554).
+
+    Parameters
+    ----------
+    m
+        A fitted Minuit object. It is not changed.
+    parameter
+        The signal's strength.
+    toys, seed, resample_mc, executor
+        As for `profile`.
+
+    Examples
+    --------
+    >>> import finitemc as fm
+    >>> model = {"s": [10], "b": fm.Template([100], 1.0)}
+    >>> round(fm.significance(fm.fit(fm.PoissonBinnedNLL([130], model)), "s"), 2)
+    2.87
+    """
+    problem = Problem(m)
+    statistic = LikelihoodRatio(problem.point({parameter: 0.0}), side=1)
+    truth, observed = _observe(problem, statistic)
+    if not toys:
+        result = Significance(math.sqrt(observed))
+        result.pvalue = Estimate(math.erfc(math.sqrt(observed / 2)) / 2)
+        return result
+    calibration = Calibration(problem, toys, seed, resample_mc)
+    distribution = calibration.run([(truth, statistic)], executor)[0]
+    if not distribution.beyond(observed):
+        warn(
+            f"None of {len(distribution.values):,} toys is as extreme as the data, so the "
+            "significance is a lower bound. Use more toys."
+        )
+    p, normal = distribution.pvalue(observed), NormalDist()
+    sigmas = abs(normal.inv_cdf(min(p, 0.5)))
+    result = Significance(sigmas, p.error / normal.pdf(sigmas))
+    result.pvalue = p
+    return result
+
+
+def _observe(problem: Problem, statistic: LikelihoodRatio) -> tuple[Floats, float]:
+    """The conditional best fit, and the data's statistic."""
+    best = problem.best_fit()
+    held = problem.solve(best.x, statistic.point)
+    return held.x, statistic.between(held, settle(problem, best, [held]))

@@ -1,0 +1,49 @@
+"""Coverage and pulls of toys."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from finitemc._typing import Floats
+from finitemc.plot import style
+
+_MOST_PULLS = 8
+
+
+def draw_toys(
+    title: str, levels: Floats, coverage: Sequence[Any], pulls: Mapping[str, Floats]
+) -> Any:
+    """A new figure, with the pulls of up to eight parameters."""
+    shown = list(pulls.items())[:_MOST_PULLS]
+    figure, (first, *rest) = style.panels(1 + len(shown), (4.4, 3.9))
+    found, errors = np.array(coverage), np.array([each.error for each in coverage])
+    first.plot([0, 1], [0, 1], "k--", linewidth=1)
+    first.fill_between(
+        levels, found - errors, found + errors, color=style.COLOURS[0], alpha=0.3, lw=0
+    )
+    first.plot(levels, found, color=style.COLOURS[0])
+    first.set(
+        xlim=(0, 1), ylim=(0, 1), xlabel="Nominal level", ylabel="Coverage", title=title
+    )
+    for ax, (name, values) in zip(rest, shown, strict=True):
+        _draw_pulls(ax, name, values[np.isfinite(values)])
+    return figure
+
+
+def _draw_pulls(ax: Any, name: str, pulls: Floats) -> None:
+    ax.set(xlabel=f"Pull of {style.literal(name)}", ylabel="Toys / bin")
+    if not len(pulls):
+        return
+    reach = max(4.0, 1.2 * np.quantile(abs(pulls), 0.99))
+    edges = np.linspace(-reach, reach, 33)
+    counts = np.histogram(pulls.clip(-reach, reach), edges)[0]
+    x = np.linspace(-reach, reach, 400)
+    normal = (
+        len(pulls) * (edges[1] - edges[0]) * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    )
+    handles = [ax.stairs(counts, edges, fill=True, color=style.COLOURS[0])]
+    handles += ax.plot(x, normal, "k--", linewidth=1)
+    ax.set(xlim=(-reach, reach), ylim=(0, 1.35 * max(counts.max(), normal.max())))
+    labels = [f"Mean {pulls.mean():.2f}, width {pulls.std():.2f}", "Unit Gaussian"]
+    style.legend(ax, handles, labels, loc="upper right", fontsize="small")
