@@ -1,8 +1,25 @@
 """The likelihoods as the papers print them, in enough digits to survive cancellation."""
 
+import math
+
 import mpmath as mp
+from hypothesis import strategies as st
 
 DIGITS = 160
+
+
+def _decades(low, high):
+    return st.floats(low, high).map(lambda exponent: 10.0**exponent)
+
+
+@st.composite
+def bins(draw):
+    """k, sumw and sumw2 over the whole supported range, often with k near sumw."""
+    sumw = draw(_decades(-12, 9))
+    near = st.floats(-5, 5).map(lambda pull: abs(sumw + pull * math.sqrt(sumw)))
+    k = draw(near | near.map(round) | _decades(-3, 9) | st.integers(0, 30))
+    events = draw(_decades(-3, 3) | _decades(3, 30) | st.just(math.inf))
+    return float(k), sumw, sumw**2 / events
 
 
 def poisson(k, mu, var=0):

@@ -163,6 +163,11 @@ class BinnedCost(NamedCost):
             self._grid, self._counts, sumw, sumw2, self._active, where
         )
 
+    def _pinched(self, x: Floats) -> str:
+        """The bins whose samples cancel or are negative at ``x``, where fits can stall."""
+        sumw, sumw2 = self._model.total(x)
+        return self._grid.list_bins(self._active & (sumw < 0.01 * np.sqrt(sumw2)), sumw)
+
     def _refuse_negative(self, name: str, bad: Bools, values: Floats) -> None:
         """For likelihoods that treat each sample as a count of its own."""
         self._grid.refuse(

@@ -19,6 +19,9 @@ from finitemc.cost.hooks import (
 )
 from finitemc.inference.problem import LOWER_MINIMUM, Problem
 
+# For two parameters, a correlation beyond 0.9995.
+_FLAT = 5e-4
+
 
 def fit(cost: Any, /, **start: float) -> Minuit:
     """Run Migrad and Hesse, and return the Minuit object.
@@ -95,6 +98,11 @@ def run(minuit: Minuit) -> Minuit:
             "The covariance is not accurate: a parameter may be at a limit, or the data "
             "cannot tell two apart. Use fm.profile for intervals."
         )
+    elif minuit.nfit > 1 and (alike := _inseparable(minuit)):
+        warn(
+            f"The data can hardly tell {listing(map(repr, alike))} apart, so their errors may "
+            "be artefacts of rounding. Fix or constrain one, or check with fm.profile."
+        )
     for term, places in binned_terms(cost):
         term._warn_at(np.array(minuit.values)[places], "the best fit")
     return minuit
@@ -109,6 +117,16 @@ def warn_unconstrained(cost: Any, free: Container[str]) -> None:
             f"The systematic {listing(map(repr, loose))} has no constraint, so it floats "
             "freely. Use fm.constrained(cost) instead."
         )
+
+
+def _inseparable(minuit: Minuit) -> list[str]:
+    """The parameters along a flat direction, which Hesse can take for a shallow one."""
+    free = np.flatnonzero(np.diag(minuit.covariance) > 0)
+    correlation = np.array(minuit.covariance.correlation())[np.ix_(free, free)]
+    sizes, directions = np.linalg.eigh(correlation)
+    if len(free) < 2 or sizes[0] > _FLAT:
+        return []
+    return [minuit.parameters[i] for i in free[abs(directions[:, 0]) > 0.1]]
 
 
 def _migrad(minuit: Minuit) -> None:

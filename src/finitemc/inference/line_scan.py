@@ -10,8 +10,10 @@ import numpy as np
 
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
+from finitemc.cost.hooks import is_cost
 from finitemc.inference.calibration import Distribution
 from finitemc.inference.estimates import ONE_SIGMA, End, Interval, wilks_threshold
+from finitemc.inference.fit import binned_terms
 from finitemc.inference.problem import Minimum
 from finitemc.inference.scan import Scan
 from finitemc.inference.walk import crossing, outwards, settle
@@ -48,8 +50,15 @@ class LineScan(Scan):
 
     def _warn_of(self, result: Interval, cl: float) -> None:
         subject = f"{cl:.1%} interval of {self.parameters[0]!r}"
-        for side, kind in zip(("lower", "upper"), result.ends, strict=True):
-            if kind == "open":
+        for side, kind, end in zip(
+            ("lower", "upper"), result.ends, result, strict=True
+        ):
+            if kind == "crossing" and (bins := self._pinched(end)):
+                warn(
+                    f"At the {side} end of the {subject}, the prediction is driven to zero or "
+                    f"below in {bins}. The end depends on how that is treated; merge these bins."
+                )
+            elif kind == "open":
                 cause = "within the grid; widen it" if self._calibration else "at all"
                 warn(
                     f"The {side} end of the {subject} is open: the profile does not reach "
@@ -65,6 +74,16 @@ class LineScan(Scan):
             warn(
                 f"The {subject} is in several pieces: {pieces}. The result spans them all."
             )
+
+    def _pinched(self, value: float) -> str:
+        if not is_cost(cost := self._problem.cost):
+            return ""
+        index, valid = self._axes[0], (fit for fit in self._fits if fit.valid)
+        closest = min([self._best, *valid], key=lambda fit: abs(fit.x[index] - value))
+        x = self._problem.minimize(closest.x, {index: value}).x
+        return listing(
+            filter(None, (term._pinched(x[at]) for term, at in binned_terms(cost)))
+        )
 
     def _from_wilks(self, threshold: float) -> Interval:
         problem, index = self._problem, self._axes[0]

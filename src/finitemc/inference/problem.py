@@ -203,7 +203,7 @@ class Problem:
 
     def _migrad(self, x: Floats, free: Bools) -> Minimum:
         """Migrad; then on from where it stopped; then with care from the best fit."""
-        minuit = self.minuit(x, free)
+        minuit, stalls = self.minuit(x, free), []
         for attempt in range(3):
             if attempt == 2:
                 minuit = self.minuit(np.where(free, self.values, x), free)
@@ -213,7 +213,19 @@ class Problem:
                 return Minimum(
                     np.array(minuit.values), minuit.fval / self.errordef, True
                 )
-        return Minimum(np.array(minuit.values), minuit.fval / self.errordef, False)
+            stalled = not minuit.fmin.has_reached_call_limit
+            stalls.append(
+                Minimum(np.array(minuit.values), minuit.fval / self.errordef, stalled)
+            )
+        # An empty bin that is driven to zero makes a kink, where Migrad cannot tell that it
+        # has arrived. Two paths that end equally low can.
+        first, second = stalls[1:]
+        agree = (
+            first.valid
+            and second.valid
+            and abs(first.value - second.value) < LOWER_MINIMUM
+        )
+        return min(first, second, key=lambda each: each.value)._replace(valid=agree)
 
     def minuit(self, x: Floats, free: Bools) -> Minuit:
         """A new Minuit object at ``x``."""
@@ -226,7 +238,9 @@ class Problem:
         minuit = Minuit(
             cost, *([x] if takes_array else x), grad=gradient, name=self.names
         )
-        minuit.errordef, minuit.precision = self.errordef, self._precision
+        if minuit.errordef != self.errordef:
+            minuit.errordef = self.errordef
+        minuit.precision = self._precision
         minuit.limits = self.box.T
         minuit.values, minuit.errors, minuit.fixed = x, self.errors, ~free
         minuit.tol = _TOLERANCE
