@@ -53,6 +53,20 @@ def peak_on_slope(bins=20, events=40.0, seed=0):
     return data, {name: weighted(2 * n, 4 * n) for name, n in counts.items()}
 
 
+def counting_workspace():
+    """A pyhf workspace whose best fit is mu = 2."""
+    mu = {"name": "mu", "type": "normfactor", "data": None}
+    samples = [
+        {"name": "s", "data": [10], "modifiers": [mu]},
+        {"name": "b", "data": [100], "modifiers": []},
+    ]
+    return {
+        "channels": [{"name": "c", "samples": samples}],
+        "observations": [{"name": "c", "data": [120]}],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
+    }
+
+
 def numerical_gradient(function, x, step=1e-4):
     """Central differences of fourth order."""
     x = np.array(x, float)

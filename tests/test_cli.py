@@ -4,7 +4,7 @@ import re
 import hist
 import pytest
 import uproot
-from support import COSTS, peak_on_slope, run_python
+from support import COSTS, counting_workspace, peak_on_slope, run_python
 
 import finitemc as fm
 from finitemc.cli import LIKELIHOODS, main
@@ -65,17 +65,7 @@ def test_fix_and_plot(command, tmp_path, capsys):
 
 
 def test_a_workspace(tmp_path, capsys):
-    sample = {
-        "name": "s",
-        "data": [10, 20],
-        "modifiers": [{"name": "mu", "type": "normfactor", "data": None}],
-    }
-    workspace = {
-        "channels": [{"name": "c", "samples": [sample]}],
-        "observations": [{"name": "c", "data": [25, 35]}],
-        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
-    }
-    (tmp_path / "w.json").write_text(json.dumps(workspace))
+    (tmp_path / "w.json").write_text(json.dumps(counting_workspace()))
     assert as_json(["fit", str(tmp_path / "w.json")], capsys)["parameters"]["mu"][
         "value"
     ] == pytest.approx(2, abs=1e-3)

@@ -94,13 +94,17 @@ def test_asymptotic_limits_agree_with_toys_where_they_do_not_warn():
     assert "expected median" in str(toys)
 
 
-def test_a_biased_likelihood_asks_for_toys():
-    model = {
-        "s": exact(np.full(40, 5.0)),
-        "b": fm.Template(moments(np.full(40, 100.0), 1000), 1.0),
-    }
-    with warns("need toys.*biased on Asimov data"):
-        fm.upper_limit(fm.fit(fm.EffectiveBinnedNLL(np.full(40, 100), model)), "s")
+@pytest.mark.parametrize(
+    ("kind", "reason"),
+    [
+        (fm.EffectiveBinnedNLL, "biased on Asimov data"),
+        (fm.PoissonBinnedNLL, "ignores the MC's noise"),
+    ],
+)
+def test_limits_that_toys_would_contradict_ask_for_them(kind, reason):
+    model = {"s": exact([0, 20, 0, 0]), "b": moments(np.full(4, 100.0), 1000)}
+    with warns(f"need toys.*{reason}"):
+        fm.upper_limit(fm.fit(kind(np.full(4, 100), model)), "s")
 
 
 def test_a_negative_best_fit_gives_the_same_limit():

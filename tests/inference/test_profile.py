@@ -58,7 +58,7 @@ def test_contours_agree_with_mncontour(m):
     theirs = m.mncontour("s", "b", cl=0.9, size=60)
     for extreme in (np.min, np.max):
         np.testing.assert_allclose(
-            extreme(line, 0), extreme(theirs, 0), atol=0.02 * min(m.errors)
+            (extreme(line, 0) - extreme(theirs, 0)) / m.errors, 0, atol=0.02
         )
 
 
@@ -133,7 +133,9 @@ def test_points_at_the_call_limit_are_retried_and_else_flagged():
         lambda a, b, c: a**2 + 50 * (c - b**2) ** 2 + (b - a) ** 2, 0.1, 0.1, 0.1
     )
     grid = np.array([-2.0, 2.0])
-    np.testing.assert_allclose(fm.profile(m, "a", grid, ncall=60).delta, 4, atol=0.01)
+    once = Minuit(m.fcn._fcn, 2.0, 0.0, 0.0).fixto("a", 2.0).migrad(120, iterate=1)
+    assert once.fmin.has_reached_call_limit
+    np.testing.assert_allclose(fm.profile(m, "a", grid, ncall=120).delta, 4, atol=0.01)
     with warns("failed at 2 of 2 points"):
         assert np.isnan(fm.profile(m, "a", grid, ncall=1).delta).all()
 
@@ -155,7 +157,7 @@ def test_uproot_writes_a_scan(m, tmp_path):
 def test_mistakes(m):
     with pytest.raises(ValueError, match="no parameter 'x'"):
         fm.profile(m, "x")
-    with pytest.raises(ValueError, match="such as 0.95, not 95"):
+    with pytest.raises(ValueError, match=r"such as 0\.95, not 95"):
         fm.profile(m, "s", 3).interval(95)
     with pytest.raises(ValueError, match="10,000 points"):
         fm.profile(m, "s", 10**9)

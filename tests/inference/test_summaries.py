@@ -2,8 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from iminuit.util import propagate
-from support import exact, moments, peak_on_slope, warns
+from support import exact, moments, numerical_gradient, peak_on_slope, warns
 
 import finitemc as fm
 
@@ -21,9 +20,11 @@ def test_postfit_is_the_propagated_covariance_plus_sumw2():
     )
     m = fm.fit(fm.constrained(first + second))
     result = fm.postfit(m, second)
-    total, covariance = propagate(
-        lambda x: second.prediction(x)[0], m.values, m.covariance
+    total, slopes = (
+        second.prediction(m.values)[0],
+        numerical_gradient(lambda *x: second.prediction(x)[0], m.values),
     )
+    covariance = slopes.T @ np.array(m.covariance) @ slopes
     np.testing.assert_allclose(result.total.values(), total)
     np.testing.assert_allclose(
         result.total.variances(),

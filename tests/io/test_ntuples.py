@@ -93,6 +93,15 @@ def test_event_weights_broadcast_to_objects(write):
     assert contents(fm.fill_hist(spec, {"x": [0, 1]}, weight="w")) == [[4], [8]]
 
 
+def test_fields_of_records(tmp_path):
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file.mkrntuple("t", {"met": ak.Array([{"pt": 1.0}, {"pt": 3.0}])})
+    spec = tmp_path / "a.root:t"
+    assert fm.read_events(spec, "met.pt", cut="met.pt > 2")["met.pt"].tolist() == [3]
+    with pytest.raises(TypeError, match=r"holds records.*'met\.pt'"):
+        fm.read_events(spec, "met")
+
+
 def test_cuts_on_objects(write):
     spec = write(JETS)
     found = fm.read_events(spec, ["pt", "w"], cut="pt > 20")
@@ -151,7 +160,7 @@ def test_reads_only_what_it_needs_a_chunk_at_a_time(write, monkeypatch):
     monkeypatch.setattr(
         Chunk,
         "_read",
-        lambda self, name: (reads.append((name, len(self))), read(self, name))[1],
+        lambda self, name: (reads.append((name, self._size)), read(self, name))[1],
     )
     fm.fill_hist(
         write(JETS, JETS), {"pt": [0, 99]}, cut="pt > 1 && pt < 60", chunk_size=3
@@ -199,6 +208,7 @@ def test_functions_with_mistakes(write):
     spec = write(JETS)
     for cut in (
         lambda ww: ww > 1,
+        lambda ww: ww == 1,
         lambda ww, pt: ww > 1,
         lambda e: e.ww > 1,
         lambda ww: np.abs(ww) > 1,

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*RefResolver.*:DeprecationWarni
 
 # Ample MC. pyhf keeps a bin's relative MC error at its nominal value, where sumw2 follows
 # the samples' scales; with scarce MC, these are different models.
-MC_WEIGHT = 0.05
+MC_WEIGHTS = {"signal": 0.01, "top": 0.05, "qcd": 0.05}
 
 
 def modifier(name, kind, data=None):
@@ -51,7 +51,7 @@ def random_workspace(seed, staterror=False):
                     modifier(
                         f"stat_{channel}",
                         "staterror",
-                        np.sqrt(MC_WEIGHT * nominal).tolist(),
+                        np.sqrt(MC_WEIGHTS[name] * nominal).tolist(),
                     )
                 )
             samples.append(
@@ -266,5 +266,5 @@ def test_staterror_is_sumw2_unless_it_is_fixed():
     )
     cost = fm.from_pyhf(workspace)
     top = cost[0].components(cost.start)["top"]
-    np.testing.assert_allclose(top.variances(), MC_WEIGHT * top.values())
+    np.testing.assert_allclose(top.variances(), MC_WEIGHTS["top"] * top.values())
     assert not cost[1].prediction(cost.start)[1].any()

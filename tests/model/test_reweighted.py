@@ -196,7 +196,7 @@ def test_a_bad_weight_names_its_event_and_parameters():
 
 
 def test_misspelt_columns():
-    with pytest.raises(KeyError, match="no column 'norm'.*Parameters go after a"):
+    with pytest.raises(KeyError, match=r"no column 'norm'.*Parameters go after a"):
         fm.Reweighted(EVENTS, lambda w, norm: w * norm, "x")
     with pytest.raises(ValueError, match="differ in length"):
         fm.Reweighted({"x": [1, 2], "w": [1]}, lambda w: w, "x")

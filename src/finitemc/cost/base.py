@@ -187,12 +187,12 @@ class BinnedCost(NamedCost):
         other._arrange()
         return other
 
-    def _conditioned(self, x: Floats) -> Model:
-        """The samples, with each bin's true MC rates at their best fit to the data."""
+    def _conditioned(self, x: Floats, reach: float = 1.0) -> Model:
+        """The samples, with each bin's MC rates moved to their best fit to the data."""
         scale = (
             np.ones(self._grid.size) if self._data_scale is None else self._data_scale
         )
-        return self._samples.conditioned(x, self._counts, scale, self._active)
+        return self._samples.conditioned(x, self._counts, scale, self._active, reach)
 
     def _as(self, kind: type["BinnedCost"]) -> "BinnedCost":
         """Another likelihood, for the same data and model."""

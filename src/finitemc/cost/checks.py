@@ -86,7 +86,7 @@ def warn_not_positive(
     if bad.any():
         warn(
             f"At {where}, the total prediction is not positive in "
-            f"{grid.list_bins(bad, sumw)}. The cost there is a wall that turns the fit "
+            f"{grid.list_bins(bad, sumw)}. Below {FLOOR:g}, the cost is a wall that turns the fit "
             "back, not a likelihood. Merge or mask these bins, or limit the parameters; "
             "cost.diagnose(args) names the samples."
         )

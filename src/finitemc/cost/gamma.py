@@ -25,7 +25,7 @@ class EffectiveBinnedNLL(BinnedCost):
     >>> cost.start
     {'mc': 1.0}
     >>> round(cost(2.0), 4)
-    5.9452
+    5.9448
     """
 
     _likelihood = GAMMA

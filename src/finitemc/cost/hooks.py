@@ -81,7 +81,10 @@ class NamedCost(Cost):  # type: ignore[misc]
 
     def __call__(self, *args: Any) -> float:
         if len(args) == self._size > 0 and type(args[0]) is float:
-            value = self._evaluate(struct.pack(self._format, *args))
+            try:
+                value = self._evaluate(struct.pack(self._format, *args))
+            except ValueError as error:
+                value = _nan_if_lost(args, error)
         else:
             value = self._value(args)
         if self._verbose >= 1:
@@ -89,14 +92,22 @@ class NamedCost(Cost):  # type: ignore[misc]
         return value
 
     def _value(self, args: Sequence[float]) -> float:
-        return self._evaluate(self._vector(args).tobytes())
+        x = self._vector(args)
+        try:
+            return self._evaluate(x.tobytes())
+        except ValueError as error:
+            return _nan_if_lost(x, error)
 
     def _grad(self, args: Sequence[float]) -> Floats:
-        return self._differentiate(self._vector(args))
+        x = self._vector(args)
+        try:
+            return self._differentiate(x)
+        except ValueError as error:
+            return np.full(len(x), _nan_if_lost(x, error))
 
     def grad(self, *args: Any) -> Floats:
         """The exact gradient, for the same arguments as a call."""
-        return self._differentiate(self._vector(args))
+        return self._grad(args)
 
     def _has_grad(self) -> bool:
         return True
@@ -119,6 +130,13 @@ class NamedCost(Cost):  # type: ignore[misc]
         other.__dict__ = self.__dict__.copy()
         other._parameters, other._verbose = self._parameters, self._verbose
         return other
+
+
+def _nan_if_lost(values: Any, error: ValueError) -> float:
+    """A minimiser that has lost its way passes NaN, which is no fault of the model."""
+    if np.isnan(values).any():
+        return np.nan
+    raise error
 
 
 class SystematicConstraints(NormalConstraint):  # type: ignore[misc]

@@ -16,6 +16,11 @@ from finitemc.inference.problem import Minimum, Problem
 #: Statistics that differ by less than the fits' precision are the same outcome.
 TIE = 1e-4
 
+# Toys around the simulated MC rates have the MC's noise twice, and overcover. Toys around
+# the fitted rates lack the rare events that this sample happens to lack, and undercover.
+# This compromise is empirical; studies/calibration.py tests it.
+_REACH = 0.7
+
 #: A test statistic of a toy, given its problem and true parameters; NaN if a fit fails.
 Statistic = Callable[[Problem, Floats], float]
 
@@ -120,7 +125,7 @@ class _Trials:
         truth, statistic = self._cases[case]
         if (key := truth.tobytes()) not in self._ensembles:
             cost = self._problem.cost
-            self._ensembles[key] = Ensemble(cost, truth, mc=self._mc, conditional=True)
+            self._ensembles[key] = Ensemble(cost, truth, mc=self._mc, reach=_REACH)
         try:
             cost = self._ensembles[key].draw(generator(self._seed, toy))
         except ValueError:  # the cost refuses this toy, as with empty="raise"

@@ -6,7 +6,6 @@ from statistics import NormalDist
 
 import numpy as np
 
-from finitemc._typing import Floats
 from finitemc.inference.calibration import LikelihoodRatio
 from finitemc.inference.ensemble import Ensemble
 from finitemc.inference.fit import binned_terms
@@ -14,8 +13,10 @@ from finitemc.inference.problem import Minimum, Problem
 
 #: The expected limits, in standard deviations.
 BANDS = (-2, -1, 0, 1, 2)
-# In errors of the strength. It moves the median limit by about 3%.
+# A bias in errors of the strength, and a share of the variance. Each is worth about 3% of
+# the median limit.
 _TOLERATED_BIAS = 0.1
+_TOLERATED_SHARE = 0.06
 _LEAST_EVENTS = 10.0
 _DOUBLINGS = 40
 
@@ -32,7 +33,7 @@ class AsymptoticCLs:
         self.best = (
             best if best.x[self.index] >= 0 else problem.solve(self.background.x)
         )
-        ensemble = Ensemble(problem.cost, self.background.x, conditional=True)
+        ensemble = Ensemble(problem.cost, self.background.x, reach=1.0)
         self._asimov = problem.with_cost(ensemble.asimov())
         self._asimov_best = self._asimov.solve(self.background.x)
 
@@ -89,7 +90,7 @@ class AsymptoticCLs:
             low, high = high, 2 * high
         return math.inf
 
-    def obstacle(self, median: float) -> str:
+    def obstacle(self, median: float, noisy_mc: bool) -> str:
         """Why the formulae cannot be trusted around the median limit, or nothing."""
         if not math.isfinite(median):
             return ""
@@ -116,18 +117,24 @@ class AsymptoticCLs:
             ]
             for x in (self.background.x, with_signal)
         ]
-        events = _effective_events(*(np.concatenate(each, axis=1) for each in moments))
-        if events < _LEAST_EVENTS:
+        background, signal = (np.concatenate(each, axis=1) for each in moments)
+        # The likelihood ratio is nearly a weighted sum of the bins' counts.
+        weights = np.log1p(
+            abs(signal[0] - background[0]) / np.maximum(background.sum(axis=0), 1e-30)
+        )
+        mean, noise = np.maximum((background + signal) / 2, 1e-100)
+        variance = weights**2 @ (mean + noise)
+        blind = not any(term._sees_mc_variance for term, _ in channels)
+        if (
+            blind
+            and noisy_mc
+            and (share := weights**2 @ noise / variance) > _TOLERATED_SHARE
+        ):
+            return (
+                f"the cost ignores the MC's noise, which is {share:.0%} of the variance"
+            )
+        # This is 1/skewness², which for one exact bin is its expected count.
+        third = weights**3 @ (mean + noise * (3 + 2 * noise / mean))
+        if (events := variance * (variance / third) ** 2) < _LEAST_EVENTS:
             return f"only about {events:.2g} data or MC events decide them"
         return ""
-
-
-def _effective_events(background: Floats, with_signal: Floats) -> float:
-    """1/skewness² of the likelihood ratio, which for one exact bin is its expected count."""
-    mean, mc_variance = np.maximum((background + with_signal) / 2, 1e-100)
-    weights = np.log1p(
-        abs(with_signal[0] - background[0]) / np.maximum(background.sum(axis=0), 1e-30)
-    )
-    second = weights**2 @ (mean + mc_variance)
-    third = weights**3 @ (mean + mc_variance * (3 + 2 * mc_variance / mean))
-    return float(second * (second / third) ** 2) if third > 0 else math.inf

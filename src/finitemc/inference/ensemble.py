@@ -22,8 +22,8 @@ _MOST_FITS = 10_000_000
 class Ensemble:
     """Repetitions of the experiment behind ``cost``, if the parameters are ``truth``.
 
-    With ``conditional``, the MC's true rates are taken at their best fit to the observed
-    data, like any other nuisance. Otherwise they are the simulated ones.
+    The MC's true rates are the simulated ones at a ``reach`` of 0, and at 1 their best fit
+    to the observed data, like any other nuisance.
     """
 
     def __init__(
@@ -33,12 +33,12 @@ class Ensemble:
         *,
         data: bool = True,
         mc: bool = True,
-        conditional: bool = False,
+        reach: float = 0.0,
     ) -> None:
         self._terms: list[_Channel | _Gaussian | _Fixed] = []
         for term, places in placed_terms(cost):
             if isinstance(term, BinnedCost):
-                self._terms.append(_Channel(term, truth[places], data, mc, conditional))
+                self._terms.append(_Channel(term, truth[places], data, mc, reach))
             elif isinstance(term, NormalConstraint):
                 self._terms.append(_Gaussian(term, truth[places], data))
             elif isinstance(term, Constant):
@@ -68,12 +68,12 @@ class Ensemble:
 
 class _Channel:
     def __init__(
-        self, cost: BinnedCost, truth: Floats, data: bool, mc: bool, conditional: bool
+        self, cost: BinnedCost, truth: Floats, data: bool, mc: bool, reach: float
     ) -> None:
         self._cost, self._truth, self._data, self._mc = cost, truth, data, mc
         scale = cost._data_scale
         self._scale = np.ones(len(cost._counts)) if scale is None else scale
-        self._model = cost._conditioned(truth) if conditional and mc else cost._samples
+        self._model = cost._conditioned(truth, reach) if reach and mc else cost._samples
         self._expected = np.maximum(self._model.total(truth)[0], 0.0)
 
     def draw(self, rng: np.random.Generator) -> BinnedCost:

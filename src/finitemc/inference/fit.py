@@ -79,11 +79,16 @@ def run(minuit: Minuit) -> Minuit:
     warn_unconstrained(
         cost, [name for name in minuit.parameters if not minuit.fixed[name]]
     )
+    start = np.array(minuit.values)
     _migrad(minuit)
+    if not np.isfinite([minuit.fval, *minuit.values]).all():
+        minuit.values = start
+        minuit.errors = np.where(start != 0, 0.01 * abs(start), 0.1)
     if minuit.fmin.has_parameters_at_limit or not minuit.valid:
         # Minuit's transformation is flat at a limit, which can pass for a minimum.
         restart = Problem(minuit).minimize(np.array(minuit.values))
-        if restart.value < minuit.fval / minuit.errordef - LOWER_MINIMUM / 10:
+        gain = minuit.fval / minuit.errordef - restart.value
+        if restart.valid and not gain < LOWER_MINIMUM / 10:
             minuit.values = restart.x
             _migrad(minuit)
     if minuit.nfit:

@@ -79,7 +79,7 @@ def goodness_of_fit(
     >>> m = fm.fit(fm.ConwayChi2([110, 185, 330], {"mc": [100, 200, 300]}))
     >>> result = fm.goodness_of_fit(m)
     >>> round(result, 2), result.ndof, result.toys
-    (0.42, 2, 0)
+    (0.38, 2, 0)
     """
     problem = Problem(m)
     best = problem.best_fit().x

@@ -69,7 +69,8 @@ def upper_limit(
     The statistic is the one-sided profile likelihood ratio, with the best fit held at zero
     or above. Without toys, its distributions come from Asimov data (Cowan, Cranmer, Gross
     and Vitells, Eur. Phys. J. C 71 (2011) 1554). A warning says where that needs toys: if
-    the likelihood is biased on Asimov data, or few data or MC events carry the signal.
+    the likelihood is biased on Asimov data or ignores MC noise that matters, or if few
+    data or MC events carry the signal.
 
     Parameters
     ----------
@@ -89,7 +90,8 @@ def upper_limit(
     Examples
     --------
     >>> import finitemc as fm
-    >>> model = {"s": [10], "b": fm.Template([100], 1.0, variance="zero")}
+    >>> signal = fm.Template([10], variance="zero")
+    >>> model = {"s": signal, "b": fm.Template([100], 1.0, variance="zero")}
     >>> limit = fm.upper_limit(fm.fit(fm.PoissonBinnedNLL([95], model)), "s")
     >>> round(limit.observed, 2), round(limit.expected[2], 2)
     (1.76, 2.09)
@@ -106,7 +108,7 @@ def upper_limit(
         limits = _from_toys(asymptotic, calibration, strengths, cl, executor)
     else:
         limits = [Estimate(value) for value in values]
-        if obstacle := asymptotic.obstacle(values[3]):
+        if obstacle := asymptotic.obstacle(values[3], resample_mc):
             warn(f"These limits need toys, because {obstacle}. Pass toys=n.")
     if lost := [
         t for t, limit in zip(_TITLES, limits, strict=True) if not math.isfinite(limit)
@@ -190,9 +192,11 @@ def _cls(signal: Distribution, null: Floats, outcome: float) -> Estimate:
 
 
 def _crossing(strengths: Floats, cls: Floats, level: float) -> float:
-    """Where CLs falls below the level for good: NaN before the grid, and ∞ beyond it."""
+    """Where CLs falls below the level: NaN before the grid, and ∞ beyond it."""
+    from scipy.optimize import isotonic_regression
     from scipy.special import ndtri
 
+    cls = isotonic_regression(cls, increasing=False).x  # evens out the toys' noise
     allowed = np.flatnonzero(cls > level)
     if not len(allowed) or allowed[-1] == len(cls) - 1:
         return math.inf if len(allowed) else math.nan

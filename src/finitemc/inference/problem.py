@@ -1,8 +1,9 @@
 """A Minuit object's problem, to be solved again and again without touching that object."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -37,6 +38,17 @@ def require_minuit(minuit: Minuit) -> Minuit:
             f"Expected a Minuit object, not a {type(minuit).__name__}. Pass fm.fit(cost)."
         )
     return minuit
+
+
+@contextlib.contextmanager
+def _silenced(minuit: Minuit) -> Iterator[None]:
+    """Keep Minuit from printing about fits whose failure is reported anyway."""
+    level, minuit.print_level = minuit.print_level, minuit.print_level or -1
+    try:
+        yield
+    finally:
+        # The level is global, so −1 may be another thread's doing.
+        minuit.print_level = max(level, 0)
 
 
 class Problem:
@@ -208,7 +220,8 @@ class Problem:
             if attempt == 2:
                 minuit = self.minuit(np.where(free, self.values, x), free)
                 minuit.strategy, minuit.tol = 2, None
-            minuit.migrad(self.ncall, iterate=2)
+            with _silenced(minuit):
+                minuit.migrad(self.ncall, iterate=2)
             if minuit.valid and math.isfinite(minuit.fval):
                 return Minimum(
                     np.array(minuit.values), minuit.fval / self.errordef, True

@@ -98,7 +98,7 @@ class _Filler:
                 "give one value. Reduce it, as with sum(...) or x[0]."
             )
         titles = ["entry", *(each.title for each in quantities)]
-        columns = selected(chunk, self.cut, [np.arange(len(chunk)), *columns])
+        columns = selected(chunk, self.cut, [np.arange(chunk._size), *columns])
         rows, weights, *values = flatten(dict(zip(titles, columns, strict=True)))
         if (unknown := has_nan(values)).any():
             first = part.first_unknown or chunk._describe(rows[unknown.argmax()])

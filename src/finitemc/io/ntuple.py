@@ -80,15 +80,14 @@ class Chunk:
     ) -> None:
         self._ntuple, self._stored, self._names = ntuple, stored, names
         self._entries = entries
+        self._size, self._uses = len(entries), 0
         self._columns: dict[str, Any] = {}
-
-    def __len__(self) -> int:
-        return len(self._entries)
 
     def __contains__(self, name: str) -> bool:
         return name in self._names
 
     def __getitem__(self, name: str) -> Any:
+        self._uses += 1
         column = self._as_stored(name)
         kind = kind_of(column)
         if kind not in "uif":
@@ -113,26 +112,35 @@ class Chunk:
         return self._columns[name]
 
     def _read(self, name: str) -> Any:
-        # The leaves of a leaf list are fields of one branch.
-        branch, _, leaf = (name, "", "") if name in self else name.rpartition(".")
-        if branch in self:
-            with root.reading(self._ntuple.path, f"the column {name!r}"):
-                array = self._stored[branch].array(
-                    entry_start=self._entries.start, entry_stop=self._entries.stop
+        # Leaves of a leaf list, and members of a struct, are fields of one stored column.
+        path = name.split(".")
+        for length in range(len(path), 0, -1):
+            if (stored := ".".join(path[:length])) in self:
+                break
+        else:
+            raise self._missing(name, sorted(self._names))
+        with root.reading(self._ntuple.path, f"the column {name!r}"):
+            array = self._stored[stored].array(
+                entry_start=self._entries.start, entry_stop=self._entries.stop
+            )
+            if len(array) != self._size:
+                raise EOFError(f"it has {len(array)} of {self._size} entries")
+        for field in path[length:]:
+            if field not in array.fields:
+                raise self._missing(
+                    name, [f"{stored}.{each}" for each in array.fields] or [stored]
                 )
-                if len(array) != len(self):
-                    raise EOFError(f"it has {len(array)} of {len(self)} entries")
-            if leaf in array.fields:
-                return simplified(array[leaf])
-            if not leaf and not array.fields:
-                return simplified(array)
-            if not leaf:
-                raise TypeError(
-                    f"Column {name!r} of {self._ntuple} holds records. Name one of its "
-                    f"fields {array.fields[:8]}, as in '{name}.{array.fields[0]}'."
-                )
-        raise KeyError(
-            f"{self._ntuple} has no column {name!r}. {nearest(name, sorted(self._names))}"
+            array, stored = array[field], f"{stored}.{field}"
+        if array.fields:
+            raise TypeError(
+                f"Column {name!r} of {self._ntuple} holds records. Name one of its "
+                f"fields {array.fields[:8]}, as in '{name}.{array.fields[0]}'."
+            )
+        return simplified(array)
+
+    def _missing(self, name: str, known: list[str]) -> KeyError:
+        return KeyError(
+            f"{self._ntuple} has no column {name!r}. {nearest(name, known)}"
         )
 
     def _describe(self, row: int) -> str:
@@ -144,11 +152,12 @@ def chunks(ntuple: Ntuple, size: int) -> Iterator[Chunk]:
     with root.opened(ntuple.path) as directory:
         stored = root.fetch(directory, *ntuple, _CLASSES, "a TTree or an RNTuple")
         with root.reading(ntuple.path, repr(ntuple.key)):
-            names = frozenset(stored.keys())
             if hasattr(stored, "cluster_summaries"):
+                # Listing subfields would take seconds for NanoAOD.
+                names = frozenset(stored.keys(recursive=False))
                 starts = _cluster_starts(stored, size)
             else:
-                names |= frozenset(stored.keys(full_paths=False))
+                names = frozenset(stored.keys() + stored.keys(full_paths=False))
                 starts = list(range(0, max(stored.num_entries, 1), size))
         for start, stop in itertools.pairwise([*starts, stored.num_entries]):
             yield Chunk(ntuple, stored, names, range(start, stop))

@@ -29,11 +29,11 @@ class Quantity:
     def __call__(self, chunk: Chunk) -> Any:
         value = self._compute(chunk)
         if np.isscalar(value):
-            return np.full(len(chunk), value)
-        if not (is_jagged(value) or np.ndim(value)) or len(value) != len(chunk):
+            return np.full(chunk._size, value)
+        if not (is_jagged(value) or np.ndim(value)) or len(value) != chunk._size:
             raise ValueError(
                 f"The {self.title} must give one value or list for each of the "
-                f"{len(chunk)} entries that it is given. Select entries with cut=."
+                f"{chunk._size} entries that it is given. Select entries with cut=."
             )
         return simplified(value if is_jagged(value) else np.asarray(value))
 
@@ -61,15 +61,14 @@ class Quantity:
 
     @staticmethod
     def _call_on_chunk(function: Callable[..., Any], chunk: Chunk, name: str) -> Any:
+        """If the function takes no column from its argument, that is a misspelt column."""
+        uses = chunk._uses
         try:
             result = function(chunk)
-        except (TypeError, KeyError) as error:
-            if isinstance(error, TypeError) and not chunk._columns:
-                chunk[
-                    name
-                ]  # it computes with its argument, so that is a misspelt column
-            raise
-        return chunk[name] if result is chunk else result
+        except (TypeError, ValueError):
+            if chunk._uses > uses:
+                raise
+        return result if chunk._uses > uses else chunk[name]
 
 
 def selected(chunk: Chunk, cut: Quantity | None, columns: Sequence[Any]) -> list[Any]:

@@ -66,14 +66,17 @@ class Model:
         )
 
     def conditioned(
-        self, x: Floats, counts: Floats, scale: Floats, used: Bools
+        self, x: Floats, counts: Floats, scale: Floats, used: Bools, reach: float
     ) -> Self:
-        """The model with each bin's true MC rates at their best fit to the data."""
+        """The model with each bin's MC rates moved towards their best fit to the data.
+
+        ``reach`` is how far, in the logarithm: 1 is all the way.
+        """
         pairs = zip(self.sources, self.indices, strict=True)
         lumps = [source.lumps(x[index]) for source, index in pairs]
         factors = best_fit_factors(lumps, counts, scale, used)
         return self.with_sources(
-            [s.repeated(f) for s, f in zip(self.sources, factors, strict=True)]
+            [s.repeated(f**reach) for s, f in zip(self.sources, factors, strict=True)]
         )
 
     def each(self, x: Floats, derivatives: bool = False) -> list[Floats]:
