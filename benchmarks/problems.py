@@ -1,8 +1,11 @@
 """Template fits of any size, built alike for finitemc and its peers."""
 
+from functools import partial
+
 import numpy as np
 from iminuit import Minuit
 from iminuit.cost import Template
+from measure import duration, ratio, seconds
 
 import finitemc as fm
 
@@ -30,6 +33,13 @@ def pair(bins, samples, cost=fm.EffectiveBinnedNLL, method="asy"):
     ours = cost(np.stack([data, data], axis=-1), model)
     theirs = Template(data, np.arange(bins + 1.0), mc, method=method)
     return ours, theirs, list(ours.start.values())
+
+
+def call_speed(ours, theirs, start, target):
+    """Two cells: the time of a call, and its speed-up."""
+    np.testing.assert_allclose(ours(*start), theirs(*start), rtol=1e-9)
+    fast, slow = seconds(partial(ours, *start), partial(theirs, *start))
+    return [duration(fast), ratio(slow / fast, target)]
 
 
 def fitted(cost, start):

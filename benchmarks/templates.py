@@ -5,21 +5,15 @@ from functools import partial
 
 import numpy as np
 from measure import duration, ratio, report, seconds
-from problems import SIZES, assert_same_fit, fitted, pair, templates
+from problems import SIZES, assert_same_fit, call_speed, fitted, pair, templates
 
 import finitemc as fm
-
-
-def call_speed(ours, theirs, start, target):
-    np.testing.assert_allclose(ours(*start), theirs(*start), rtol=1e-9)
-    fast, slow = seconds(partial(ours, *start), partial(theirs, *start))
-    return [duration(fast), ratio(slow / fast, target)]
 
 
 def effective():
     for (bins, samples), target in zip(SIZES, (10, 10, 8, 5, 5), strict=True):
         ours, theirs, start = pair(bins, samples)
-        assert_same_fit(fitted(ours, start), fitted(theirs, start))
+        assert_same_fit(fm.fit(ours), fitted(theirs, start))
         fits = (partial(fitted, cost, start) for cost in (ours, theirs))
         fast, slow = seconds(*fits, rounds=7 if bins < 10_000 else 3)
         call = call_speed(ours, theirs, start, target)

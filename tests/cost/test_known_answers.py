@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import assert_fit, moments, peak_on_slope, warns
+from support import assert_fit, exact, moments, peak_on_slope, warns
 
 import finitemc as fm
 
@@ -97,3 +97,18 @@ def test_a_rescaled_template_gives_the_same_yield():
         fm.fit(fm.EffectiveBinnedNLL(data, {**mc, "s": mc["s"] * f})) for f in (1, 0.01)
     )
     assert_fit(scaled, {"s": (100 * m.values["s"], 100 * m.errors["s"])}, m.fval)
+
+
+def test_errors_of_large_yields_in_many_bins(rng):
+    shapes = 1 + rng.random((6, 50_000))
+    data = rng.poisson(300 * shapes.sum(axis=0))
+    model = {
+        f"x{j}": exact(shape, normalize=True) for j, shape in enumerate(300 * shapes)
+    }
+    m = fm.fit(fm.PoissonBinnedNLL(data, model))
+    fractions = shapes / shapes.sum(axis=1, keepdims=True)
+    curvature = (fractions * data / (np.array(m.values) @ fractions) ** 2) @ fractions.T
+    np.testing.assert_allclose(
+        m.errors, np.sqrt(np.linalg.inv(curvature).diagonal()), rtol=1e-3
+    )
+    assert (m.valid, m.accurate, m.limits[0]) == (True, True, (0, np.inf))

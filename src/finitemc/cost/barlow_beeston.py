@@ -67,9 +67,10 @@ class BarlowBeestonNLL(BinnedCost):
         for source, moments in zip(samples.sources, _own_moments(samples), strict=True):
             sumw, sumw2 = moments
             self._refuse_negative(source.name, (sumw <= 0) & (sumw2 > 0), sumw)
+            if not self._raw or isinstance(source, EventSource):
+                continue
             weights = sumw2[sumw > 0] / sumw[sumw > 0]
-            uniform = np.allclose(weights, weights[:1], rtol=1e-6, atol=0)
-            if self._raw and not (uniform or isinstance(source, EventSource)):
+            if not np.allclose(weights, weights[:1], rtol=1e-6, atol=0):
                 raise ValueError(
                     f"counts='raw' needs the number of events of sample {source.name!r}, "
                     "but it is a histogram of unequal weights. Pass its events as "

@@ -109,7 +109,11 @@ class BinnedCost(NamedCost):
             self._empty, self._samples, self._counts, self._grid
         )
         self._active: Bools = occupied & self._unmasked
-        bins = slice(None) if self._active.all() else np.flatnonzero(self._active)
+        bins = (
+            slice(None)
+            if np.count_nonzero(self._active) == self._grid.size
+            else self._active.nonzero()[0]
+        )
         counts, scale = self._counts[bins], None
         if self._data_scale is not None:
             scale = self._data_scale[bins]
@@ -139,7 +143,7 @@ class BinnedCost(NamedCost):
         """What the kernel leaves out, because no parameter changes it."""
         if self._up == 1:
             return 0.0
-        return float(poisson_floors(self._selection.counts).sum())
+        return float(np.add.reduce(poisson_floors(self._selection.counts)))
 
     def _count_data(self) -> int:
         return len(self._selection.counts)

@@ -11,7 +11,14 @@ import numpy as np
 
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import NamedCost
-from finitemc.kernels.descent import advance, learn, newton_step
+from finitemc.kernels.descent import (
+    advance,
+    differences,
+    inverse_diagonal,
+    learn,
+    newton_step,
+    probes,
+)
 
 # In χ². It is 200 times below Minuit's default, in case the curvature is overestimated.
 _DISTANCE = 1e-6
@@ -58,29 +65,16 @@ def measure_curvature(
     cost: NamedCost, x: Floats, errors: Floats, box: Floats, free: Bools
 ) -> Floats:
     """Second derivatives by the free parameters, from differences of the gradient."""
-    steps = np.minimum(1e-3 * errors, (box[1] - box[0]) / 2)
-    steps[x + steps > box[1]] *= -1
+    points = probes(x, errors, box)
     slope = cost._differentiate(x)
-    curvature = np.zeros((len(x), len(x)))
-    for i in free.nonzero()[0]:
-        moved = x.copy()
-        moved[i] += steps[i]
-        curvature[i] = (cost._differentiate(moved) - slope) / steps[i]
-    curvature *= free
-    return (curvature + curvature.T) / 2
+    slopes = [
+        cost._differentiate(p) if f else slope
+        for p, f in zip(points, free.tolist(), strict=True)
+    ]
+    return differences(x, slope, points, np.array(slopes), free)
 
 
 def variances(curvature: Floats, free: Bools, errordef: float) -> Floats | None:
     """The covariance's diagonal, or ``None`` if the curvature is not positive definite."""
-    size = len(free)
-    result, step = np.zeros(size), np.empty(size)
-    unlimited = np.array([[-math.inf] * size, [math.inf] * size])
-    for i in free.nonzero()[0]:
-        unit = np.zeros(size)
-        unit[i] = 1.0
-        result[i] = (
-            4 * errordef * newton_step(unit, unit, curvature, unlimited, free, step)
-        )
-        if not result[i] > 0:
-            return None
-    return result
+    result = np.zeros(len(free))
+    return 2 * errordef * result if inverse_diagonal(curvature, free, result) else None

@@ -21,6 +21,8 @@ from finitemc.inference.problem import LOWER_MINIMUM, Problem
 
 # For two parameters, a correlation beyond 0.9995.
 _FLAT = 5e-4
+# From this cost × error² on, rounding shows in the fourth digit of an error.
+_NOISY = 1e10
 
 
 def fit(cost: Any, /, **start: float) -> Minuit:
@@ -92,7 +94,7 @@ def run(minuit: Minuit) -> Minuit:
             minuit.values = restart.x
             _migrad(minuit)
     if minuit.nfit:
-        minuit.hesse()
+        _hesse(minuit)
     if not minuit.valid:
         warn(
             "The fit did not converge, so its values and errors mean nothing. Print the "
@@ -141,6 +143,23 @@ def _migrad(minuit: Minuit) -> None:
     minuit.tol = None
     if not minuit.valid:
         minuit.migrad()
+
+
+def _hesse(minuit: Minuit) -> None:
+    """Hesse, without limits that are far away and would cost it digits.
+
+    It steps a limited parameter by at most 0.5. For a yield of millions in a fit of very
+    many bins, the cost's last digit then makes errors wrong by several percent.
+    """
+    lifted = {}
+    for p in minuit.params:
+        if p.has_limits and not p.is_fixed and abs(minuit.fval) * p.error**2 > _NOISY:
+            low, high = minuit.limits[p.name]
+            if min(p.value - low, high - p.value) > 5 * p.error:
+                lifted[p.name], minuit.limits[p.name] = (low, high), None
+    minuit.hesse()
+    for name, limits in lifted.items():
+        minuit.limits[name] = limits
 
 
 def binned_terms(cost: Any) -> list[tuple[BinnedCost, Ints]]:

@@ -10,9 +10,10 @@ from iminuit import Minuit
 
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
-from finitemc.cost.hooks import is_cost
+from finitemc.cost.base import BinnedCost
+from finitemc.cost.hooks import is_cost, terms
 from finitemc.inference.ensemble import Ensemble, entropy, generator, run_toys
-from finitemc.inference.fit import binned_terms, prepare, warn_unconstrained
+from finitemc.inference.fit import prepare, warn_unconstrained
 from finitemc.inference.problem import Problem
 from finitemc.inference.toy_table import Toy, ToyTable
 
@@ -123,8 +124,9 @@ class _Resampler:
 
     def __call__(self, rng: np.random.Generator) -> Problem:
         cost = self._ensemble.draw(rng)
-        for term, _ in binned_terms(cost):
-            term._warn_left_out()
+        for term in terms(cost):
+            if isinstance(term, BinnedCost):
+                term._warn_left_out()
         return self._problem.with_cost(cost)
 
 

@@ -19,7 +19,7 @@ import numba
 
 from finitemc._typing import Floats
 from finitemc.kernels.intrinsics import BLOCK_ROUTINE
-from finitemc.kernels.jit import cached, inline
+from finitemc.kernels.jit import callback, inline
 
 # Not a power of two, so that rows do not compete for the same cache sets.
 BLOCK = 240
@@ -54,7 +54,7 @@ def rows(work: Any, sources: int) -> Floats:
 
 @functools.cache
 def _compiled(routine: Routine, **options: Any) -> Any:
-    return cached(functools.partial(numba.cfunc, BLOCK_ROUTINE), routine, **options)
+    return callback(routine, BLOCK_ROUTINE, **options)
 
 
 def address(routine: Routine, **options: Any) -> int:

@@ -85,3 +85,47 @@ def learn(
                 seen[i] * seen[j] / along_seen
                 - expected[i] * expected[j] / along_expected
             )
+
+
+@kernel
+def probes(x: Floats, errors: Floats, box: Floats) -> Floats:
+    """For each parameter, ``x`` with that one moved a little within its limits."""
+    points = np.empty((len(x), len(x)))
+    for i in range(len(x)):
+        for j in range(len(x)):
+            points[i, j] = x[j]
+        step = min(1e-3 * errors[i], (box[1, i] - box[0, i]) / 2)
+        points[i, i] += -step if x[i] + step > box[1, i] else step
+    return points
+
+
+@kernel
+def differences(
+    x: Floats, slope: Floats, points: Floats, slopes: Floats, free: Bools
+) -> Floats:
+    """The symmetric curvature, from the slopes at ``x`` and at its ``probes``."""
+    curvature = np.zeros((len(x), len(x)))
+    for i in range(len(x)):
+        for j in range(len(x)):
+            if free[i] and free[j]:
+                half = (slopes[i, j] - slope[j]) / (2 * (points[i, i] - x[i]))
+                curvature[i, j] += half
+                curvature[j, i] += half
+    return curvature
+
+
+@kernel
+def inverse_diagonal(curvature: Floats, free: Bools, out: Floats) -> bool:
+    """Write the diagonal of the free part's inverse. False if that is not positive definite."""
+    size = len(free)
+    unit, step, unlimited = np.zeros(size), np.empty(size), np.empty((2, size))
+    for i in range(size):
+        unlimited[0, i], unlimited[1, i] = -math.inf, math.inf
+    for i in range(size):
+        if free[i]:
+            unit[i] = 1.0
+            out[i] = 2 * newton_step(unit, unit, curvature, unlimited, free, step)
+            unit[i] = 0.0
+            if not out[i] > 0:
+                return False
+    return True

@@ -7,13 +7,19 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
+from numba.core.sigutils import normalize_signature
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-add is the only safe part of fastmath: "reassoc" undoes the
-# rounding tricks of vecmath, and "nnan" and "ninf" remove checks.
+# rounding tricks of elementary, and "nnan" and "ninf" remove checks.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# The quick cache relies on Numba's internals, so later versions get the usual one.
+_NEWEST_KNOWN_NUMBA = (0, 68)
 
 
 @functools.cache
@@ -25,24 +31,54 @@ def source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
-def cached(
-    decorator: Callable[..., Any], function: Callable[..., Any], **options: Any
-) -> Any:
-    """Apply a Numba decorator, with the disk cache where a folder is writable."""
-    # Numba watches only the function's own file. It names cache files after the
-    # qualified name, so the digest there also covers callees in other files.
-    function.__qualname__ = f"{function.__name__}_{source_digest()}"
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Loads machine code without first setting up the compiler, which takes 0.8 s."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def _cache(compilable: Any) -> None:
+    """Turn on the disk cache, where a folder is writable."""
     try:
-        return decorator(cache=True, **OPTIONS | options)(function)
+        compilable.enable_caching()
     except RuntimeError as error:
         if "no locator available" not in str(error):
             raise
-        return decorator(**OPTIONS | options)(function)
+        return
+    if numba.version_info.short <= _NEWEST_KNOWN_NUMBA:
+        compilable._cache.__class__ = _QuickCache
+        # This would import every Numba extension, though kernels take only arrays.
+        compilable._compilation_chain_init_hook = lambda: None
+
+
+def _named_after_sources(function: F) -> F:
+    # Numba watches only the function's own file. It names cache files after the
+    # qualified name, so the digest there also covers callees in other files.
+    function.__qualname__ = f"{function.__name__}_{source_digest()}"
+    return function
 
 
 def kernel(function: F) -> F:
     """Compile on first use, for calls from Python. The call releases the GIL."""
-    return cast(F, cached(functools.partial(numba.njit, nogil=True), function))
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(_named_after_sources(function))
+    _cache(dispatcher)
+    return cast(F, dispatcher)
+
+
+def callback(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
+    """Compile now, for calls by address from kernels."""
+    compiled = CFunc(
+        _named_after_sources(function),
+        normalize_signature(signature),
+        {},
+        OPTIONS | options,
+    )
+    _cache(compiled)
+    compiled.compile()
+    return compiled
 
 
 def inline(function: F) -> F:

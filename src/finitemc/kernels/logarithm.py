@@ -51,9 +51,8 @@ def log_and_deviance(x: float, y: float, difference: float) -> tuple[float, floa
 def log1p_terms(y: float) -> tuple[float, float]:
     """ln(1 + y)/y and (y − ln(1 + y))/y², which tend to 1 and ½ at y = 0."""
     log, deviance = log_and_deviance(1.0, 1 + y, -y)
-    if abs(y) < 1e-20:
-        return 1.0, 0.5
-    return -log / y, deviance / y / y
+    tiny = abs(y) < 1e-20
+    return select(tiny, 1.0, -log / y), select(tiny, 0.5, deviance / y / y)
 
 
 @inline

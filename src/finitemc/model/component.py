@@ -9,7 +9,7 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
 from finitemc.model.parameters import Parameter
-from finitemc.model.resampling import Lumps, scaled_poisson
+from finitemc.model.resampling import Lumps, ScaledPoisson
 
 
 class Source(ABC):
@@ -42,7 +42,7 @@ class Source(ABC):
 
     def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
         """The source as another MC production of the same size might have given it."""
-        return self.repeated(scaled_poisson(*self.lumps(values)[1:], rng))
+        return self.repeated(ScaledPoisson(*self.lumps(values)[1:]).draw(rng))
 
 
 class EventSource(Source):

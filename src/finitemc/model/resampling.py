@@ -20,18 +20,25 @@ class Lumps(NamedTuple):
     sumw2: Floats
 
 
-def scaled_poisson(sumw: Floats, sumw2: Floats, rng: np.random.Generator) -> Floats:
-    """Per lump, the factor by which another production changes ``sumw`` and ``sumw2``.
+class ScaledPoisson:
+    """Redraws each lump as sumw²/sumw2 events of equal weight (Bohm and Zech 2014).
 
-    A lump is redrawn as sumw²/sumw2 events of equal weight (Bohm and Zech 2014). One
-    without variance, or whose weights cancel exactly, keeps a factor of 1.
+    One without variance, or whose weights cancel exactly, stays as it is.
     """
-    square = sumw * sumw
-    noisy = (square < _MOST_EVENTS * sumw2) & (square > 0)
-    factors = np.ones(sumw.shape)
-    events = square[noisy] / sumw2[noisy]
-    factors[noisy] = rng.poisson(events) / events
-    return factors
+
+    def __init__(self, sumw: Floats, sumw2: Floats) -> None:
+        square = sumw * sumw
+        self._noisy = (square < _MOST_EVENTS * sumw2) & (square > 0)
+        self._events = square[self._noisy] / sumw2[self._noisy]
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Per lump, the factor by which another production changes sumw and sumw2."""
+        drawn: Floats = rng.poisson(self._events) / self._events
+        if len(drawn) == len(self._noisy):
+            return drawn
+        factors = np.ones(len(self._noisy))
+        factors[self._noisy] = drawn
+        return factors
 
 
 def best_fit_factors(

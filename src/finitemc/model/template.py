@@ -98,7 +98,7 @@ class Template(Component):
             factor *= scale
         parameters = merge([own, dict.fromkeys(self._systematics, _NUISANCE)])
         source = TemplateSource(name, moments, effects, parameters, function)
-        source.normalized = self._normalize
+        source.total = factor * total * self._normalize
         return source.scaled(np.float64(factor))
 
 

@@ -11,7 +11,7 @@ from finitemc.kernels import modifiers
 from finitemc.model.component import Source
 from finitemc.model.differences import with_derivatives
 from finitemc.model.parameters import Parameter, describe
-from finitemc.model.resampling import scaled_poisson
+from finitemc.model.resampling import ScaledPoisson
 from finitemc.model.systematics import Effect
 from finitemc.model.user_function import UserFunction
 
@@ -19,8 +19,8 @@ from finitemc.model.user_function import UserFunction
 class TemplateSource(Source):
     """A template whose ``rows`` are sumw, sumw2, and two for each shape variation."""
 
-    #: Whether the total of sumw stays the same under resampling.
-    normalized = False
+    #: For a normalised template, the total of sumw, which resampling keeps.
+    total = 0.0
 
     def __init__(
         self,
@@ -46,6 +46,7 @@ class TemplateSource(Source):
         """The same template with other contents."""
         other = object.__new__(type(self))
         other.__dict__ = {**self.__dict__, "rows": rows}
+        other.__dict__.pop("_noise", None)
         return other
 
     def scaled(self, factor: np.float64) -> Self:
@@ -63,16 +64,21 @@ class TemplateSource(Source):
             result[:, 0] += factors[:, 2:] @ self.rows[2:]
         return result
 
+    @functools.cached_property
+    def _noise(self) -> ScaledPoisson:
+        return ScaledPoisson(self.rows[0], self.rows[1])
+
     def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
         # The rows know the number of events even where the scale is zero.
-        return self.repeated(scaled_poisson(self.rows[0], self.rows[1], rng))
+        return self.repeated(self._noise.draw(rng))
 
     def repeated(self, factors: Floats) -> Self:
         # Variations are made of the same events, so they follow the nominal.
-        toy = self.with_rows(self.rows * factors)
-        if self.normalized and (total := toy.rows[0].sum()) > 0:
-            return toy.scaled(self.rows[0].sum() / total)
-        return toy
+        rows = self.rows * factors
+        if self.total and (total := np.add.reduce(rows[0])) > 0:
+            rows *= self.total / total
+            rows[1] *= self.total / total
+        return self.with_rows(rows)
 
 
 def stacked_rows(templates: Sequence[TemplateSource]) -> list[Floats]:
