@@ -4,8 +4,30 @@ import math
 
 import numpy as np
 
-from finitemc._typing import Bools, Floats
-from finitemc.kernels.jit import kernel
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.kernels.jit import inline, kernel
+
+
+@inline
+def _substitute(factor: Floats, row: int, j: int, rest: float) -> float:
+    """One step of forward substitution, whose earlier results stand in ``row``."""
+    for inner in range(j):
+        rest -= factor[row, inner] * factor[j, inner]
+    return rest / factor[j, j]
+
+
+@inline
+def _factorise(curvature: Floats, chosen: Ints, count: int, factor: Floats) -> bool:
+    """Write Cholesky's factor for the first ``chosen`` parameters, if there is one."""
+    for i in range(count):
+        rest = curvature[chosen[i], chosen[i]]
+        for j in range(i):
+            factor[i, j] = _substitute(factor, i, j, curvature[chosen[i], chosen[j]])
+            rest -= factor[i, j] ** 2
+        if not rest > 0:
+            return False
+        factor[i, i] = math.sqrt(rest)
+    return True
 
 
 @kernel
@@ -26,16 +48,11 @@ def newton_step(
         if free[i] and not held:
             moving[count] = i
             count += 1
-    # Cholesky's factor, with the slope as a last row so that it is solved for on the way.
     factor = np.empty((count + 1, count))
-    for i in range(count + 1):
-        for j in range(min(i + 1, count)):
-            rest = curvature[moving[i], moving[j]] if i < count else slope[moving[j]]
-            for inner in range(j):
-                rest -= factor[i, inner] * factor[j, inner]
-            if i == j and not rest > 0:
-                return math.nan
-            factor[i, j] = math.sqrt(rest) if i == j else rest / factor[j, j]
+    if not _factorise(curvature, moving, count, factor):
+        return math.nan
+    for j in range(count):
+        factor[count, j] = _substitute(factor, count, j, slope[moving[j]])
     gain = 0.0
     for i in range(count - 1, -1, -1):
         rest = -factor[count, i]
@@ -116,16 +133,16 @@ def differences(
 
 @kernel
 def inverse_diagonal(curvature: Floats, free: Bools, out: Floats) -> bool:
-    """Write the diagonal of the free part's inverse. False if that is not positive definite."""
-    size = len(free)
-    unit, step, unlimited = np.zeros(size), np.empty(size), np.empty((2, size))
-    for i in range(size):
-        unlimited[0, i], unlimited[1, i] = -math.inf, math.inf
-    for i in range(size):
-        if free[i]:
-            unit[i] = 1.0
-            out[i] = 2 * newton_step(unit, unit, curvature, unlimited, free, step)
-            unit[i] = 0.0
-            if not out[i] > 0:
-                return False
+    """Add the diagonal of the free part's inverse to ``out``, if it is positive definite."""
+    chosen, count = np.empty(len(free), np.int64), 0
+    for i in range(len(free)):
+        chosen[count] = i
+        count += free[i]
+    factor = np.empty((count + 1, count))
+    if not _factorise(curvature, chosen, count, factor):
+        return False
+    for i in range(count):
+        for j in range(count):
+            factor[count, j] = _substitute(factor, count, j, 1.0 if i == j else 0.0)
+            out[chosen[i]] += factor[count, j] ** 2
     return True

@@ -1,0 +1,1 @@
+"""One module per section of the paper. Each yields named figures and Markdown tables."""
