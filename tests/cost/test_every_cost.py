@@ -229,3 +229,21 @@ def test_weighted_data_are_scaled_to_counts(kind):
     scaled = kind(DATA / 4, moments(3 * SHAPE / 4, 5 * SHAPE / 16))
     assert cost(1.2) == pytest.approx(scaled(1.2), rel=1e-12)
     assert_gradient(cost, [1.2])
+
+
+@pytest.mark.parametrize("factor", [1e3, 1e6])
+def test_a_start_far_above_the_data(kind, factor):
+    signal, background = (
+        moments([5, 20, 40, 10], [1, 2, 4, 1]),
+        moments([200, 150, 100, 80], 50),
+    )
+    m, far = (
+        fm.fit(
+            kind([210, 175, 140, 85], {"s": signal * [f, f**2], "b": background})
+            + NormalConstraint("b", 1, 0.05)
+        )
+        for f in (1, factor)
+    )
+    assert far.values["s"] * factor == pytest.approx(
+        m.values["s"], abs=0.02 * m.errors["s"]
+    )

@@ -2,10 +2,12 @@ import math
 
 import numpy as np
 import pytest
+from iminuit.cost import NormalConstraint
 from scipy import optimize, stats
 from support import exact, moments, peak_on_slope, warns
 
 import finitemc as fm
+from finitemc.inference.problem import Problem
 
 
 def counting(count, background, kind=fm.PoissonBinnedNLL, mc_variance=0.0):
@@ -42,9 +44,10 @@ def test_pvalue_from_wilks_and_from_toys():
 
 def test_significance():
     m = counting(9, 4.0)
-    assert fm.significance(m, "s") == pytest.approx(
-        math.sqrt(2 * (9 * math.log(9 / 4) - 5))
-    )
+    with warns("needs toys, because only about"):
+        assert fm.significance(m, "s") == pytest.approx(
+            math.sqrt(2 * (9 * math.log(9 / 4) - 5))
+        )
     found = fm.significance(m, "s", toys=3000, seed=0)
     assert found == pytest.approx(
         stats.norm.isf(stats.poisson.sf(8, 4)), abs=3 * found.error
@@ -53,6 +56,38 @@ def test_significance():
     assert fm.significance(counting(2, 4.0), "s", toys=20, seed=0) == 0
     with warns("lower bound"):
         assert fm.significance(counting(40, 4.0), "s", toys=99, seed=0).pvalue == 0.01
+
+
+def test_a_significance_that_measures_a_gap_in_the_background_mc():
+    m = fm.fit(fm.EffectiveBinnedNLL([100, 1], {"s": [1, 2], "b": [100, 0]}))
+    with warns("At the tested point.*not positive in bin 1"):
+        fm.pvalue(m, {"s": 0})
+
+
+def test_the_null_fit_tries_both_sides_of_a_one_sided_systematic():
+    background = exact([100.0], lambda n=0.5: 1 + 0.1 * n**2 + 0.02 * n)
+    cost = fm.PoissonBinnedNLL(
+        [190], {"s": exact([10.0]), "b": background}
+    ) + NormalConstraint("n", 0, 1)
+    problem = Problem(fm.fit(cost))
+    lowest = min(cost(0.0, n) for n in np.linspace(-4, 4, 4001))
+    assert problem.minimize(np.array([0, -2.0]), {0: 0.0}).value > lowest + 0.5
+    assert problem.solve(np.array([0, -2.0]), {0: 0.0}).value == pytest.approx(
+        lowest, abs=1e-3
+    )
+
+
+def test_goodness_with_a_correlated_constraint_on_a_fixed_parameter():
+    cost = fm.ConwayChi2(*peak_on_slope(events=300))
+    joint = NormalConstraint(["s", "b"], [1, 1], [[0.04, 0.009], [0.009, 0.0025]])
+    given_b = NormalConstraint(
+        "s", 1 + 0.009 / 0.0025 * 0.02, math.sqrt(0.04 - 0.009**2 / 0.0025)
+    )
+    results = [
+        fm.goodness_of_fit(fm.fit(cost + each).fixto("b", 1.02).migrad())
+        for each in (joint, given_b)
+    ]
+    assert results[0] == pytest.approx(results[1], rel=1e-4)
 
 
 def poisson_limit(count, background):

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from iminuit.cost import NormalConstraint
 from support import exact, moments, numerical_gradient, peak_on_slope, warns
 
 import finitemc as fm
@@ -40,6 +41,8 @@ def test_postfit_is_the_propagated_covariance_plus_sumw2():
     assert str(result) == str(fm.postfit(m, 1)) != str(fm.postfit(m, 0))
     with pytest.raises(ValueError, match="has 2 channels"):
         fm.postfit(m)
+    with pytest.raises(ValueError, match="stale"):
+        fm.postfit(m.fixto("s", 0.0), 0)
 
 
 def test_impacts_of_a_counting_experiment_are_its_error_budget():
@@ -77,6 +80,17 @@ def test_pulls_and_free_nuisances():
     )
     result = fm.impacts(m, "xs")
     assert (math.isnan(result.nuisances["b"].pull), result.mc_statistics) == (True, 0)
+
+
+def test_the_order_of_a_sum_changes_nothing():
+    cost = fm.ConwayChi2([203, 152, 106], {"s": [5, 20, 40], "b": [200, 150, 100]})
+    gaussian = NormalConstraint("b", 1.0, 0.05)
+    first, second = (
+        fm.impacts(fm.fit(total), "s") for total in (cost + gaussian, gaussian + cost)
+    )
+    assert (first.error, first.mc_statistics) == pytest.approx(
+        (second.error, second.mc_statistics), rel=1e-3
+    )
 
 
 def test_impacts_at_a_limit():

@@ -17,6 +17,7 @@ COLUMNS = {
     "eta": [[0.5, -3.0], [], [1.0]],
     "mu": [[1.0], [2.0], []],
     "odd name": [7, 8, 9],
+    "mask": np.array([2**63, 1, 2], np.uint64),
 }
 MEANINGS = {
     "x > 0 && !ok": [False, True, False],
@@ -38,7 +39,10 @@ MEANINGS = {
     "pt[:, -2]": [10, NAN, NAN],
     "Alt$(pt[1], 0)": [40, 0, 0],
     "Sum$(pt > 20 && abs(eta) < 2.4) + len(mu)": [1, 1, 1],
-    "Max$(pt * x)": [-10, NAN, 150],
+    "Max$(pt * x)": [-10, 0, 150],
+    "max(pt)": [40, NAN, 50],
+    "7 % n": [NAN, 0, 7],
+    "(mask & 0x8000000000000001) >> 62": [2, 0, 0],
     "any(pt > 45) || all(mu > 1.5)": [False, True, True],
     "odd name": [7, 8, 9],
     "`odd name`\n\t* 1e1 ": [70, 80, 90],

@@ -118,11 +118,20 @@ def test_cuts_on_objects(write):
         fm.fill_hist(spec, {"w": [0, 9]}, cut="w * (w > 1)")
 
 
+def test_cuts_that_would_keep_everything(write):
+    spec = write({**JETS, "flag": [0, 1, 0]})
+    with pytest.raises(ValueError, match="other than true and false"):
+        fm.read_events(spec, "w", cut="~flag")
+    with pytest.raises(ValueError, match="axis=1"):
+        fm.read_events(spec, "w", cut=lambda pt: ak.any(pt > 45))
+    assert fm.read_events(spec, "w", cut="!flag")["w"].tolist() == [2, 3]
+
+
 def test_categories_and_functions_as_observables(write):
     spec = write({"flavour": ["e", "mu", "mu"], "n": [1, 2, 2], "x": [0.5, 0.5, 1.5]})
     axes = {
         "flavour": hist.axis.StrCategory([], growth=True),
-        "n": hist.axis.Integer(1, 3),
+        "1.0 * n": hist.axis.Integer(1, 3),
         lambda x: 2 * x: [0, 2, 4],
     }
     h = fm.fill_hist(spec, axes, cut="flavour == 'mu'")

@@ -167,6 +167,11 @@ class BinnedCost(NamedCost):
             self._grid, self._counts, sumw, sumw2, self._active, where
         )
 
+    def _overshoots(self, x: Floats) -> bool:
+        """Whether the prediction is far above the data."""
+        sumw = self._selection.take(self._model.total(x))[0]
+        return bool(sumw.sum() > 2 * self._selection.counts.sum() + 10)
+
     def _pinched(self, x: Floats) -> str:
         """The bins whose samples cancel or are negative at ``x``, where fits can stall."""
         sumw, sumw2 = self._model.total(x)

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from iminuit.util import describe
 
+from finitemc._typing import Floats
 from finitemc.cost.hooks import (
     NormalConstraint,
     Sum,
@@ -26,6 +28,16 @@ def constrained(cost: Any) -> Sum:
         return Sum(cost)
     centres, widths = zip(*loose.values(), strict=True)
     return Sum(cost, SystematicConstraints(list(loose), centres, widths))
+
+
+def covariance_of(constraint: NormalConstraint) -> Floats:
+    """A Gaussian constraint's covariance, always as a matrix."""
+    covariance, size = np.asarray(constraint.covariance), len(describe(constraint))
+    return (
+        covariance
+        if covariance.ndim == 2
+        else np.diag(np.broadcast_to(covariance, size))
+    )
 
 
 def unconstrained(cost: Any) -> dict[str, tuple[float, float]]:

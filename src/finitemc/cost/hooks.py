@@ -251,4 +251,9 @@ class Objective(NamedTuple):
 
 def objective_of(minuit: Minuit) -> Objective:
     """The functions that were given to a Minuit object."""
-    return Objective(minuit.fcn._fcn, minuit.fcn._grad, minuit.fcn._array_call)
+    cost = minuit.fcn._fcn
+    # iminuit makes the sum if its own cost stands first.
+    if type(cost) is CostSum and any(isinstance(term, NamedCost) for term in cost):
+        ours = Sum(cost)
+        cost = ours if len(ours) == len(cost) else cost
+    return Objective(cost, minuit.fcn._grad, minuit.fcn._array_call)

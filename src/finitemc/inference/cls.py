@@ -8,7 +8,7 @@ import numpy as np
 
 from finitemc.inference.calibration import LikelihoodRatio
 from finitemc.inference.ensemble import Ensemble
-from finitemc.inference.fit import binned_terms
+from finitemc.inference.fit import binned_terms, warn_of_walls
 from finitemc.inference.problem import Minimum, Problem
 
 #: The expected limits, in standard deviations.
@@ -30,6 +30,7 @@ class AsymptoticCLs:
         problem.box[0, self.index] = 0.0
         self.problem = problem
         self.background = problem.solve(best.x, {self.index: 0.0})
+        warn_of_walls(problem.cost, self.background.x, f"{parameter} = 0")
         self.best = (
             best if best.x[self.index] >= 0 else problem.solve(self.background.x)
         )
@@ -136,5 +137,5 @@ class AsymptoticCLs:
         # This is 1/skewness², which for one exact bin is its expected count.
         third = weights**3 @ (mean + noise * (3 + 2 * noise / mean))
         if (events := variance * (variance / third) ** 2) < _LEAST_EVENTS:
-            return f"only about {events:.2g} data or MC events decide them"
+            return f"only about {events:.2g} data or MC events decide the result"
         return ""

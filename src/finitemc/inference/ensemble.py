@@ -12,6 +12,7 @@ from finitemc._execution import Runner, progress
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.cost.base import BinnedCost
+from finitemc.cost.constraints import covariance_of
 from finitemc.cost.hooks import Constant, NamedCost, NormalConstraint, Sum, placed_terms
 
 R = TypeVar("R")
@@ -95,10 +96,7 @@ class _Gaussian:
         self, constraint: NormalConstraint, truth: Floats, fluctuate: bool
     ) -> None:
         self._constraint, self._truth, self._fluctuate = constraint, truth, fluctuate
-        covariance = constraint.covariance
-        if covariance.ndim == 1:
-            covariance = np.diag(np.broadcast_to(covariance, len(truth)))
-        self._root = np.linalg.cholesky(covariance)
+        self._root = np.linalg.cholesky(covariance_of(constraint))
 
     def _centred(self, centre: Floats) -> NormalConstraint:
         other = copy.deepcopy(self._constraint)
@@ -122,6 +120,12 @@ class _Fixed:
 
     def asimov(self) -> Constant:
         return self._constant
+
+
+def can_draw(cost: Any) -> bool:
+    """Whether `Ensemble` knows every term."""
+    kinds = BinnedCost | NormalConstraint | Constant
+    return all(isinstance(term, kinds) for term, _ in placed_terms(cost))
 
 
 def entropy(seed: int | None) -> int:

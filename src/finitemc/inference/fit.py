@@ -1,5 +1,6 @@
 """One fit, with the checks that are easy to forget."""
 
+import contextlib
 from collections.abc import Container
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._messages import listing, nearest, warn
-from finitemc._typing import Ints
+from finitemc._typing import Floats, Ints
 from finitemc.cost.base import BinnedCost
 from finitemc.cost.constraints import unconstrained
 from finitemc.cost.hooks import (
@@ -23,6 +24,7 @@ from finitemc.inference.problem import LOWER_MINIMUM, Problem
 _FLAT = 5e-4
 # From this cost × error² on, rounding shows in the fourth digit of an error.
 _NOISY = 1e10
+_DECADES = 13
 
 
 def fit(cost: Any, /, **start: float) -> Minuit:
@@ -86,13 +88,15 @@ def run(minuit: Minuit) -> Minuit:
     if not np.isfinite([minuit.fval, *minuit.values]).all():
         minuit.values = start
         minuit.errors = np.where(start != 0, 0.01 * abs(start), 0.1)
+    # Minuit's transformation is flat at a limit, and so is an MC-aware cost far above the
+    # data. Both can pass for a minimum.
     if minuit.fmin.has_parameters_at_limit or not minuit.valid:
-        # Minuit's transformation is flat at a limit, which can pass for a minimum.
-        restart = Problem(minuit).minimize(np.array(minuit.values))
-        gain = minuit.fval / minuit.errordef - restart.value
-        if restart.valid and not gain < LOWER_MINIMUM / 10:
-            minuit.values = restart.x
-            _migrad(minuit)
+        _retry(minuit, Problem(minuit), np.array(minuit.values))
+    if any(
+        term._overshoots(np.array(minuit.values)[at]) for term, at in binned_terms(cost)
+    ):
+        problem = Problem(minuit)
+        _retry(minuit, problem, _shrunk(problem, start))
     if minuit.nfit:
         _hesse(minuit)
     if not minuit.valid:
@@ -110,9 +114,33 @@ def run(minuit: Minuit) -> Minuit:
             f"The data can hardly tell {listing(map(repr, alike))} apart, so their errors may "
             "be artefacts of rounding. Fix or constrain one, or check with fm.profile."
         )
-    for term, places in binned_terms(cost):
-        term._warn_at(np.array(minuit.values)[places], "the best fit")
+    warn_of_walls(cost, np.array(minuit.values), "the best fit")
     return minuit
+
+
+def _retry(minuit: Minuit, problem: Problem, start: Floats) -> None:
+    """Move the fit to where a descent from ``start`` ends, if that is lower."""
+    found = problem.minimize(start)
+    gain = minuit.fval / minuit.errordef - found.value
+    if found.valid and not gain < LOWER_MINIMUM / 10:
+        minuit.values = found.x
+        _migrad(minuit)
+
+
+def _shrunk(problem: Problem, x: Floats) -> Floats:
+    """``x`` with each free parameter at the power of ten below it that fits best."""
+    for i in problem.free.nonzero()[0]:
+        trials = np.tile(x, (_DECADES, 1))
+        trials[:, i] = np.clip(x[i] * 0.1 ** np.arange(_DECADES), *problem.box[:, i])
+        with contextlib.suppress(ValueError):  # the model is undefined at some of them
+            x = min(trials, key=problem.value)
+    return x
+
+
+def warn_of_walls(cost: Any, x: Floats, where: str) -> None:
+    """Tell of bins whose cost at ``x`` is no likelihood."""
+    for term, places in binned_terms(cost):
+        term._warn_at(x[places], where)
 
 
 def warn_unconstrained(cost: Any, free: Container[str]) -> None:
@@ -164,4 +192,5 @@ def _hesse(minuit: Minuit) -> None:
 
 def binned_terms(cost: Any) -> list[tuple[BinnedCost, Ints]]:
     """The channels of a cost, each with the places of its parameters."""
-    return [pair for pair in placed_terms(cost) if isinstance(pair[0], BinnedCost)]
+    placed = placed_terms(cost) if is_cost(cost) else []
+    return [pair for pair in placed if isinstance(pair[0], BinnedCost)]

@@ -11,6 +11,7 @@ from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.moments import effective_counts
 from finitemc.cost.base import BinnedCost
+from finitemc.cost.constraints import covariance_of
 from finitemc.cost.hooks import Constant, NormalConstraint, placed_terms
 from finitemc.cost.lite import DembinskiAbdelmottelebChi2
 from finitemc.inference.calibration import Calibration
@@ -116,8 +117,13 @@ def _distance(problem: Problem, x: Floats) -> tuple[float, int]:
             count += term.ndata
         elif isinstance(term, NormalConstraint):
             # The constraint of a fixed parameter measures nothing.
-            total += term(*np.where(problem.free[places], x[places], term.value))
-            count += int(problem.free[places].sum())
+            fixed = ~problem.free[places]
+            offsets, covariance = (
+                (x[places] - term.value)[fixed],
+                covariance_of(term)[fixed][:, fixed],
+            )
+            total += term(*x[places]) - offsets @ np.linalg.solve(covariance, offsets)
+            count += int(np.count_nonzero(~fixed))
         elif not isinstance(term, Constant):
             raise TypeError(
                 f"Cannot test the fit of a {type(term).__name__}, only of finitemc's costs "

@@ -7,10 +7,13 @@ from statistics import NormalDist
 
 from iminuit import Minuit
 
-from finitemc._messages import warn
+from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.inference.calibration import Calibration, LikelihoodRatio
+from finitemc.inference.cls import AsymptoticCLs
+from finitemc.inference.ensemble import can_draw
 from finitemc.inference.estimates import Estimate, chi2_tail
+from finitemc.inference.fit import binned_terms, warn_of_walls
 from finitemc.inference.problem import Problem
 from finitemc.inference.walk import settle
 
@@ -77,7 +80,7 @@ def significance(
     """The significance with which a parameter exceeds zero. A deficit gives 0.
 
     Without toys, it is the root of q₀ (Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71
-    (2011) 1554).
+    (2011) 1554), with the same warnings as `upper_limit` where that needs toys.
 
     Parameters
     ----------
@@ -91,7 +94,8 @@ def significance(
     Examples
     --------
     >>> import finitemc as fm
-    >>> model = {"s": [10], "b": fm.Template([100], 1.0)}
+    >>> signal = fm.Template([10], variance="zero")
+    >>> model = {"s": signal, "b": fm.Template([100], 1.0, variance="zero")}
     >>> round(fm.significance(fm.fit(fm.PoissonBinnedNLL([130], model)), "s"), 2)
     2.87
     """
@@ -99,6 +103,8 @@ def significance(
     statistic = LikelihoodRatio(problem.point({parameter: 0.0}), side=1)
     truth, observed = _observe(problem, statistic)
     if not toys:
+        if observed and (obstacle := _obstacle(m, parameter, resample_mc)):
+            warn(f"This significance needs toys, because {obstacle}. Pass toys=n.")
         result = Significance(math.sqrt(observed))
         result.pvalue = Estimate(math.erfc(math.sqrt(observed / 2)) / 2)
         return result
@@ -116,8 +122,19 @@ def significance(
     return result
 
 
+def _obstacle(m: Minuit, parameter: str, noisy_mc: bool) -> str:
+    """Why the asymptotic formula cannot be trusted, as far as that can be told."""
+    problem = Problem(m)
+    if not (binned_terms(problem.cost) and can_draw(problem.cost)):
+        return ""
+    with collecting():  # the caller has seen these
+        asymptotic = AsymptoticCLs(problem, parameter)
+        return asymptotic.obstacle(asymptotic.expected(0.95, 0), noisy_mc)
+
+
 def _observe(problem: Problem, statistic: LikelihoodRatio) -> tuple[Floats, float]:
     """The conditional best fit, and the data's statistic."""
     best = problem.best_fit()
     held = problem.solve(best.x, statistic.point)
+    warn_of_walls(problem.cost, held.x, "the tested point")
     return held.x, statistic.between(held, settle(problem, best, [held]))

@@ -13,6 +13,7 @@ from finitemc._execution import Runner
 from finitemc._messages import Report, listing, table, warn
 from finitemc.cost.base import BinnedCost
 from finitemc.cost.chi2 import ModifiedChi2, PearsonChi2
+from finitemc.cost.constraints import covariance_of
 from finitemc.cost.hooks import NormalConstraint, Sum, placed_terms
 from finitemc.cost.poisson import PoissonBinnedNLL
 from finitemc.inference.fit import binned_terms
@@ -175,17 +176,15 @@ class _Shift:
 
 def _gaussians(problem: Problem) -> dict[int, tuple[float, float]]:
     """Centre and width by the place of each constrained parameter."""
-    found = {}
+    precision, pulled = np.zeros((2, len(problem.names)))
     for term, places in placed_terms(problem.cost):
         if isinstance(term, NormalConstraint):
-            variances = (
-                term.covariance
-                if term.covariance.ndim == 1
-                else term.covariance.diagonal()
-            )
-            for i, centre, variance in np.broadcast(places, term.value, variances):
-                found[int(i)] = float(centre), math.sqrt(variance)
-    return found
+            precision[places] += 1 / covariance_of(term).diagonal()
+            pulled[places] += term.value / covariance_of(term).diagonal()
+    return {
+        int(i): (float(pulled[i] / precision[i]), float(precision[i] ** -0.5))
+        for i in precision.nonzero()[0]
+    }
 
 
 def _error_with_exact_mc(problem: Problem, best: Minimum, index: int) -> float:

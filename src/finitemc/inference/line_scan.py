@@ -10,7 +10,6 @@ import numpy as np
 
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
-from finitemc.cost.hooks import is_cost
 from finitemc.inference.calibration import Distribution
 from finitemc.inference.estimates import ONE_SIGMA, End, Interval, wilks_threshold
 from finitemc.inference.fit import binned_terms
@@ -76,14 +75,12 @@ class LineScan(Scan):
             )
 
     def _pinched(self, value: float) -> str:
-        if not is_cost(cost := self._problem.cost):
+        if not (channels := binned_terms(self._problem.cost)):
             return ""
         index, valid = self._axes[0], (fit for fit in self._fits if fit.valid)
         closest = min([self._best, *valid], key=lambda fit: abs(fit.x[index] - value))
         x = self._problem.minimize(closest.x, {index: value}).x
-        return listing(
-            filter(None, (term._pinched(x[at]) for term, at in binned_terms(cost)))
-        )
+        return listing(filter(None, (term._pinched(x[at]) for term, at in channels)))
 
     def _from_wilks(self, threshold: float) -> Interval:
         problem, index = self._problem, self._axes[0]

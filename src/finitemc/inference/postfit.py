@@ -13,7 +13,7 @@ from finitemc.cost.base import BinnedCost
 from finitemc.cost.hooks import objective_of
 from finitemc.inference.estimates import Estimate
 from finitemc.inference.fit import binned_terms
-from finitemc.inference.problem import require_minuit
+from finitemc.inference.problem import Problem, require_minuit
 
 
 class PostFit(Report):
@@ -117,11 +117,20 @@ def postfit(m: Minuit, channel: Any = None) -> PostFit:
         raise ValueError(
             "This Minuit object has no covariance. Call m.migrad().hesse() first."
         )
+    problem = Problem(m)
+    moved = abs(problem.value(problem.values) - m.fval / problem.errordef) > 1e-4
+    if moved or (np.diag(m.covariance) > 0).tolist() != problem.free.tolist():
+        raise ValueError(
+            "Values, fixed parameters or the cost have changed since the fit, so its "
+            "covariance is stale. Call m.migrad().hesse() again."
+        )
     if not (m.valid and m.accurate) or m.fmin.has_parameters_at_limit:
         warn(
             "The fit is not valid, its covariance is not accurate, or a parameter is at its "
             "limit, so the post-fit errors are unreliable. Fix that parameter, and fit again."
         )
     cost, places = chosen[0]
-    covariance = np.array(m.covariance)[np.ix_(places, places)]
+    covariance = (
+        np.array(m.covariance)[np.ix_(places, places)] * problem.errordef / m.errordef
+    )
     return PostFit(cost, np.array(m.values)[places], covariance)

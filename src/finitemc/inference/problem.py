@@ -65,7 +65,7 @@ class Problem:
         self.values, self.errors = np.array(minuit.values), np.array(minuit.errors)
         self.box = np.array(list(zip(*minuit.limits, strict=True)), np.float64)
         self.free: Bools = ~np.array(minuit.fixed, bool)
-        self.errordef: float = minuit.errordef
+        self.errordef: float = getattr(self.cost, "errordef", minuit.errordef)
         self.ncall = ncall
         self._precision = minuit.precision
         self._fitted = minuit.fmin is not None
@@ -194,6 +194,12 @@ class Problem:
     def solve(self, start: Floats, point: Mapping[int, float] | None = None) -> Minimum:
         """A minimum that a result cannot do without."""
         found = self.minimize(start, point)
+        if isinstance(self.cost, NamedCost):
+            # A one-sided systematic has a minimum on each side, so also try from its centre.
+            nominal = np.where(self.free, list(self.cost.start.values()), start)
+            other = self.minimize(nominal, point)
+            if other.valid and not (found.valid and found.value < other.value + 1e-4):
+                found = other
         if not found.valid:
             raise RuntimeError(
                 f"A fit failed, even when retried, near {self.describe(found.x)}. Limit the "

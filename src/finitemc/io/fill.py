@@ -75,6 +75,18 @@ class _Part(NamedTuple):
     first_unknown: str
 
 
+def _for_axis(axis: Any, values: Any) -> Any:
+    """Axes of integers take no floats, which is what ``x[0]`` gives."""
+    integers = isinstance(axis, bh.axis.Integer | bh.axis.IntCategory)
+    if integers and values.dtype.kind == "f":
+        if (values != np.floor(values)).any():
+            raise ValueError(
+                f"The axis {axis} takes whole numbers. Apply floor(), or use a Regular axis."
+            )
+        return values.clip(-(2**30), 2**30).astype(np.int64)
+    return values
+
+
 @dataclass
 class _Filler:
     empty: hist.Hist[Any]
@@ -113,5 +125,7 @@ class _Filler:
                 f"{chunk._describe(rows[finite.argmin()])}. Cut such entries."
             )
         if len(weights):
-            part.histogram.fill(*values, weight=weights)
+            part.histogram.fill(
+                *map(_for_axis, self.empty.axes, values), weight=weights
+            )
         return part

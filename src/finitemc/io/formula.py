@@ -225,7 +225,8 @@ def _leaf(token: _Token) -> _Step:
     if kind != "number":
         return _Column(text[1:-1]) if kind == "column" else np.str_(text[1:-1])
     hexadecimal = text[:2].lower() == "0x"
-    if (hexadecimal or text.isdigit()) and len(text) < 20:
+    if (hexadecimal or text.isdigit()) and len(text) <= 20:
         whole = int(text, 16 if hexadecimal else 10)
-        return np.int64(whole) if whole < 2**63 else np.float64(whole)
+        if whole < 2**64:
+            return np.int64(whole) if whole < 2**63 else np.uint64(whole)
     return np.float64(float.fromhex(text[:200]) if hexadecimal else text)

@@ -46,6 +46,22 @@ def _real(compute: Callable[..., Any], arguments: int = 1) -> Function:
     return _counting(compute, arguments, 1.0)
 
 
+def _dividing(compute: Callable[..., Any]) -> Function:
+    """Whole numbers stay whole, unless a division by zero needs a NaN."""
+    return _counting(lambda x, y: compute(x, y * 1.0 if np.any(y == 0) else y), 2)
+
+
+def _bitwise(compute: Callable[..., Any]) -> Function:
+    """NumPy has no common type for a 64-bit mask and a signed number."""
+
+    def on_bits(*each: Any) -> Any:
+        if "u" in map(kind_of, each) and "f" not in map(kind_of, each):
+            each = tuple(x if is_jagged(x) else x.astype(np.uint64) for x in each)
+        return compute(*each)
+
+    return Function(on_bits, 2)
+
+
 def _logical(compute: Callable[..., Any], arguments: int = 2) -> Function:
     return Function(lambda *each: compute(*map(truth, each)), arguments)
 
@@ -69,14 +85,16 @@ def _where(condition: Any, first: Any, second: Any) -> Any:
     return np.where(truth(condition), first, second)
 
 
-def _per_event(name: str, prepare: Callable[[Any], Any] = lambda x: x) -> Function:
+def _per_event(
+    name: str, prepare: Callable[[Any], Any] = lambda x: x, empty: float = math.nan
+) -> Function:
     def reduce(objects: Any) -> Any:
         import awkward as ak
 
         if not is_jagged(objects):
             raise TypeError(f"{name} needs a list per event, and got a single value")
         result = getattr(ak, name)(prepare(objects), axis=-1)
-        return _filled(result) if name in ("min", "max") else simplified(result)
+        return _filled(result, empty) if name in ("min", "max") else simplified(result)
 
     return Function(reduce, 1)
 
@@ -92,10 +110,10 @@ def element(objects: Any, index: int) -> Any:
     return _filled(chosen) if chosen.ndim == 1 else ak.fill_none(chosen, [], axis=0)
 
 
-def _filled(array: Any) -> Any:
+def _filled(array: Any, missing: float = math.nan) -> Any:
     import awkward as ak
 
-    return simplified(ak.fill_none(ak.values_astype(array, np.float64), math.nan))
+    return simplified(ak.fill_none(ak.values_astype(array, np.float64), missing))
 
 
 def simplified(array: Any) -> Any:
@@ -133,16 +151,16 @@ COMPARING, UNARY = 4, 10
 INFIX = {
     **dict.fromkeys(("||", "or"), (1, _OR)),
     **dict.fromkeys(("&&", "and"), (2, AND)),
-    "|": (5, Function(np.bitwise_or, 2)),
-    "&": (6, Function(np.bitwise_and, 2)),
-    "<<": (7, _counting(np.left_shift, 2)),
-    ">>": (7, _counting(np.right_shift, 2)),
+    "|": (5, _bitwise(np.bitwise_or)),
+    "&": (6, _bitwise(np.bitwise_and)),
+    "<<": (7, _bitwise(np.left_shift)),
+    ">>": (7, _bitwise(np.right_shift)),
     "+": (8, _counting(np.add, 2)),
     "-": (8, _counting(np.subtract, 2)),
     "*": (9, _counting(np.multiply, 2)),
     "/": (9, _real(np.divide, 2)),
-    "//": (9, _counting(np.floor_divide, 2)),
-    "%": (9, _counting(np.remainder, 2)),
+    "//": (9, _dividing(np.floor_divide)),
+    "%": (9, _dividing(np.remainder)),
     "**": (11, _POWER),
     "^": (11, Function(_caret, 2)),
 }
@@ -175,8 +193,10 @@ FUNCTIONS: dict[str, list[Function]] = {
     **{
         name + suffix: [_counting(getattr(np, f"{name}imum"), 2), _per_event(name)]
         for name in ("min", "max")
-        for suffix in ("", "$", "imum")
+        for suffix in ("", "imum")
     },
+    # ROOT gives 0 for an empty list, and vetoes such as Max$(pt) < 30 rely on it.
+    **{f"{name}$": [_per_event(name, empty=0.0)] for name in ("min", "max")},
     "sign": [
         _real(np.sign),
         _real(lambda size, x: _where(x >= 0, abs(size), -abs(size)), 2),

@@ -28,12 +28,12 @@ class Quantity:
 
     def __call__(self, chunk: Chunk) -> Any:
         value = self._compute(chunk)
-        if np.isscalar(value):
+        if np.isscalar(value) and not callable(self._recipe):
             return np.full(chunk._size, value)
         if not (is_jagged(value) or np.ndim(value)) or len(value) != chunk._size:
             raise ValueError(
                 f"The {self.title} must give one value or list for each of the "
-                f"{chunk._size} entries that it is given. Select entries with cut=."
+                f"{chunk._size} entries that it is given. Select entries with cut=, and reduce lists with axis=1."
             )
         return simplified(value if is_jagged(value) else np.asarray(value))
 
@@ -50,7 +50,19 @@ class Quantity:
         needed = [each for each in arguments if each.default is each.empty]
         if len(needed) == 1 and needed[0].name not in chunk:
             return self._call_on_chunk(recipe, chunk, needed[0].name)
-        return recipe(
+        try:
+            return self._call_on_columns(recipe, chunk, needed)
+        except (IndexError, AttributeError) as error:
+            error.add_note(
+                f"{[each.name for each in needed]} name columns, so they are arrays."
+            )
+            raise
+
+    @staticmethod
+    def _call_on_columns(
+        function: Callable[..., Any], chunk: Chunk, needed: Sequence[inspect.Parameter]
+    ) -> Any:
+        return function(
             *(chunk[each.name] for each in needed if each.kind != each.KEYWORD_ONLY),
             **{
                 each.name: chunk[each.name]
@@ -77,7 +89,7 @@ def selected(chunk: Chunk, cut: Quantity | None, columns: Sequence[Any]) -> list
         return list(columns)
     value = cut(chunk)
     kind = kind_of(value)
-    if kind not in "buif" or (kind == "f" and np.any((abs(value) > 0) & (value != 1))):
+    if kind not in "buif" or (kind != "b" and np.any((abs(value) > 0) & (value != 1))):
         raise ValueError(
             f"The {cut.title} gives values other than true and false. Compare them with "
             "something; a factor belongs in the weight."
