@@ -1,0 +1,106 @@
+#!/usr/bin/env -S uv run --script
+# /// script
+# dependencies = ["nox[uv]>=2025.2.9"]
+# ///
+"""Checks, benchmarks, studies and the manual. List them with ``nox -l``."""
+
+from pathlib import Path
+
+import nox
+
+nox.needs_version = ">=2025.2.9"
+nox.options.default_venv_backend = "uv|virtualenv"
+
+PROJECT = nox.project.load_toml("pyproject.toml")
+EVERYTHING = ".[plot,mcmc,dask]"
+BENCHMARKS = [
+    "templates",
+    "startup",
+    "events",
+    "files",
+    "rivals",
+    "inference",
+    "workspaces",
+]
+
+
+def group(*names):
+    return nox.project.dependency_groups(PROJECT, *names)
+
+
+@nox.session
+def lint(session):
+    """Run ruff on all code, and mypy on the source."""
+    session.install("-e", ".[plot]", *group("lint"))
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("mypy")
+
+
+@nox.session
+def tests(session):
+    """Run the tests, the examples in the docs and the tutorials, with the newest versions."""
+    session.install("-e", EVERYTHING, *group("test"))
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session(default=False, venv_backend="uv", python="3.11")
+def lowest(session):
+    """Run the tests with the lowest versions that pyproject.toml allows."""
+    session.install("--resolution=lowest-direct", "-e", EVERYTHING, *group("test"))
+    # Old versions call what their own, newer dependencies have deprecated.
+    session.run(
+        "pytest", "-n", "auto", "-Wignore::DeprecationWarning", *session.posargs
+    )
+
+
+@nox.session(default=False, venv_backend="uv")
+def package(session):
+    """Install from a wheel and from git, and run the demo outside the checkout."""
+    folder, checkout = Path(session.create_tmp()).resolve(), Path.cwd()
+    session.run("uv", "build", "--out-dir", folder)
+    outputs = []
+    for source in (next(folder.glob("*.whl")), f"git+{checkout.as_uri()}"):
+        session.install("--reinstall-package=finitemc", str(source))
+        with session.chdir(folder):
+            outputs.append(
+                session.run("finitemc", "demo", silent=True).splitlines()[:-1]
+            )
+    if outputs[0] != outputs[1]:
+        session.error(f"The two installs differ: {outputs}")
+
+
+@nox.session(default=False)
+def docs(session):
+    """Build the manual into docs/_build/html."""
+    session.install("-e", ".", *group("docs"))
+    session.run(
+        "sphinx-build", "-W", "-q", "docs", "docs/_build/html", *session.posargs
+    )
+
+
+@nox.session(default=False)
+def bench(session):
+    """Time finitemc beside its peers: all benchmarks, or those named after --."""
+    session.install("-e", ".", *group("bench"))
+    for name in session.posargs or BENCHMARKS:
+        session.run("python", f"benchmarks/{name}.py")
+
+
+@nox.session(default=False)
+def studies(session):
+    """Run the long statistical studies: all, or those named after --."""
+    session.install("-e", ".")
+    for name in session.posargs or ["calibration", "goodness", "limits"]:
+        session.run("python", f"studies/{name}.py")
+
+
+@nox.session(default=False)
+def paper(session):
+    """Reproduce the paper into build/paper. Takes --quick and --output FOLDER after --."""
+    session.install("-e", ".[plot,mcmc]")
+    session.run("python", "studies/paper.py", *session.posargs)
+
+
+if __name__ == "__main__":
+    nox.main()
