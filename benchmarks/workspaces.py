@@ -3,6 +3,8 @@
 Both sides build their model beforehand, and JAX has compiled it.
 """
 
+import timeit
+
 import numpy as np
 import pyhf
 from measure import duration, ratio, report, seconds
@@ -59,9 +61,10 @@ def compare(size, backend, target):
     def theirs():
         results["pyhf"] = pyhf.infer.mle.fit(data, model, return_uncertainties=True)
 
-    fast, slow = seconds(
-        lambda: fm.fit(cost), theirs, rounds=3 if backend == "jax" else 1
-    )
+    if backend == "jax":
+        theirs()  # compiles
+    # pyhf takes up to minutes, so it is timed once.
+    slow, (fast,) = timeit.timeit(theirs, number=1), seconds(lambda: fm.fit(cost))
     m = fm.fit(cost)
     for name in m.parameters:
         ((value, error),) = np.array(results["pyhf"])[model.config.par_slice(name)]

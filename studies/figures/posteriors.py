@@ -61,6 +61,8 @@ def results(size, executor):
         joint.plot(*truth.values(), "k*", markersize=10)
         joint.set(xlabel=TITLES["omega"], ylabel=TITLES["phi"])
         margins[0].set_ylabel(f"{events:,} MC events")
+    for ax in axes.flat:
+        ax.locator_params(axis="x", nbins=5)
     axes[0, 0].legend()
     yield "posteriors", figure
     header = [

@@ -1,0 +1,136 @@
+"""What is public, which way imports point, and what an import costs."""
+
+import ast
+import inspect
+import os
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+import finitemc as fm
+
+PACKAGE = Path(fm.__file__).parent
+SHARED = "empty='warn', flow='drop', weighted_data=None, verbose=0"
+TOYS = "seed=None, resample_mc=True, executor=None"
+
+# Released programs rely on every line here. Add to them, and never take away.
+PUBLIC = {
+    "Analytic": "scaled_cdf",
+    "BarlowBeestonNLL": f"data, model, *, counts='effective', {SHARED}",
+    "Computed": "function",
+    "ConvolutionNLL": f"data, model, *, {SHARED}",
+    "ConwayChi2": f"data, model, *, {SHARED}",
+    "DembinskiAbdelmottelebChi2": f"data, model, *, {SHARED}",
+    "EffectiveBinnedNLL": f"data, model, *, prior=(1.0, 0.0), {SHARED}",
+    "LogNormal": "up, down=None",
+    "LogPosterior": "cost, prior=None",
+    "MeanBinnedNLL": f"data, model, *, {SHARED}",
+    "ModeBinnedNLL": f"data, model, *, {SHARED}",
+    "ModifiedChi2": f"data, model, *, syst_variance=0.0, {SHARED}",
+    "Morph": "up, down",
+    "PearsonChi2": f"data, model, *, syst_variance=0.0, {SHARED}",
+    "PoissonBinnedNLL": f"data, model, *, {SHARED}",
+    "Reweighted": "events, weight, observables",
+    "Template": "h, scale=None, *, normalize=False, variance=None, systematics=None",
+    "constrained": "cost",
+    "fill_hist": "files, observables, *, weight=None, cut=None, chunk_size=250000, executor=None",
+    "fit": "cost, /, **start",
+    "from_pyhf": "workspace, cost=EffectiveBinnedNLL, *, measurement=None",
+    "goodness_of_fit": f"m, *, toys=None, {TOYS}",
+    "impacts": "m, parameter, *, executor=None",
+    "merge_bins": "mc, min_events=10.0, *, axis=0",
+    "postfit": "m, channel=None",
+    "profile": "m, parameters, grid=None, *, toys=0, seed=None, resample_mc=True, ncall=None, executor=None",
+    "pvalue": f"m, point, *, toys=0, {TOYS}",
+    "read_events": "files, columns, *, cut=None, chunk_size=250000, executor=None",
+    "read_hist": "spec, key=None",
+    "read_hists": "spec, keys=None",
+    "sample": "m, *, prior=None, walkers=None, burn=300, steps=3000, seed=None, executor=None",
+    "significance": f"m, parameter, *, toys=0, {TOYS}",
+    "toys": "experiment, truth, *, n=1000, seed=None, interest=None, resample_data=True, resample_mc=True, executor=None",
+    "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}",
+}
+LAYERS = [
+    {"_typing", "_messages"},
+    {"kernels", "binning"},
+    {"model", "likelihoods", "_execution"},
+    {"cost"},
+    {"inference"},
+    {"io", "paper"},
+    {"cli"},
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    text = str(
+        inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    )
+    return text[1:-1].replace(repr(fm.EffectiveBinnedNLL), "EffectiveBinnedNLL")
+
+
+def test_public_names_and_arguments():
+    assert set(fm.__all__) == {*PUBLIC, "FiniteMCWarning", "likelihoods", "paper"}
+    assert {name: signature(getattr(fm, name)) for name in PUBLIC} == PUBLIC
+    assert fm.likelihoods.__all__ == ["effective", "mean", "mode", "poisson"]
+    assert fm.paper.__all__ == ["Experiment"]
+    assert (
+        signature(fm.paper.Experiment)
+        == "*, mc_events=10000, bins=30, background=50000.0, cost=EffectiveBinnedNLL"
+    )
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
+    assert [name for name in fm.__all__ if f":: finitemc.{name}" not in reference] == []
+
+
+def imports(part):
+    """The other parts of the package that one part imports."""
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_bytes())))
+    modules = (node.module for node in nodes if isinstance(node, ast.ImportFrom))
+    return {name.split(".")[1] for name in modules if name.startswith("finitemc.")} - {
+        part
+    }
+
+
+def test_imports_point_one_way():
+    below = set()
+    for layer in LAYERS:
+        for part in layer:
+            assert imports(part) <= below | {"plot"}, part
+        below |= layer
+    assert imports("plot") == LAYERS[0]
+    assert {
+        path.stem for path in PACKAGE.iterdir() if not path.name.startswith("__")
+    } == {*below, "plot", "py"}
+
+
+def test_an_import_loads_nothing_heavy():
+    loaded = run_python("-c", "import sys, finitemc; print(*sys.modules)").split()
+    assert not {
+        "uproot",
+        "awkward",
+        "matplotlib",
+        "emcee",
+        "distributed",
+        "pyhf",
+    } & set(loaded)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/null")
+def test_without_a_writable_cache():
+    # Permissions do not stop root, so this tells Numba itself that no folder is writable.
+    script = """if True:
+        from numba.core import caching
+        def refuse(self):
+            raise PermissionError
+        caching._CacheLocator.ensure_cache_path = refuse
+        import finitemc as fm
+        events = fm.Reweighted({"x": [0.5, 0.7]}, lambda x, *, s=1.0: s * x, "x")
+        print(fm.PoissonBinnedNLL(([0], [0, 1]), events)(5.0))
+    """
+    environment = {**os.environ, "XDG_CACHE_HOME": "/dev/null", "NUMBA_CACHE_DIR": ""}
+    assert float(run_python("-c", script, env=environment)) == pytest.approx(6)
