@@ -17,7 +17,8 @@ def write(request, tmp_path):
                     "t", {key: column.type.content for key, column in parts[0].items()}
                 )
             else:
-                stored = file.mkrntuple("t", ak.Array(parts[0]).layout.form)
+                first = ak.Array(parts.pop(0))
+                stored = file.mkrntuple("t", first if len(first) else first.layout.form)
             for part in parts:
                 if len(next(iter(part.values()))):
                     stored.extend(part)

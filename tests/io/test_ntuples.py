@@ -171,8 +171,9 @@ def test_reads_only_what_it_needs_a_chunk_at_a_time(write, monkeypatch):
         "_read",
         lambda self, name: (reads.append((name, self._size)), read(self, name))[1],
     )
+    part = {"pt": [10.0, 40.0, 50.0], "unused": [1, 2, 3]}
     fm.fill_hist(
-        write(JETS, JETS), {"pt": [0, 99]}, cut="pt > 1 && pt < 60", chunk_size=3
+        write(part, part), {"pt": [0, 99]}, cut="pt > 1 && pt < 60", chunk_size=3
     )
     assert reads == [("pt", 3), ("pt", 3)]
 
