@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from finitemc._typing import Floats, Ints
 from finitemc.kernels import driver, threads
-from finitemc.kernels.blocks import BLOCK, Likelihood, Routine, address
+from finitemc.kernels.blocks import BLOCK, Likelihood, address
 from finitemc.kernels.intrinsics import LANES
 from finitemc.model.model import Model
 from finitemc.model.template_source import TemplateSource, stacked_rows
@@ -96,10 +96,10 @@ class KernelEvaluator:
             likelihood.quadratic,
         )
         self._total = _entry(driver.total)
-        self._value_plans = self._plans(likelihood.value)
+        self._value_plans = self._plans()
         self._needs_python = bool(self._others or coefficients.functions)
 
-    def _plans(self, routine: Routine) -> list[NDArray[np.void]]:
+    def _plans(self) -> list[NDArray[np.void]]:
         """Plans for fixed ranges of blocks, so that no sum depends on the threads."""
         blocks, rows, _ = self._table.shape
         load = rows + _LIKELIHOOD_ROWS * (1 + self._likelihood.per_source * rows // 4)
@@ -110,13 +110,21 @@ class KernelEvaluator:
         for i in range(pieces):
             span = blocks * i // pieces, blocks * (i + 1) // pieces
             constant = self._constant if i == 0 else 0.0
-            fields = (address(routine), *span, constant, *self._shared_fields)
+            fields = (
+                address(self._likelihood.value),
+                *span,
+                constant,
+                *self._shared_fields,
+            )
             plans.append(np.array([fields], driver.PLAN))
         return plans
 
     @functools.cached_property
     def _gradient_plans(self) -> list[NDArray[np.void]]:
-        return self._plans(self._likelihood.gradient)
+        plans = [plan.copy() for plan in self._value_plans]
+        for plan in plans:
+            plan["routine"] = address(self._likelihood.gradient)
+        return plans
 
     def _evaluate_others(
         self, x: Floats, derivatives: bool

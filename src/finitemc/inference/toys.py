@@ -152,16 +152,16 @@ class _Trial:
         point: Mapping[int, float],
     ) -> None:
         self._draw, self._seed, self._names, self._point = draw, seed, names, point
+        self._unknown: Floats = np.full(len(names), math.nan)
 
     def __call__(self, index: int) -> Toy:
-        unknown: Floats = np.full(len(self._names), math.nan)
         with collecting() as messages:
             try:
                 problem = self._draw(generator(self._seed, index))
             except (
                 ValueError
             ) as error:  # the cost refuses this toy, as with empty="raise"
-                return Toy(unknown, unknown, math.nan, str(error))
+                return Toy(self._unknown, self._unknown, math.nan, str(error))
         if problem.names != self._names:
             raise ValueError(
                 f"Toy {index} has the parameters {problem.names}, and the first had "
@@ -172,5 +172,5 @@ class _Trial:
         free = problem.minimize(held.x)
         errors = problem.errors_at(free) if held.valid and free.valid else None
         if errors is None:
-            return Toy(free.x, unknown, math.nan, "The fit found no minimum.")
+            return Toy(free.x, self._unknown, math.nan, "The fit found no minimum.")
         return Toy(free.x, errors, max(held.value - free.value, 0.0), note)

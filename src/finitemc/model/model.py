@@ -1,5 +1,6 @@
 """The sum of sources, over their shared parameters."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -50,7 +51,9 @@ class Model:
     @property
     def occupied(self) -> Bools:
         """The bins where any source has MC."""
-        return np.logical_or.reduce([source.occupied for source in self.sources])  # type: ignore[no-any-return]
+        return functools.reduce(
+            np.logical_or, [source.occupied for source in self.sources]
+        )
 
     def with_sources(self, sources: Sequence[Source]) -> Self:
         """The model with each source replaced by one of the same structure."""
