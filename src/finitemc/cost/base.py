@@ -167,9 +167,13 @@ class BinnedCost(NamedCost):
             self._grid, self._counts, sumw, sumw2, self._active, where
         )
 
+    def _fitted(self, x: Floats) -> Floats:
+        """sumw and sumw2 as the likelihood sees them: in its bins, and scaled as the data."""
+        return self._selection.take(self._model.total(x))
+
     def _overshoots(self, x: Floats) -> bool:
         """Whether the prediction is far above the data."""
-        sumw = self._selection.take(self._model.total(x))[0]
+        sumw = self._fitted(x)[0]
         return bool(sumw.sum() > 2 * self._selection.counts.sum() + 10)
 
     def _pinched(self, x: Floats) -> str:

@@ -112,10 +112,7 @@ class AsymptoticCLs:
         with_signal = self.background.x.copy()
         with_signal[self.index] = median
         moments = [
-            [
-                term._selection.take(term._model.total(x[places]))
-                for term, places in channels
-            ]
+            [term._fitted(x[places]) for term, places in channels]
             for x in (self.background.x, with_signal)
         ]
         background, signal = (np.concatenate(each, axis=1) for each in moments)

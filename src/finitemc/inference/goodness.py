@@ -144,7 +144,7 @@ def _obstacle(problem: Problem, x: Floats, ndof: int, noisy_mc: bool) -> str:
     for term, places in binned_terms(problem.cost):
         if not term._saturates:
             return f"{type(term).__name__} is not χ²-distributed"
-        sumw, sumw2 = term._selection.take(term._model.total(x[places]))
+        sumw, sumw2 = term._fitted(x[places])
         events: Any = np.minimum(sumw, effective_counts(sumw, sumw2))
         if events.min(initial=math.inf) < _LEAST_EVENTS:
             return f"a bin has only {events.min():.2g} expected or effective MC events"

@@ -106,7 +106,7 @@ def significance(
         if observed and (obstacle := _obstacle(m, parameter, resample_mc)):
             warn(f"This significance needs toys, because {obstacle}. Pass toys=n.")
         result = Significance(math.sqrt(observed))
-        result.pvalue = Estimate(math.erfc(math.sqrt(observed / 2)) / 2)
+        result.pvalue = Estimate(chi2_tail(observed, 1) / 2)
         return result
     calibration = Calibration(problem, toys, seed, resample_mc)
     distribution = calibration.run([(truth, statistic)], executor)[0]

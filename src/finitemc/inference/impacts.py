@@ -179,8 +179,9 @@ def _gaussians(problem: Problem) -> dict[int, tuple[float, float]]:
     precision, pulled = np.zeros((2, len(problem.names)))
     for term, places in placed_terms(problem.cost):
         if isinstance(term, NormalConstraint):
-            precision[places] += 1 / covariance_of(term).diagonal()
-            pulled[places] += term.value / covariance_of(term).diagonal()
+            variances = covariance_of(term).diagonal()
+            precision[places] += 1 / variances
+            pulled[places] += term.value / variances
     return {
         int(i): (float(pulled[i] / precision[i]), float(precision[i] ** -0.5))
         for i in precision.nonzero()[0]

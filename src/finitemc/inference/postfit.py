@@ -10,10 +10,9 @@ from iminuit import Minuit
 from finitemc._messages import Report, table, warn
 from finitemc._typing import Floats
 from finitemc.cost.base import BinnedCost
-from finitemc.cost.hooks import objective_of
 from finitemc.inference.estimates import Estimate
 from finitemc.inference.fit import binned_terms
-from finitemc.inference.problem import Problem, require_minuit
+from finitemc.inference.problem import Problem
 
 
 class PostFit(Report):
@@ -95,7 +94,8 @@ def postfit(m: Minuit, channel: Any = None) -> PostFit:
     >>> fm.postfit(fm.fit(fm.PoissonBinnedNLL([40, 60], model))).yields
     {'mc': 100 ± 10}
     """
-    channels = binned_terms(objective_of(require_minuit(m)).cost)
+    problem = Problem(m)
+    channels = binned_terms(problem.cost)
     if not channels:
         raise TypeError(
             "postfit needs a fit of finitemc's costs, and this one has none."
@@ -117,7 +117,6 @@ def postfit(m: Minuit, channel: Any = None) -> PostFit:
         raise ValueError(
             "This Minuit object has no covariance. Call m.migrad().hesse() first."
         )
-    problem = Problem(m)
     moved = abs(problem.value(problem.values) - m.fval / problem.errordef) > 1e-4
     if moved or (np.diag(m.covariance) > 0).tolist() != problem.free.tolist():
         raise ValueError(
