@@ -10,16 +10,17 @@ from finitemc.cost.convolution import ConvolutionNLL
 from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
 from finitemc.cost.lite import ConwayChi2, DembinskiAbdelmottelebChi2
 from finitemc.cost.poisson import PoissonBinnedNLL
-from finitemc.inference.fit import fit
-from finitemc.inference.goodness import goodness_of_fit
-from finitemc.inference.hypotheses import pvalue, significance
-from finitemc.inference.impacts import impacts
-from finitemc.inference.limits import upper_limit
-from finitemc.inference.posterior import LogPosterior
-from finitemc.inference.postfit import postfit
-from finitemc.inference.profile import profile
-from finitemc.inference.sampling import sample
-from finitemc.inference.toys import toys
+from finitemc.inference.best_fit.fit import fit
+from finitemc.inference.best_fit.goodness import goodness_of_fit
+from finitemc.inference.best_fit.minima import minima
+from finitemc.inference.best_fit.postfit import postfit
+from finitemc.inference.coverage.toys import toys
+from finitemc.inference.intervals.profile import profile
+from finitemc.inference.posteriors.chain import sample
+from finitemc.inference.posteriors.density import LogPosterior
+from finitemc.inference.searches.hypotheses import pvalue, significance
+from finitemc.inference.searches.impacts import impacts
+from finitemc.inference.searches.limits import upper_limit
 from finitemc.io.events import read_events
 from finitemc.io.fill import fill_hist
 from finitemc.io.histograms import read_hist, read_hists
@@ -58,6 +59,7 @@ __all__ = [
     "impacts",
     "likelihoods",
     "merge_bins",
+    "minima",
     "paper",
     "postfit",
     "profile",

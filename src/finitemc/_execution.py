@@ -137,11 +137,17 @@ def _library_threads() -> Any:
     return ThreadpoolController()
 
 
-def progress(steps: Iterable[T], total: int, label: str | None) -> Iterable[T]:
-    """Show a bar on a terminal or in a notebook, once the work has taken a second."""
+def progress(
+    steps: Iterable[T], total: int, label: str | None, each: float = 1
+) -> Iterable[T]:
+    """Show a bar on a terminal or in a notebook, once the work has taken a second.
+
+    A step counts ``each`` times.
+    """
     notebook = "ipykernel" in sys.modules
     if label is None or not (notebook or (sys.stderr and sys.stderr.isatty())):
         return steps
     widgets = notebook and importlib.util.find_spec("ipywidgets")
     tqdm = importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm
-    return tqdm(steps, desc=label, total=total, delay=1, leave=False)  # type: ignore[no-any-return]
+    scale = round(each) > 1 and round(each)
+    return tqdm(steps, desc=label, total=total, unit_scale=scale, delay=1, leave=False)  # type: ignore[no-any-return]

@@ -15,10 +15,11 @@ from iminuit import Minuit
 
 import finitemc as fm
 from finitemc._messages import collecting, nearest, require, table
-from finitemc.inference import fit
+from finitemc.cost.hooks import total_of
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
-from finitemc.inference.line_scan import LineScan
+from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.io import demo
+from finitemc.solver.problem import Problem
 
 LIKELIHOODS = {
     "effective": "EffectiveBinnedNLL",
@@ -95,10 +96,10 @@ def _fit(options: argparse.Namespace) -> int:
                 f"There is no folder {str(options.plot.parent)!r} for the plot."
             )
     cost = _read_cost(options)
-    m = fit.prepare(cost, {})
+    m = Problem.starting(cost, {}).minuit()
     for text in options.fix:
         _hold(m, text, options.samples or [])
-    fit.run(m)
+    m = fm.fit(m)
     free = [name for name in m.parameters if m.valid and not m.fixed[name]]
     scans = {name: fm.profile(m, name) for name in free}
     result = _summary(m, cost, scans, options)
@@ -106,7 +107,7 @@ def _fit(options: argparse.Namespace) -> int:
         from finitemc.plot.summary import save_summary
 
         values = np.array(m.values)
-        spectra = [(term, values[places]) for term, places in fit.binned_terms(cost)]
+        spectra = [(term, values[places]) for term, places in total_of(cost).channels]
         save_summary(options.plot, spectra, list(scans.values()))
     result["warnings"] = list(dict.fromkeys(options.warnings))
     print(json.dumps(_finite(result), indent=2) if options.json else _text(result))
@@ -183,7 +184,7 @@ def _summary(
             "ends": interval and interval.ends,
         }
     diagnoses = [
-        term.diagnose(np.array(m.values)[at]) for term, at in fit.binned_terms(cost)
+        term.diagnose(np.array(m.values)[at]) for term, at in total_of(cost).channels
     ]
     return {
         "likelihood": options.likelihood,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from finitemc._typing import Floats
 from finitemc.kernels import pointwise, threads
-from finitemc.kernels.blocks import BLOCK, Likelihood, address
+from finitemc.kernels.blocks import BLOCK, Likelihood, routine_address
 from finitemc.kernels.gamma import GAMMA, MEAN, MODE, prior_options
 from finitemc.kernels.poisson import POISSON
 
@@ -78,7 +78,7 @@ def _evaluate(
             rule = "finite and not negative" if least == 0 else "finite"
             raise ValueError(f"{name} must be {rule}, but it holds {bad[0]}.")
     out = np.empty_like(k)
-    routine, settings = address(likelihood.value), np.array(options)
+    routine, settings = routine_address(likelihood.value), np.array(options)
 
     def task(first: int) -> None:
         part = slice(first, first + _BINS_PER_PIECE)

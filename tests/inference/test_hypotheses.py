@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from support import exact, moments, peak_on_slope, warns
 
 import finitemc as fm
-from finitemc.inference.problem import Problem
+from finitemc.solver.problem import Problem
 
 
 def counting(count, background, kind=fm.PoissonBinnedNLL, mc_variance=0.0):
@@ -69,7 +69,7 @@ def test_the_null_fit_tries_both_sides_of_a_one_sided_systematic():
     cost = fm.PoissonBinnedNLL(
         [190], {"s": exact([10.0]), "b": background}
     ) + NormalConstraint("n", 0, 1)
-    problem = Problem(fm.fit(cost))
+    problem = Problem.of(fm.fit(cost))
     lowest = min(cost(0.0, n) for n in np.linspace(-4, 4, 4001))
     assert problem.minimize(np.array([0, -2.0]), {0: 0.0}).value > lowest + 0.5
     assert problem.solve(np.array([0, -2.0]), {0: 0.0}).value == pytest.approx(

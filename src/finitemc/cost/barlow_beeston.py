@@ -1,5 +1,6 @@
 """The full Barlow–Beeston cost."""
 
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,6 +10,8 @@ from finitemc._typing import Floats
 from finitemc.binning.moments import effective_counts
 from finitemc.cost import checks
 from finitemc.cost.base import BinnedCost, Empty, Flow
+from finitemc.cost.channel import Channel
+from finitemc.cost.form import Form
 from finitemc.kernels.barlow_beeston import BARLOW_BEESTON
 from finitemc.kernels.stirling import poisson_floors
 from finitemc.model.component import EventSource, Source
@@ -38,9 +41,6 @@ class BarlowBeestonNLL(BinnedCost):
         `Reweighted` events, or templates whose events all have one weight.
     """
 
-    _likelihood = BARLOW_BEESTON
-    _saturates = True
-
     def __init__(
         self,
         data: Any,
@@ -52,7 +52,8 @@ class BarlowBeestonNLL(BinnedCost):
         weighted_data: bool | None = None,
         verbose: int = 0,
     ) -> None:
-        self._raw = checks.one_of("counts", counts, "effective", "raw") == "raw"
+        raw = checks.one_of("counts", counts, "effective", "raw") == "raw"
+        self._form = _BarlowBeestonForm(BARLOW_BEESTON, raw=raw)
         super().__init__(
             data,
             model,
@@ -62,12 +63,19 @@ class BarlowBeestonNLL(BinnedCost):
             verbose=verbose,
         )
 
-    def _check_model(self) -> None:
-        samples = self._samples
+
+@dataclass(frozen=True, eq=False)
+class _BarlowBeestonForm(Form):
+    """Where a source has no MC, the kernel gets the square of its mean weight as sumw2."""
+
+    raw: bool = False
+
+    def checked(self, channel: Channel) -> Form:
+        samples = channel.samples
         for source, moments in zip(samples.sources, _own_moments(samples), strict=True):
             sumw, sumw2 = moments
-            self._refuse_negative(source.name, (sumw <= 0) & (sumw2 > 0), sumw)
-            if not self._raw or isinstance(source, EventSource):
+            channel.refuse_negative(source.name, (sumw <= 0) & (sumw2 > 0), sumw)
+            if not self.raw or isinstance(source, EventSource):
                 continue
             weights = sumw2[sumw > 0] / sumw[sumw > 0]
             if not np.allclose(weights, weights[:1], rtol=1e-6, atol=0):
@@ -76,39 +84,36 @@ class BarlowBeestonNLL(BinnedCost):
                     "but it is a histogram of unequal weights. Pass its events as "
                     "fm.Reweighted, or use counts='effective'."
                 )
+        return self
 
-    def _warn_at(self, x: Floats, where: str) -> None:
-        super()._warn_at(x, where)
-        for name, (sumw, sumw2) in self._by_sample(x).items():
-            if (bad := self._active & (sumw < 0) & (sumw2 > 0)).any():
+    def warn_at(self, channel: Channel, x: Floats, where: str) -> None:
+        for name, (sumw, sumw2) in channel.by_sample(x).items():
+            if (bad := channel.active & (sumw < 0) & (sumw2 > 0)).any():
                 warn(
                     f"At {where}, sample {name!r} is negative in "
-                    f"{self._grid.list_bins(bad, sumw)}. BarlowBeestonNLL has no nuisance "
+                    f"{channel.grid.list_bins(bad, sumw)}. BarlowBeestonNLL has no nuisance "
                     "for what is negative, and takes it as exact. A lite form keeps its variance."
                 )
 
-    def _kernel_model(self) -> Model:
-        return self._model.with_sources([self._encoded(s) for s in self._model.sources])
+    def encoded_rows(self, rows: Floats) -> Floats:
+        sumw, sumw2 = rows[:, :2].sum(axis=2, keepdims=True).swapaxes(0, 1)
+        weight = sumw2 / np.where(sumw == 0, np.inf, sumw)
+        rows = rows.copy()
+        rows[:, 1] = np.where(rows[:, 0] == 0, weight**2, rows[:, 1])
+        return rows
 
-    def _encoded(self, source: Source) -> Source:
-        """The source with the square of its mean weight as sumw2 where it has no MC."""
-        if isinstance(source, TemplateSource):
-            rows = source.rows.copy()
-            rows[1, rows[0] == 0] = mean_weight(source, rows[np.newaxis, :2])[0] ** 2
-            return source.with_rows(rows)
+    def encoded(self, source: Source) -> Source:
         return (
-            source if isinstance(source, PseudoEvents) else _Encoded(source, self._raw)
+            source if isinstance(source, PseudoEvents) else _Encoded(source, self.raw)
         )
 
-    def _constant(self) -> float:
-        total = super()._constant()
-        for source, moments in zip(
-            self._model.sources, _own_moments(self._model), strict=True
-        ):
+    def constant(self, channel: Channel) -> float:
+        total, model = super().constant(channel), channel.model
+        for source, moments in zip(model.sources, _own_moments(model), strict=True):
             events = effective_counts(*moments)
-            if self._raw and isinstance(source, EventSource):
+            if self.raw and isinstance(source, EventSource):
                 events = source.counts
-            events = events[self._selection.bins]
+            events = events[channel.bins]
             total += float(poisson_floors(events[np.isfinite(events)]).sum())
         return total
 
@@ -129,7 +134,10 @@ class _Encoded(Source):
 
     def __init__(self, source: Source, raw: bool) -> None:
         self.name, self.parameters = source.name, source.parameters
-        self.occupied = source.occupied
+        self.occupied, self.exact_derivatives = (
+            source.occupied,
+            source.exact_derivatives,
+        )
         self._source, self._raw = source, raw
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:

@@ -9,6 +9,7 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats
 from finitemc.binning.grid import Grid
 from finitemc.kernels.blocks import FLOOR
+from finitemc.model.component import Source
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents
 
@@ -29,39 +30,49 @@ def one_of(name: str, value: T, *choices: object) -> T:
     return value
 
 
-def apply_empty_rule(
-    rule: str, model: Model, counts: Floats, grid: Grid
-) -> tuple[Model, Bools]:
-    """The model to fit, and the bins that it covers."""
-    occupied = model.occupied
-    if rule in ("warn", "skip"):
-        return model, occupied
-    stranded = ~occupied & (counts > 0)
+def apply_empty_rule(rule: str, model: Model, counts: Floats, grid: Grid) -> Model:
+    """The model to fit."""
+    if (
+        rule in ("warn", "skip")
+        or not (stranded := ~model.occupied & (counts > 0)).any()
+    ):
+        return model
     if rule == "raise":
-        grid.refuse(
-            stranded, counts, "There are data but no sample has MC", _EMPTY_REMEDY
-        )
-    if not stranded.any():
-        return model, occupied
-    totals = np.array([moments[0].sum(axis=1) for moments in model.each(model.start)])
-    yields = np.where(totals[:, 1] > 0, totals[:, 0], 0.0)
-    if not yields.max() > 0:
+        raise ValueError(refusal_of(grid, counts, stranded))
+    if (donor := donor_of(model)) is None:
         raise ValueError(
             "empty='pseudo_event' needs a sample with MC variance and a positive total at "
             "the start values, and there is none. Choose empty='skip', or merge bins."
         )
-    donor = model.sources[yields.argmax()]
-    return Model([*model.sources, PseudoEvents(donor, stranded)]), occupied | stranded
+    return Model([*model.sources, PseudoEvents(donor, stranded)])
+
+
+def donor_of(model: Model) -> Source | None:
+    """The largest simulated sample, whose mean weight pseudo-events take."""
+    totals = np.array([moments[0].sum(axis=1) for moments in model.each(model.start)])
+    yields = np.where(totals[:, 1] > 0, totals[:, 0], 0.0)
+    return model.sources[yields.argmax()] if yields.max() > 0 else None
+
+
+def refusal_of(grid: Grid, counts: Floats, stranded: Bools) -> str:
+    """Why bins with data and no MC cannot be fitted."""
+    bins = grid.list_bins(stranded, counts)
+    return f"There are data but no sample has MC in {bins}. {_EMPTY_REMEDY}"
+
+
+def notice_of(grid: Grid, counts: Floats, stranded: Bools) -> str:
+    """That such bins are left out."""
+    return (
+        f"No sample has MC in {grid.list_bins(stranded, counts, ' events')}. The fit "
+        f"leaves out these {counts[stranded].sum():.8g} events. {_EMPTY_REMEDY}"
+    )
 
 
 def warn_left_out(grid: Grid, counts: Floats, active: Bools) -> None:
     """Tell of data that the fit does not see."""
     stranded = ~active & (counts > 0)
     if stranded.any():
-        warn(
-            f"No sample has MC in {grid.list_bins(stranded, counts, ' events')}. The fit "
-            f"leaves out these {counts[stranded].sum():.8g} events. {_EMPTY_REMEDY}"
-        )
+        warn(notice_of(grid, counts, stranded))
 
 
 def warn_inert(names: Sequence[str]) -> None:

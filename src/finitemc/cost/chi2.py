@@ -1,5 +1,6 @@
 """The Gaussian costs."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,42 @@ import numpy as np
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.cost.base import BinnedCost, Empty, Flow
+from finitemc.cost.channel import Channel
+from finitemc.cost.form import Form
 from finitemc.kernels.chi2 import CHI2
 from finitemc.kernels.intrinsics import LANES
 
 
+@dataclass(frozen=True, eq=False)
+class _Chi2Form(Form):
+    syst_variance: Any = 0.0
+
+    def checked(self, channel: Channel) -> Form:
+        given, grid = self.syst_variance, channel.grid
+        if not (hasattr(given, "axes") or isinstance(given, tuple) or np.ndim(given)):
+            given = np.full(grid.shape, given)
+        variance = grid.align(read(given, "syst_variance"), "syst_variance")[0]
+        grid.refuse(
+            variance < 0,
+            variance,
+            "syst_variance is negative",
+            "Pass the squared uncertainty.",
+        )
+        return replace(self, syst_variance=variance)
+
+    def kernel_options(self, channel: Channel) -> Floats:
+        variance = (self.syst_variance * channel.scale**2)[channel.bins]
+        return np.concatenate([[self.sees_mc_variance], variance, np.zeros(LANES)])
+
+    def own_variance(self) -> Floats | None:
+        return self.syst_variance if self.syst_variance.any() else None
+
+    def with_exact_mc(self) -> Form:
+        return replace(self, sees_mc_variance=False)
+
+
 class _Chi2(BinnedCost):
-    _likelihood = CHI2
-    _up = 1.0
-    _saturates = True
+    _form: _Chi2Form
 
     def __init__(
         self,
@@ -27,7 +56,7 @@ class _Chi2(BinnedCost):
         weighted_data: bool | None = None,
         verbose: int = 0,
     ) -> None:
-        self._syst_variance = syst_variance
+        self._form = replace(self._form, syst_variance=syst_variance)
         super().__init__(
             data,
             model,
@@ -36,31 +65,6 @@ class _Chi2(BinnedCost):
             weighted_data=weighted_data,
             verbose=verbose,
         )
-
-    def _check_model(self) -> None:
-        given = self._syst_variance
-        if (
-            not hasattr(given, "axes")
-            and not isinstance(given, tuple)
-            and np.ndim(given) == 0
-        ):
-            given = np.full(self._grid.shape, given)
-        variance = self._grid.align(read(given, "syst_variance"), "syst_variance")[0]
-        self._grid.refuse(
-            variance < 0,
-            variance,
-            "syst_variance is negative",
-            "Pass the squared uncertainty.",
-        )
-        self._syst_variance = variance
-
-    def _kernel_options(self) -> Floats:
-        bins, _, scale = self._selection
-        variance = self._syst_variance[bins] * (1.0 if scale is None else scale**2)
-        return np.concatenate([self._options, variance, np.zeros(LANES)])
-
-    def _smeared(self, expected: Floats, rng: np.random.Generator) -> Floats:
-        return np.maximum(rng.normal(expected, np.sqrt(self._syst_variance)), 0.0)
 
 
 class PearsonChi2(_Chi2):
@@ -74,8 +78,7 @@ class PearsonChi2(_Chi2):
         A further variance, independent between bins: a number, or one per bin.
     """
 
-    _options = (0.0,)
-    _sees_mc_variance = False
+    _form = _Chi2Form(CHI2, errordef=1.0, sees_mc_variance=False)
 
 
 class ModifiedChi2(_Chi2):
@@ -89,4 +92,4 @@ class ModifiedChi2(_Chi2):
         A further variance, independent between bins: a number, or one per bin.
     """
 
-    _options = (1.0,)
+    _form = _Chi2Form(CHI2, errordef=1.0)

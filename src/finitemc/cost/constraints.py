@@ -1,18 +1,13 @@
-"""Gaussian constraints for systematics."""
+"""Gaussian constraints for systematics, and the slips that lose one."""
 
+import collections
+import difflib
+from collections.abc import Container
 from typing import Any
 
-import numpy as np
-from iminuit.util import describe
-
-from finitemc._typing import Floats
-from finitemc.cost.hooks import (
-    NormalConstraint,
-    Sum,
-    SystematicConstraints,
-    parameters_of,
-    terms,
-)
+from finitemc._messages import listing, nearest, warn
+from finitemc.cost.hooks import Sum, SystematicConstraints, total_of
+from finitemc.cost.terms import Gaussian, Total
 
 
 def constrained(cost: Any) -> Sum:
@@ -23,29 +18,58 @@ def constrained(cost: Any) -> Sum:
 
     Like every sum in iminuit, the result is in units of χ² and has ``errordef`` 1.
     """
-    loose = unconstrained(cost)
+    loose = _unconstrained(total_of(cost))
     if not loose:
         return Sum(cost)
     centres, widths = zip(*loose.values(), strict=True)
     return Sum(cost, SystematicConstraints(list(loose), centres, widths))
 
 
-def covariance_of(constraint: NormalConstraint) -> Floats:
-    """A Gaussian constraint's covariance, always as a matrix."""
-    covariance, size = np.asarray(constraint.covariance), len(describe(constraint))
-    return (
-        covariance
-        if covariance.ndim == 2
-        else np.diag(np.broadcast_to(covariance, size))
-    )
-
-
-def unconstrained(cost: Any) -> dict[str, tuple[float, float]]:
+def _unconstrained(total: Total) -> dict[str, tuple[float, float]]:
     """Centre and width for each systematic that no Gaussian covers."""
-    gaussians = (term for term in terms(cost) if isinstance(term, NormalConstraint))
-    covered = {name for term in gaussians for name in describe(term)}
+    covered = {i for _, places in total.gaussians for i in places.tolist()}
     return {
         name: parameter.constraint
-        for name, parameter in parameters_of(terms(cost)).items()
-        if parameter.constraint and name not in covered
+        for i, (name, parameter) in enumerate(total.parameters.items())
+        if parameter.constraint and i not in covered
     }
+
+
+def warn_of_constraints(total: Total, free: Container[str]) -> None:
+    """Tell of constraints that are missing, that stand twice, or that act on nothing."""
+    if loose := [name for name in _unconstrained(total) if name in free]:
+        warn(
+            f"The systematic {listing(map(repr, loose))} has no constraint, so it floats "
+            "freely. Use fm.constrained(cost) instead."
+        )
+    if not (total.gaussians and total.channels):
+        return
+    names = list(total.parameters)
+    automatic = (at.tolist() for term, at in total.gaussians if term.automatic)
+    counts = collections.Counter(names[i] for places in automatic for i in places)
+    if twice := [name for name, count in counts.items() if count > 1]:
+        warn(
+            f"The sum constrains the systematic {listing(map(repr, twice))} twice, which "
+            "makes it too narrow. Use fm.constrained(cost) on the whole sum."
+        )
+    warn_of_orphans(total)
+
+
+def warn_of_orphans(total: Total) -> None:
+    """Tell of constraints on names that nothing else has, which may be misspelt."""
+    others = (at.tolist() for term, at in total.terms if not isinstance(term, Gaussian))
+    used, names = set[int]().union(*others), list(total.parameters)
+    for gaussian, at in total.gaussians if total.channels else ():
+        places = at.tolist()
+        orphans = [names[i] for i in places if i not in used]
+        known = [names[i] for i in sorted(used.difference(places))] if orphans else []
+        if gaussian.covariance.ndim == 2 and used.intersection(places):
+            # A published covariance may well cover more than this fit does.
+            orphans = [
+                name for name in orphans if difflib.get_close_matches(name, known)
+            ]
+        if orphans:
+            warn(
+                f"A NormalConstraint is on {listing(map(repr, orphans))}, which no other term "
+                f"has, so it constrains nothing in the model. {nearest(orphans[0], known)}"
+            )

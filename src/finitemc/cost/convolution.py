@@ -8,13 +8,47 @@ import numpy as np
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.cost.base import BinnedCost
-from finitemc.cost.evaluator import Evaluator, Selection
+from finitemc.cost.channel import Channel
+from finitemc.cost.form import Form
 from finitemc.kernels.convolution import convolve
 from finitemc.model.component import EventSource, Source
-from finitemc.model.model import Model
 
 _MOST_STEPS = 1e9
 _MOST_COUNTS = 1e5
+
+
+def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]]:
+    """Per sample, the bins with a gamma that is not positive, and its mean."""
+    samples, size = channel.samples, channel.grid.size
+    for source, index in zip(samples.sources, samples.indices, strict=True):
+        bins, sumw, sumw2 = source.lumps(x[index])
+        bad, means = np.zeros(size, bool), np.zeros(size)
+        wrong = (sumw < 0) | ((sumw == 0) & (sumw2 > 0))
+        bad[bins[wrong]], means[bins[wrong]] = True, sumw[wrong]
+        yield source.name, bad, means
+
+
+class _ConvolutionForm(Form):
+    def checked(self, channel: Channel) -> Form:
+        for found in _negative(channel, channel.samples.start):
+            channel.refuse_negative(*found)
+        self.whole(channel)  # which refuses one that is too large
+        return self
+
+    def warn_at(self, channel: Channel, x: Floats, where: str) -> None:
+        for name, bad, means in _negative(channel, x):
+            if (bad := bad & channel.active).any():
+                warn(
+                    f"At {where}, sample {name!r} has negative weights in "
+                    f"{channel.grid.list_bins(bad, means)}. L_G does not exist there, and the "
+                    "cost is a wall. Limit the parameters, or use MeanBinnedNLL."
+                )
+
+    def constant(self, channel: Channel) -> float:
+        return 0.0
+
+    def whole(self, channel: Channel) -> "_Convolver":
+        return _Convolver(channel)
 
 
 class ConvolutionNLL(BinnedCost):
@@ -27,35 +61,7 @@ class ConvolutionNLL(BinnedCost):
     steps in all, or k above 10⁵; `MeanBinnedNLL` is its close approximation.
     """
 
-    _fits_asimov = False
-
-    def _negative(self, x: Floats) -> Iterator[tuple[str, Bools, Floats]]:
-        """Per sample, the bins with a gamma that is not positive, and its mean."""
-        for source, index in zip(
-            self._samples.sources, self._samples.indices, strict=True
-        ):
-            bins, sumw, sumw2 = source.lumps(x[index])
-            bad, means = np.zeros(self._grid.size, bool), np.zeros(self._grid.size)
-            wrong = (sumw < 0) | ((sumw == 0) & (sumw2 > 0))
-            bad[bins[wrong]], means[bins[wrong]] = True, sumw[wrong]
-            yield source.name, bad, means
-
-    def _check_model(self) -> None:
-        for found in self._negative(self._samples.start):
-            self._refuse_negative(*found)
-
-    def _warn_at(self, x: Floats, where: str) -> None:
-        super()._warn_at(x, where)
-        for name, bad, means in self._negative(x):
-            if (bad := bad & self._active).any():
-                warn(
-                    f"At {where}, sample {name!r} has negative weights in "
-                    f"{self._grid.list_bins(bad, means)}. L_G does not exist there, and the "
-                    "cost is a wall. Limit the parameters, or use MeanBinnedNLL."
-                )
-
-    def _evaluator(self) -> Evaluator:
-        return _Convolver(self._model, self._selection, self._grid.size)
+    _form = _ConvolutionForm(None, saturates=False, fits_asimov=False)
 
 
 class _Terms(NamedTuple):
@@ -78,10 +84,11 @@ def _terms(source: Source, values: Floats, derivatives: bool) -> _Terms:
 
 
 class _Convolver:
-    def __init__(self, model: Model, selection: Selection, size: int) -> None:
-        self._model, self._counts = model, np.array(selection.counts)
-        place = np.full(size, -1)
-        place[selection.bins] = np.arange(len(self._counts))
+    def __init__(self, channel: Channel) -> None:
+        model = self._model = channel.model
+        self._counts = channel.fitted_counts
+        place = np.full(channel.grid.size, -1)
+        place[channel.bins] = np.arange(len(self._counts))
         places = [
             np.repeat(place, np.diff(source.offsets))
             if isinstance(source, EventSource)
@@ -102,9 +109,7 @@ class _Convolver:
             np.count_nonzero(bins < 0) :
         ]
         self._offsets = np.concatenate([[0], np.cumsum(sizes)])
-        self._scale = (
-            1.0 if selection.scale is None else selection.scale[bins[self._order]]
-        )
+        self._scale = channel.scale[channel.bins][bins[self._order]]
 
     def _run(self, x: Floats, slopes: Floats) -> tuple[float, list[_Terms]]:
         pairs = zip(self._model.sources, self._model.indices, strict=True)
@@ -115,12 +120,11 @@ class _Convolver:
         )
         return convolve(self._counts, self._offsets, sumw, weight, slopes), terms
 
-    def value(self, packed: bytes) -> float:
-        return self._run(np.frombuffer(packed), np.empty((2, 0)))[0]
-
-    def gradient(self, x: Floats) -> Floats:
+    def __call__(self, x: Floats, derivatives: bool) -> Floats:
+        if not derivatives:
+            return np.array([self._run(x, np.empty((2, 0)))[0]])
         slopes, by_x = np.zeros((2, len(self._order))), np.zeros(len(x))
-        terms = self._run(x, slopes)[1]
+        value, terms = self._run(x, slopes)
         unsorted = np.zeros((2, self._splits[-1]))
         unsorted[:, self._order] = slopes * self._scale
         parts = np.split(unsorted, self._splits[:-1], axis=1)
@@ -129,4 +133,4 @@ class _Convolver:
         ):
             if slopes.size:
                 by_x[index] += sumw[1:] @ part[0] + weight[1:] @ part[1]
-        return by_x
+        return np.append(value, by_x)

@@ -3,7 +3,12 @@
 from typing import Any
 
 from finitemc.cost.base import BinnedCost, Empty, Flow
+from finitemc.cost.form import Form
 from finitemc.kernels.gamma import GAMMA, MEAN, MODE, prior_options
+
+
+def _gamma(options: tuple[float, ...]) -> Form:
+    return Form(GAMMA, options, saturates=False, fits_asimov=False)
 
 
 class EffectiveBinnedNLL(BinnedCost):
@@ -28,9 +33,6 @@ class EffectiveBinnedNLL(BinnedCost):
     5.9448
     """
 
-    _likelihood = GAMMA
-    _fits_asimov = False
-
     def __init__(
         self,
         data: Any,
@@ -42,7 +44,7 @@ class EffectiveBinnedNLL(BinnedCost):
         weighted_data: bool | None = None,
         verbose: int = 0,
     ) -> None:
-        self._options = prior_options(prior)
+        self._form = _gamma(prior_options(prior))
         super().__init__(
             data,
             model,
@@ -59,14 +61,10 @@ class MeanBinnedNLL(BinnedCost):
     This is `EffectiveBinnedNLL` with ``prior=(0, 0)``.
     """
 
-    _likelihood = GAMMA
-    _options = MEAN
-    _fits_asimov = False
+    _form = _gamma(MEAN)
 
 
 class ModeBinnedNLL(BinnedCost):
     """−ln L_Mode: the gamma's mode is ``sumw``, and its variance ``sumw2``."""
 
-    _likelihood = GAMMA
-    _options = MODE
-    _fits_asimov = False
+    _form = _gamma(MODE)

@@ -1,4 +1,4 @@
-"""The only module that relies on iminuit's private names.
+"""The only module that relies on the private names of iminuit's costs.
 
 Sums call ``_value``, ``_grad``, ``_has_grad``, ``_ndata`` and ``_errordef``, and Minuit
 reads ``_parameters``. No cost may have a ``hessian`` or ``g2``: Minuit would pick it up,
@@ -7,17 +7,17 @@ and report wrong errors as valid when a parameter is fixed.
 
 import importlib
 import struct
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
-from iminuit import Minuit
-from iminuit.util import describe
+from iminuit.util import describe, gradient
 
-from finitemc._typing import Floats, Ints
+from finitemc._typing import Floats
+from finitemc.cost.channel import Channel
+from finitemc.cost.terms import Foreign, Gaussian, Offset, Term, Total
 from finitemc.model.parameters import Parameter, merge
 
 
@@ -40,14 +40,10 @@ _import_costs()
 
 from iminuit.cost import Constant, Cost, CostSum, NormalConstraint  # noqa: E402
 
-__all__ = ["Constant", "NamedCost", "NormalConstraint", "Sum", "SystematicConstraints"]
-
 
 class NamedCost(Cost):  # type: ignore[misc]
     """An iminuit cost with start values, evaluated on one array of parameters."""
 
-    #: 0.5 for −ln L, and 1 for a χ².
-    _up = 1.0
     _declared: dict[str, Parameter]
     _evaluate: Callable[[bytes], float]
     _differentiate: Callable[[Floats], Floats]
@@ -61,9 +57,6 @@ class NamedCost(Cost):  # type: ignore[misc]
     def start(self) -> dict[str, float]:
         """Start values by name, as in ``Minuit(cost, **cost.start)``."""
         return {name: parameter.initial for name, parameter in self._declared.items()}
-
-    @abstractmethod
-    def _count_data(self) -> int: ...
 
     def _vector(self, args: Any) -> Floats:
         """Values in order, alone or as one array, or by name."""
@@ -112,24 +105,29 @@ class NamedCost(Cost):  # type: ignore[misc]
     def _has_grad(self) -> bool:
         return True
 
-    def _ndata(self) -> int:
-        return self._count_data()
-
-    def _errordef(self) -> float:
-        return self._up
-
     def __add__(self, other: Any) -> "Sum":
         return Sum(self, other)
 
     def __radd__(self, other: Any) -> "Sum":
         return Sum(other, self)
 
-    def _copy(self) -> Any:
-        """A shallow copy, much quicker than ``copy.copy``."""
-        other = object.__new__(type(self))
-        other.__dict__ = self.__dict__.copy()
-        other._parameters, other._verbose = self._parameters, self._verbose
-        return other
+
+class ChannelCost(NamedCost):
+    """The cost of one channel."""
+
+    def _hold(self, channel: Channel) -> None:
+        self._channel, places = channel, np.arange(len(channel.parameters))
+        self._total = Total(
+            channel.parameters, [(channel, places)], channel.form.errordef
+        )
+        # Bound here, these save a call, which is a tenth of a small cost's time.
+        self._evaluate, self._differentiate = self._total.value, self._total.gradient
+
+    def _ndata(self) -> int:
+        return len(self._channel.bins)
+
+    def _errordef(self) -> float:
+        return self._channel.form.errordef
 
 
 def _nan_if_lost(values: Any, error: ValueError) -> float:
@@ -144,47 +142,46 @@ class SystematicConstraints(NormalConstraint):  # type: ignore[misc]
 
 
 class Sum(NamedCost, CostSum):  # type: ignore[misc]
-    """iminuit's sum of costs, in units of χ², with start values and less overhead."""
+    """iminuit's sum of costs, in units of χ², with start values and as one compiled call."""
 
     def __init__(self, *items: Any) -> None:
-        numbers = (float(each) if isinstance(each, Real) else each for each in items)
-        CostSum.__init__(self, *_without_repeats(terms(CostSum(*numbers))))
-        self._declare(parameters_of(self._items), self.verbose)
-        self._plan = [
-            (item, np.array(indices, np.int64), 1 / item.errordef)
-            for item, indices in zip(self._items, self._maps, strict=True)
-        ]
+        self._items = _without_repeats(_flattened(items))
+        self._declare(_parameters_of(self._items), max(c.verbose for c in self._items))
+        place = {name: index for index, name in enumerate(self._declared)}
+        self._maps = [[place[name] for name in describe(c)] for c in self._items]
+        self._channels = [c for c in self._items if isinstance(c, ChannelCost)]
+        self._gaussians = [c for c in self._items if isinstance(c, NormalConstraint)]
+        self._known: tuple[Any, Any] = None, None
+
+    @property
+    def _total(self) -> Total:
+        """The terms as they are now: a mask or a constraint may have been set."""
+        state: list[Any] = [each._channel for each in self._channels]
+        for each in self._gaussians:
+            state += each._expected.tobytes(), each._cov.tobytes()
+        known = self._known
+        if known[0] != state:
+            known = self._known = state, _total_of_sum(self, self._declared)
+        return known[1]  # type: ignore[no-any-return]
 
     def _evaluate(self, packed: bytes) -> float:
-        x, total = np.frombuffer(packed), 0.0
-        for item, indices, factor in self._plan:
-            if isinstance(item, NamedCost):
-                total += factor * item._evaluate(x[indices].tobytes())
-            else:
-                total += factor * item._value(x[indices])
-        return total
+        return self._total.value(packed)
 
     def _differentiate(self, x: Floats) -> Floats:
-        gradient = np.zeros(len(x))
-        for item, indices, factor in self._plan:
-            gradient[indices] += factor * item._grad(x[indices])
-        return gradient
+        return self._total.gradient(x)
 
     def _has_grad(self) -> bool:
         return all(item.has_grad for item in self._items)
 
-    def _count_data(self) -> int:
-        return sum(item.ndata for item in self._items)
 
-    def _with_terms(self, items: Sequence[Any]) -> "Sum":
-        """The sum with each term replaced by one over the same parameters."""
-        other: Sum = self._copy()
-        other._items, other._maps = list(items), self._maps
-        other._plan = [
-            (item, indices, 1 / item.errordef)
-            for item, (_, indices, _) in zip(items, self._plan, strict=True)
-        ]
-        return other
+def _flattened(items: Sequence[Any]) -> list[Any]:
+    flat = []
+    for item in items:
+        if isinstance(item, Real):
+            flat += [Constant(float(item))] * bool(item)
+        else:
+            flat += list(item) if isinstance(item, CostSum) else [item]
+    return flat
 
 
 def _without_repeats(items: Sequence[Any]) -> list[Any]:
@@ -210,12 +207,7 @@ def is_cost(candidate: object) -> bool:
     return isinstance(candidate, Cost)
 
 
-def terms(cost: Any) -> list[Any]:
-    """The terms of a sum, or the one cost."""
-    return list(cost) if isinstance(cost, CostSum) else [cost]
-
-
-def parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
+def _parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
     """The parameters of any costs. A constraint's centre is the start of last resort."""
     groups, centres = [], []
     for cost in costs:
@@ -232,28 +224,53 @@ def parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
     return merge(groups + centres)
 
 
-def placed_terms(cost: Any) -> list[tuple[Any, Ints]]:
-    """Each term, with the places of its parameters among those of ``cost``."""
-    if isinstance(cost, CostSum):
-        return [
-            (c, np.array(i, np.int64)) for c, i in zip(cost, cost._maps, strict=True)
-        ]
-    return [(cost, np.arange(len(describe(cost))))]
+def _computes_as(cost: Any, kind: type) -> bool:
+    """Whether it is of this kind, and no subclass has changed what a call returns."""
+    return isinstance(cost, kind) and all(
+        getattr(type(cost), name) is getattr(kind, name)
+        for name in ("__call__", "_value")
+    )
 
 
-class Objective(NamedTuple):
-    """What a Minuit object minimises."""
+def _term_of(cost: Any, in_sum: bool = True) -> Term:
+    if _computes_as(cost, ChannelCost):
+        return cost._channel  # type: ignore[no-any-return]
+    if _computes_as(cost, NormalConstraint) and len(cost.value) == cost.npar:
+        arrays = (np.array(each, np.float64) for each in (cost.value, cost.covariance))
+        return Gaussian(
+            next(arrays), next(arrays), isinstance(cost, SystematicConstraints)
+        )
+    if _computes_as(cost, Constant):
+        return Offset(cost.value)
+    if in_sum:
+        return Foreign(cost._value, cost.has_grad and cost._grad, True, cost.errordef)
+    errordef, precision = (
+        getattr(cost, "errordef", 1.0),
+        getattr(cost, "precision", None),
+    )
+    return Foreign(cost, gradient(cost), False, errordef, precision)
 
-    cost: Any
-    gradient: Any
-    takes_array: bool
+
+def _total_of_sum(cost: CostSum, parameters: Mapping[str, Parameter]) -> Total:
+    pairs = zip(cost, cost._maps, strict=True)
+    return Total(
+        parameters, [(_term_of(c), np.array(at, np.int64)) for c, at in pairs], 1.0
+    )
 
 
-def objective_of(minuit: Minuit) -> Objective:
-    """The functions that were given to a Minuit object."""
-    cost = minuit.fcn._fcn
-    # iminuit makes the sum if its own cost stands first.
-    if type(cost) is CostSum and any(isinstance(term, NamedCost) for term in cost):
-        ours = Sum(cost)
-        cost = ours if len(ours) == len(cost) else cost
-    return Objective(cost, minuit.fcn._grad, minuit.fcn._array_call)
+def total_of(cost: Any) -> Total:
+    """Any cost or function as a list of terms."""
+    if _computes_as(cost, NamedCost):
+        return cost._total  # type: ignore[no-any-return]
+    if _computes_as(
+        cost, CostSum
+    ):  # iminuit makes the sum if its own cost stands first
+        return _total_of_sum(cost, _parameters_of(list(cost)))
+    parameters = _parameters_of([cost])
+    placed = _term_of(cost, in_sum=False), np.arange(len(parameters))
+    return Total(parameters, [placed], getattr(cost, "errordef", 1.0))
+
+
+def channel_of(cost: object) -> Channel | None:
+    """What stands behind one of finitemc's binned costs."""
+    return cost._channel if isinstance(cost, ChannelCost) else None

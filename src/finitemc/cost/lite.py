@@ -1,7 +1,8 @@
 """The "lite" Barlow–Beeston costs, with one nuisance per bin."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.kernels.lite import CONWAY, DEMBINSKI_ABDELMOTTELEB
+from finitemc.cost.form import DEMBINSKI_ABDELMOTTELEB_FORM, Form
+from finitemc.kernels.lite import CONWAY
 
 
 class ConwayChi2(BinnedCost):
@@ -11,9 +12,7 @@ class ConwayChi2(BinnedCost):
     HistFactory's ``staterror`` do. See Conway, PHYSTAT 2011, arXiv:1103.0354.
     """
 
-    _likelihood = CONWAY
-    _up = 1.0
-    _saturates = True
+    _form = Form(CONWAY, errordef=1.0)
 
 
 class DembinskiAbdelmottelebChi2(BinnedCost):
@@ -23,6 +22,4 @@ class DembinskiAbdelmottelebChi2(BinnedCost):
     (2022) 1043.
     """
 
-    _likelihood = DEMBINSKI_ABDELMOTTELEB
-    _up = 1.0
-    _saturates = True
+    _form = DEMBINSKI_ABDELMOTTELEB_FORM

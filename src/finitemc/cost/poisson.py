@@ -1,7 +1,7 @@
 """The cost that ignores the MC's noise."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.kernels.poisson import POISSON
+from finitemc.cost.form import POISSON_FORM
 
 
 class PoissonBinnedNLL(BinnedCost):
@@ -11,6 +11,4 @@ class PoissonBinnedNLL(BinnedCost):
     below ``sumw`` in every bin.
     """
 
-    _likelihood = POISSON
-    _saturates = True
-    _sees_mc_variance = False
+    _form = POISSON_FORM

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from finitemc._messages import collecting, nearest, warn
-from finitemc.binning.grid import Grid
 from finitemc.cost.constraints import constrained
 from finitemc.cost.gamma import EffectiveBinnedNLL
 from finitemc.cost.hooks import Sum
 from finitemc.io import root
 from finitemc.io.workspace import Node, load
 from finitemc.model import systematics
-from finitemc.model.component import Component, Source
+from finitemc.model.modified import ModifiedTemplate
 from finitemc.model.parameters import Parameter
-from finitemc.model.template_source import TemplateSource
 
 _Fields = Mapping[str, Node]
 
@@ -82,7 +80,7 @@ def from_pyhf(
             "samples"
         ].fail("is empty.")
         model = {
-            key: _Sample(sample, len(data), parameters)
+            key: _sample(sample, len(data), parameters)
             for key, sample in samples.items()
         }
         costs.append(_channel(name, cost, data, model))
@@ -118,9 +116,17 @@ class _Parameters:
     def __init__(self, settings: Mapping[str, _Fields]) -> None:
         self._settings = settings
         self._kinds: dict[str, str] = {}
+        self._claimed: dict[tuple[str, str], Parameter | None] = {}
 
-    def claim(self, name: str, kind: str, modifier: Node) -> None:
-        """Note a modifier's use of a name."""
+    def claim(self, name: str, kind: str, modifier: Node) -> Parameter | None:
+        """Note a modifier's use of a name. Returns its parameter, unless it is a staterror."""
+        if (name, kind) not in self._claimed:
+            self._check_kind(name, kind, modifier)
+            scalar = None if kind == "staterror" else self._scalar(name, modifier)
+            self._claimed[name, kind] = scalar
+        return self._claimed[name, kind]
+
+    def _check_kind(self, name: str, kind: str, modifier: Node) -> None:
         if kind in _REFUSED:
             modifier.fail(
                 f"is the {kind} {name!r}, whose per-bin parameters finitemc does not have. "
@@ -136,7 +142,7 @@ class _Parameters:
                 f"makes {name!r} a {kind}, but it is a {first} already. Rename one."
             )
 
-    def scalar(self, name: str, modifier: Node) -> Parameter:
+    def _scalar(self, name: str, modifier: Node) -> Parameter:
         """The parameter of a modifier that has one."""
         kind, given = self._kinds[name], self._settings.get(name, {})
         start, low, high, constraint = _DEFAULTS[kind] or Parameter()
@@ -198,50 +204,34 @@ class _Parameters:
                 )
 
 
-class _Sample(Component):
+def _sample(fields: _Fields, bins: int, parameters: _Parameters) -> ModifiedTemplate:
     """A template with HistFactory's modifiers."""
+    sample = ModifiedTemplate(np.array([fields["data"].numbers(bins), np.zeros(bins)]))
+    seen = set()
+    for modifier in fields["modifiers"].items():
+        name, kind, data = modifier.members("name", "type", "data")
+        key = name.text(), kind.text()
+        if key in seen:
+            modifier.fail(f"repeats the {key[1]} {key[0]!r} in its sample. Remove one.")
+        seen.add(key)
+        if (parameter := parameters.claim(*key, modifier)) is None:
+            errors = data.numbers(bins, signed=False)
+            sample.moments[1] += parameters.keeps_variance(key[0]) * errors**2
+        else:
+            sample.parameters[key[0]] = parameter
+            _add_effect(sample, *key, data)
+    return sample
 
-    def __init__(self, fields: _Fields, bins: int, parameters: _Parameters) -> None:
-        nominal = fields["data"].numbers(bins)
-        self._moments = np.stack([nominal, np.zeros(bins)])
-        self._effects: list[systematics.Effect] = []
-        self._parameters: dict[str, Parameter] = {}
-        seen = set()
-        for modifier in fields["modifiers"].items():
-            members = modifier.fields("name", "type", "data")
-            name, kind, data = (
-                members["name"].text(),
-                members["type"].text(),
-                members["data"],
-            )
-            if (name, kind) in seen:
-                modifier.fail(f"repeats the {kind} {name!r} in its sample. Remove one.")
-            seen.add((name, kind))
-            parameters.claim(name, kind, modifier)
-            if kind == "staterror":
-                errors = data.numbers(bins, signed=False)
-                self._moments[1] += parameters.keeps_variance(name) * errors**2
-            else:
-                self._parameters[name] = parameters.scalar(name, modifier)
-                self._effects.append(self._effect(name, kind, data))
 
-    def _effect(self, name: str, kind: str, data: Node) -> systematics.Effect:
-        nominal = self._moments[0]
-        if kind == "normsys":
-            sides = data.fields("hi", "lo")
-            factors = (sides[key].number(positive=True) for key in ("hi", "lo"))
-            return systematics.histfactory_norm(name, *factors)
-        if kind == "histosys":
-            sides = data.fields("hi_data", "lo_data")
-            shapes = (
-                sides[key].numbers(len(nominal)) for key in ("hi_data", "lo_data")
-            )
-            return systematics.shape(name, nominal, *shapes)
-        if data.value is not None:
-            data.fail(
-                f"must be null for a {kind}. Start values go into the measurement."
-            )
-        return systematics.linear(name)
-
-    def _bind(self, name: str, grid: Grid) -> Source:
-        return TemplateSource(name, self._moments, self._effects, self._parameters)
+def _add_effect(sample: ModifiedTemplate, name: str, kind: str, data: Node) -> None:
+    if kind == "normsys":
+        up, down = data.members("hi", "lo")
+        factors = up.number(positive=True), down.number(positive=True)
+        sample.factors.append(systematics.histfactory_norm(name, *factors))
+    elif kind == "histosys":
+        (up, down), bins = data.members("hi_data", "lo_data"), sample.moments.shape[1]
+        sample.shapes[name] = up.plain_numbers(bins), down.plain_numbers(bins)
+    elif data.value is not None:
+        data.fail(f"must be null for a {kind}. Start values go into the measurement.")
+    else:
+        sample.factors.append(systematics.linear(name))

@@ -1,12 +1,13 @@
 """Reading a workspace's JSON, with errors that point to the place."""
 
+import collections
 import json
 import math
 import os
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -14,18 +15,28 @@ from finitemc._messages import nearest
 from finitemc._typing import Floats
 
 _LARGEST_FILE = 10**9
+_LARGEST_NUMBER = 1e300
 
 
-class Node(NamedTuple):
-    """A value in a workspace, and the way to it."""
+class Node:
+    """A value in a workspace, and the way to it. The top's ``key`` names its source."""
 
-    value: Any
-    source: str
-    path: str = ""
+    __slots__ = "key", "parent", "value"
+
+    def __init__(
+        self, value: Any, key: str | int, parent: "Node | None" = None
+    ) -> None:
+        self.value, self.key, self.parent = value, key, parent
 
     def fail(self, problem: str) -> NoReturn:
         """Refuse this value."""
-        raise ValueError(f"In {self.source}, {self.path or 'the top level'} {problem}")
+        node, path = self, ""
+        while node.parent is not None:
+            step = f"[{node.key}]" if isinstance(node.key, int) else f".{node.key}"
+            node, path = node.parent, step + path
+        raise ValueError(
+            f"In {node.key}, {path.lstrip('.') or 'the top level'} {problem}"
+        )
 
     def _wrong(self, wanted: str) -> NoReturn:
         found = repr(self.value)
@@ -44,10 +55,18 @@ class Node(NamedTuple):
         for key in required:
             if key not in self.value:
                 self.fail(f"lacks the key {key!r}. Add it.")
-        return {
-            key: Node(value, self.source, f"{self.path}.{key}".lstrip("."))
-            for key, value in self.value.items()
-        }
+        return {key: Node(value, key, self) for key, value in self.value.items()}
+
+    def members(self, *keys: str) -> list["Node"]:
+        """The same in a given order, and quicker."""
+        value = self.value
+        if type(value) is dict and len(value) == len(keys):
+            try:
+                return [Node(value[key], key, self) for key in keys]
+            except KeyError:
+                pass
+        fields = self.fields(*keys)
+        return [fields[key] for key in keys]
 
     def items(self, size: int | None = None) -> list["Node"]:
         """The entries of a list."""
@@ -55,10 +74,7 @@ class Node(NamedTuple):
             self._wrong("a list")
         if size is not None and len(self.value) != size:
             self.fail(f"must have {size} entries, not {len(self.value)}.")
-        return [
-            Node(value, self.source, f"{self.path}[{i}]")
-            for i, value in enumerate(self.value)
-        ]
+        return [Node(value, i, self) for i, value in enumerate(self.value)]
 
     def named(
         self, *required: str, optional: tuple[str, ...] = ()
@@ -85,9 +101,11 @@ class Node(NamedTuple):
     def number(self, *, positive: bool = False, infinite: bool = False) -> float:
         """A number, which is finite unless ``infinite`` allows otherwise."""
         value = self.value
+        if type(value) is float and 0 < value < _LARGEST_NUMBER:
+            return value
         if isinstance(value, bool) or not isinstance(value, Real):
             self._wrong("a number")
-        if not (abs(value) < 1e300 or (infinite and abs(value) == math.inf)):  # type: ignore[operator]
+        if not (abs(value) < _LARGEST_NUMBER or (infinite and abs(value) == math.inf)):  # type: ignore[operator]
             self._wrong("finite")
         return (
             float(value)
@@ -95,12 +113,23 @@ class Node(NamedTuple):
             else self._wrong("positive")
         )
 
-    def numbers(self, size: int | None = None, *, signed: bool = True) -> Floats:
+    def plain_numbers(self, size: int | None = None) -> list[float]:
         """A list of finite numbers."""
+        values = self.value
+        if type(values) is list and len(values) == size:
+            for value in values:
+                if type(value) not in (float, int) or not abs(value) < _LARGEST_NUMBER:
+                    break
+            else:
+                return values
         items = self.items(size) or self._wrong("a list of numbers")
-        values = np.array([item.number() for item in items])
+        return [item.number() for item in items]
+
+    def numbers(self, size: int | None = None, *, signed: bool = True) -> Floats:
+        """The same as an array."""
+        values = np.array(self.plain_numbers(size), np.float64)
         if not signed and values.min() < 0:
-            items[values.argmin()]._wrong("zero or more")
+            self.items()[values.argmin()]._wrong("zero or more")
         return values
 
 
@@ -133,13 +162,12 @@ def load(workspace: Any) -> Node:
 
 
 def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in members:
-            owner = dict(pairs).get("name")
-            raise ValueError(
-                f"the key {key!r} stands twice in one object"
-                + f", named {owner!r}" * bool(owner)
-            )
-        members[key] = value
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        ((key, _),) = collections.Counter(key for key, _ in pairs).most_common(1)
+        owner = members.get("name")
+        raise ValueError(
+            f"the key {key!r} stands twice in one object"
+            + f", named {owner!r}" * bool(owner)
+        )
     return members

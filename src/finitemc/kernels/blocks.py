@@ -8,18 +8,17 @@ Bins are handled in blocks that fit the first-level cache. A likelihood is two r
 
 A likelihood that needs each source finds it in the rows ``SOURCES + STRIDE * j`` plus
 ``SUMW`` or ``SUMW2``, and writes derivatives at fixed totals beside them.
+
+Second derivatives need no routine: they are differences of the first, bin by bin.
 """
 
-import functools
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
 
 from finitemc._typing import Floats
-from finitemc.kernels.intrinsics import BLOCK_ROUTINE
-from finitemc.kernels.jit import callback, inline
+from finitemc.kernels.jit import address, inline
 
 # Not a power of two, so that rows do not compete for the same cache sets.
 BLOCK = 240
@@ -30,7 +29,8 @@ STRIDE = 4
 #: Below this prediction, a wall takes over from the likelihood.
 FLOOR = 1e-30
 
-_lock = threading.RLock()
+_pointer = numba.types.CPointer(numba.float64)
+_SIGNATURE = numba.void(_pointer, numba.int64, numba.int64, _pointer, numba.int64)
 
 Routine = Callable[[Any, int, int, Any, int], None]
 
@@ -52,13 +52,6 @@ def rows(work: Any, sources: int) -> Floats:
     return numba.carray(work, (SOURCES + STRIDE * sources, BLOCK))
 
 
-@functools.cache
-def _compiled(routine: Routine, **options: Any) -> Any:
-    return callback(routine, BLOCK_ROUTINE, **options)
-
-
-def address(routine: Routine, **options: Any) -> int:
-    """Compile a routine, or load it. The address holds in this process only."""
-    # A second compilation would be dropped from the cache, and its code freed while in use.
-    with _lock:
-        return int(_compiled(routine, **options).address)
+def routine_address(routine: Routine, **options: Any) -> int:
+    """Compile a routine, or load it."""
+    return address(routine, _SIGNATURE, **options)

@@ -1,94 +1,151 @@
 """One pass over events sorted by bin: weights, their derivatives, and the sums of both.
 
-``table`` has the shape (chunks, columns, CHUNK). A weight function is a routine
-``routine(work, count, columns, constants, 0)``, with the signature of those in ``blocks``.
-From one chunk's columns, passed by address, it fills the rows of ``work``: the weights,
-then their derivatives. They are summed while still in the first-level cache.
+A weight function is a routine ``routine(work, count, columns, inputs, 0)``, with the
+signature of those in ``blocks``. From one chunk's columns, passed by address, it fills the
+rows of ``work``: the weights, then their derivatives. They are summed while still in the cache.
 """
+
+import math
 
 import numpy as np
 
-from finitemc._typing import Floats, Ints
-from finitemc.kernels.intrinsics import LANES, accumulate, call_block_routine
-from finitemc.kernels.jit import inline, kernel
+from finitemc._typing import Floats
+from finitemc.kernels.calls import DONE, UNDEFINED, Call, new_call
+from finitemc.kernels.intrinsics import LANES, accumulate
+from finitemc.kernels.jit import helper, inline, kernel
+from finitemc.kernels.structs import (
+    Reals,
+    Struct,
+    Wholes,
+    as_address,
+    as_reals,
+    cast_to,
+    run,
+)
 
 CHUNK = 752
 
 
+class Events(Struct):
+    """A run of events, and the compiled weight that they share."""
+
+    routine: int
+    #: The routine that also gives derivatives, if it is compiled.
+    derivative_routine: int
+    #: Of shape (chunks, columns, CHUNK).
+    table: Reals
+    columns: int
+    #: The routine's inputs are so many parameters, and then the constants.
+    parameters: int
+    constants: Reals
+    constant_count: int
+    bins: int
+    #: Bin i holds the events from offsets[i] up to offsets[i + 1].
+    offsets: Wholes
+    #: Null, or how often each event counts; and the distance between two variants' rows.
+    multiplicity: Reals
+    multiplicity_stride: int
+
+
+as_events = cast_to(Events)
+
+
+@helper
+def _room(events: Events, values: Reals, rows: int) -> Floats:
+    """A row more than the results need, and after it the routine's inputs."""
+    start, count = (rows + 1) * CHUNK, events.parameters
+    room = np.empty(start + count + events.constant_count)
+    for i in range(count + events.constant_count):
+        room[start + i] = values[i] if i < count else events.constants[i - count]
+    return room
+
+
 @inline
-def _weigh(
-    routine: int, table: Floats, constants: Floats, work: Floats, chunk: int, count: int
-) -> None:
-    columns = table.ctypes.data + np.uint64(8 * chunk * table.shape[1] * CHUNK)
-    padded = (count + LANES - 1) // LANES * LANES
-    call_block_routine(
-        routine, work.ctypes.data, padded, columns, constants.ctypes.data, 0
+def _weigh(events: Events, work: Reals, rows: int, start: int, count: int) -> None:
+    run(
+        events.derivative_routine if rows > 1 else events.routine,
+        work,
+        (count + LANES - 1) // LANES * LANES,
+        as_address(events.table + start * events.columns),
+        work + (rows + 1) * CHUNK,
+        0,
     )
 
 
+@kernel
+def weights(address: int, values: Floats, out: Floats) -> None:
+    """Write each event's weight and derivatives to ``out``, of shape (rows, events)."""
+    events, (rows, size) = as_events(address), out.shape
+    room = _room(events, as_reals(values), rows)
+    for start in range(0, size, CHUNK):
+        count = min(size - start, CHUNK)
+        _weigh(events, as_reals(room), rows, start, count)
+        for row in range(rows):
+            for i in range(count):
+                out[row, start + i] = room[row * CHUNK + i]
+
+
 @inline
-def _sums(
-    work: Floats, row: int, other: int, start: int, stop: int
-) -> tuple[float, float]:
+def _sums(row: Reals, other: Reals, count: int) -> tuple[float, float]:
     """The sums of a row, and of its product with another."""
     first = second = 0.0
-    # Unsigned indices need no check for wrap-around, which would rule out vectors.
-    for j in range(np.uint64(start), np.uint64(stop)):
-        first = accumulate(first, work[row, j])
-        second = accumulate(second, work[row, j] * work[other, j])
+    for i in range(count):
+        first = accumulate(first, row[i])
+        second = accumulate(second, row[i] * other[i])
     return first, second
 
 
-@kernel
-def weights(routine: int, table: Floats, constants: Floats, out: Floats) -> None:
-    """Write each event's weight and derivatives to ``out``, of shape (rows, events)."""
-    work = np.empty((len(out), CHUNK))
-    for chunk in range(len(table)):
-        count = min(out.shape[1] - chunk * CHUNK, CHUNK)
-        _weigh(routine, table, constants, work, chunk, count)
-        for row in range(len(out)):
-            for i in range(count):
-                out[row, chunk * CHUNK + i] = work[row, i]
+def bin_sums(call: Call) -> None:
+    """Answer with sumw, sumw2 and their derivatives, of shape (rows, 2, bins).
 
-
-@kernel
-def bin_sums(
-    routine: int,
-    table: Floats,
-    constants: Floats,
-    offsets: Ints,
-    multiplicity: Floats,
-    out: Floats,
-) -> bool:
-    """Add sumw, sumw2 and their derivatives to ``out``, of shape (rows, 2, bins).
-
-    ``multiplicity`` is empty, or has one factor per event. Returns whether all weights
-    were finite.
+    They are undefined if a weight is not finite.
     """
-    rows = len(out)
-    work = np.empty((rows + 1, CHUNK))
+    events, variant, out = as_events(call.context), call.variant, call.out
+    rows, bins, offsets = (
+        1 + call.derivatives * events.parameters,
+        events.bins,
+        events.offsets,
+    )
+    room = _room(events, call.values, rows)
+    work, size = as_reals(room), offsets[bins]
+    for i in range(2 * rows * bins):
+        out[i] = 0.0
     current, finite = 0, True
-    for chunk in range(len(table)):
-        start = chunk * CHUNK
-        count = min(offsets[-1] - start, CHUNK)
-        _weigh(routine, table, constants, work, chunk, count)
-        plain = 0
-        if len(multiplicity):
-            plain = rows
+    for start in range(0, size, CHUNK):
+        count, plain = min(size - start, CHUNK), work
+        _weigh(events, work, rows, start, count)
+        if as_address(events.multiplicity):
+            plain, times = (
+                work + rows * CHUNK,
+                events.multiplicity + variant * events.multiplicity_stride,
+            )
             for i in range(count):
-                work[plain, i] = work[0, i]
+                plain[i] = work[i]
             for row in range(rows):
                 for i in range(count):
-                    work[row, i] *= multiplicity[np.uint64(start + i)]
+                    work[row * CHUNK + i] *= times[start + i]
         done = 0
         while done < count:
             while offsets[current + 1] <= start + done:
                 current += 1
             stop = min(offsets[current + 1] - start, count)
             for row in range(rows):
-                first, second = _sums(work, row, plain, done, stop)
-                out[row, 0, current] += first
-                out[row, 1, current] += 2 * second if row else second
-            finite &= out[0, 1, current] < np.inf
+                first, second = _sums(
+                    work + (row * CHUNK + done), plain + done, stop - done
+                )
+                out[2 * row * bins + current] += first
+                out[(2 * row + 1) * bins + current] += 2 * second if row else second
+            finite &= out[bins + current] < math.inf
             done = stop
-    return finite
+    call.outcome = DONE if finite else UNDEFINED
+    room[0] = 0.0  # Numba frees an array after its last use
+
+
+@kernel
+def sums_of(routine: int, events: int, values: Floats, out: Floats) -> bool:
+    """``bin_sums`` for Python. Returns whether all weights were finite."""
+    call = new_call()
+    call.context, call.values = events, as_reals(values)
+    call.derivatives, call.out = len(out) > 1, as_reals(out)
+    run(routine, call)
+    return call.outcome == DONE

@@ -19,7 +19,6 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
         1: lambda context, a: (signature, generate),
         2: lambda context, a, b: (signature, generate),
         3: lambda context, a, b, c: (signature, generate),
-        6: lambda context, a, b, c, d, e, f: (signature, generate),
     }
     return intrinsic(typers[len(signature.args)])
 
@@ -71,25 +70,6 @@ polynomial = intrinsic(_polynomial)
 as_pointer = _instruction(
     types.voidptr(_integer), lambda ir, kind, x: ir.inttoptr(x, kind)
 )
-
-_pointer = types.CPointer(_real)
-#: A likelihood's routine for one block of bins; see ``blocks``.
-BLOCK_ROUTINE = types.void(_pointer, _integer, _integer, _pointer, _integer)
-
-
-def _call(ir: Any, nothing: Any, address: Any, *operands: Any) -> Any:
-    work, count, sources, options, offset = operands
-    pointer = llvm.DoubleType().as_pointer()
-    work, options = ir.inttoptr(work, pointer), ir.inttoptr(options, pointer)
-    arguments = [work, count, sources, options, offset]
-    kind = llvm.FunctionType(llvm.VoidType(), [each.type for each in arguments])
-    ir.call(ir.inttoptr(address, kind.as_pointer()), arguments)
-    return nothing(None)
-
-
-# Numba cannot cache a kernel that takes a jitted function, but an address is an integer.
-call_block_routine = _instruction(types.void(*[_integer] * 6), _call)
-
 
 #: How many elements a widened loop handles at once.
 LANES = 16

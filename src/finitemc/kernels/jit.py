@@ -2,8 +2,11 @@
 
 import functools
 import hashlib
+import inspect
+import threading
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,6 +15,8 @@ from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
 from numba.core.sigutils import normalize_signature
 from numba.extending import register_jitable
+
+from finitemc.kernels.structs import numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,12 +27,16 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _NEWEST_KNOWN_NUMBA = (0, 68)
 
 
+_lock = threading.RLock()
+
+
 @functools.cache
-def source_digest() -> str:
-    """A hash of all kernel sources."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
+def source_digest(package: str) -> str:
+    """A hash of all kernel sources, and of those of another package of ours, if it is one."""
+    digest, kernels = hashlib.sha256(), Path(__file__).parent
+    for folder in sorted({kernels, kernels.parent / package}):
+        for path in sorted(folder.rglob("*.py")):
+            digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 
 
@@ -57,8 +66,12 @@ def _cache(compilable: Any) -> None:
 def _named_after_sources(function: F) -> F:
     # Numba watches only the function's own file. It names cache files after the
     # qualified name, so the digest there also covers callees in other files.
-    function.__qualname__ = f"{function.__name__}_{source_digest()}"
-    return function
+    top, *below = function.__module__.split(".")
+    package = below[0] if top == "finitemc" else "kernels"
+    # A copy, since the original must keep its name to be pickled.
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    copy.__qualname__ = f"{function.__name__}_{source_digest(package)}"
+    return cast(F, copy)
 
 
 def kernel(function: F) -> F:
@@ -68,8 +81,12 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
-def callback(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
-    """Compile now, for calls by address from kernels."""
+@functools.cache
+def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
+    if signature is None:
+        *kinds, result = inspect.get_annotations(function).values()
+        returned = numba.void if result is None else numba_type(result)
+        signature = returned(*map(numba_type, kinds))
     compiled = CFunc(
         _named_after_sources(function),
         normalize_signature(signature),
@@ -79,6 +96,28 @@ def callback(function: Callable[..., Any], signature: Any, **options: Any) -> An
     _cache(compiled)
     compiled.compile()
     return compiled
+
+
+def address(function: Callable[..., Any], signature: Any = None, **options: Any) -> int:
+    """Compile a function, or load it, for calls by address within this process.
+
+    Without a signature, its annotations give one. A callee that is linked in would be
+    optimised again with each caller, so large ones are called this way too.
+    """
+    # A second compilation would be dropped from the cache, and its code freed while in use.
+    with _lock:
+        return int(_compiled(function, signature, **options).address)
+
+
+@functools.cache
+def entry(function: Any, *example: Any) -> Any:
+    """A kernel's code for arguments of these types. Dispatch would double a small call."""
+    return function.compile(example)
+
+
+def helper(function: F) -> F:
+    """A function that only kernels call."""
+    return cast(F, register_jitable(**OPTIONS)(function))
 
 
 def inline(function: F) -> F:

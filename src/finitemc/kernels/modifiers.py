@@ -1,114 +1,101 @@
-"""From parameters to the coefficients of template rows, and back for gradients.
+"""What parameters do to templates.
 
-Template j has the rows 2j (sumw) and 2j + 1 (sumw2). Their coefficients are its scale,
-a product of factors, and the square of that. Each shape variation has two further rows,
-(up − down)/2 and (up + down)/2 − nominal, which add to sumw.
+A template's scale is a product of factors; sumw goes with it, and sumw2 with its square.
+A shape variation has two rows, (up − down)/2 and (up + down)/2 − nominal. They add to sumw
+with the weights θ and ``blend(θ)``, times the scale.
 """
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
-from finitemc._typing import Floats
+from finitemc._typing import Floats, Ints
 from finitemc.kernels.jit import inline, kernel
+from finitemc.kernels.structs import Struct, cast_to
 
-#: The parameter itself is a factor.
+#: The parameter itself is the factor.
 LINEAR = 0
-#: A factor exp(θ ln κ), with ln κ blended within |θ| < ½, as in CMS Combine.
+#: exp(θ ln κ), with ln κ blended within |θ| < ½, as in CMS Combine.
 LOG_NORMAL = 1
 #: The same outside |θ| < 1, and a polynomial inside: HistFactory's code 4.
 POLYNOMIAL = 2
-#: A shape variation, as in CMS Combine and HistFactory's code 4p.
-SHAPE = 3
-
-MODIFIER = np.dtype(
-    [
-        ("kind", np.int64),
-        ("parameter", np.int64),
-        ("template_row", np.int64),
-        ("shape_row", np.int64),
-        ("log_up", np.float64),
-        ("log_down", np.float64),
-        ("powers", np.float64, 6),
-    ]
-)
-Modifiers = NDArray[np.void]
 
 
-@inline
-def _step(x: float) -> tuple[float, float]:
-    """The sign of x, smoothed within |x| < 1 to second order, and its derivative."""
-    x = min(max(x, -1.0), 1.0)
-    square = x * x
-    return x * (square * (3 * square - 10) + 15) / 8, 15 / 8 * (square - 1) ** 2
+class Modifier(Struct):
+    """One factor of a scale."""
+
+    kind: int
+    parameter: int
+    log_up: float
+    log_down: float
+    # The polynomial is 1 + c1 θ + … + c6 θ⁶.
+    c1: float
+    c2: float
+    c3: float
+    c4: float
+    c5: float
+    c6: float
+
+
+as_modifiers = cast_to(Modifier)
 
 
 @inline
-def _factor(modifier: np.void, theta: float) -> tuple[float, float]:
-    """A modifier's factor on the scale, and its derivative."""
-    kind = modifier["kind"]
-    if kind == LINEAR:
-        return theta, 1.0
-    if kind == SHAPE:
-        return 1.0, 0.0
-    if kind == POLYNOMIAL and abs(theta) < 1:
-        value = slope = 0.0
-        for order in range(5, -1, -1):
-            slope = slope * theta + (order + 1) * modifier["powers"][order]
-            value = value * theta + modifier["powers"][order]
-        return 1 + theta * value, slope
-    odd = (modifier["log_up"] - modifier["log_down"]) / 2
-    even = (modifier["log_up"] + modifier["log_down"]) / 2
-    step, step_slope = _step(2 * theta)
-    value = math.exp(theta * (odd + even * step))
-    return value, value * (odd + even * (step + 2 * theta * step_slope))
+def blend(x: float) -> tuple[float, float, float]:
+    """|x|, smoothed within |x| < 1 as in Combine and HistFactory, and two derivatives."""
+    if abs(x) >= 1:
+        return abs(x), math.copysign(1.0, x), 0.0
+    y = x * x
+    return (
+        y * (y * (3 * y - 10) + 15) / 8,
+        x * (y * (18 * y - 40) + 30) / 8,
+        (y * (90 * y - 120) + 30) / 8,
+    )
+
+
+@inline
+def factor(m: Modifier, x: float) -> tuple[float, float, float]:
+    """A factor and its first two derivatives."""
+    if m.kind == LINEAR:
+        return x, 1.0, 0.0
+    if m.kind == POLYNOMIAL and abs(x) < 1:
+        y = x * x
+        even, odd = m.c2 + y * (m.c4 + y * m.c6), m.c1 + y * (m.c3 + y * m.c5)
+        slope = m.c1 + y * (3 * m.c3 + y * 5 * m.c5)
+        slope += x * (2 * m.c2 + y * (4 * m.c4 + y * 6 * m.c6))
+        bend = 2 * m.c2 + y * (12 * m.c4 + y * 30 * m.c6)
+        bend += x * (6 * m.c3 + y * 20 * m.c5)
+        return 1 + x * odd + y * even, slope, bend
+    odd, even = (m.log_up - m.log_down) / 2, (m.log_up + m.log_down) / 2
+    size, slope, bend = blend(2 * x)
+    value, rate = math.exp(x * odd + even * size / 2), odd + even * slope
+    return value, value * rate, value * (rate * rate + 2 * even * bend)
 
 
 @kernel
-def coefficients(x: Floats, modifiers: Modifiers, templates: int, out: Floats) -> None:
-    """Write the coefficient of each row to ``out``."""
-    for j in range(templates):
-        out[2 * j] = 1.0
-    for modifier in modifiers:
-        out[modifier["template_row"]] *= _factor(modifier, x[modifier["parameter"]])[0]
-    for j in range(templates):
-        out[2 * j + 1] = out[2 * j] * out[2 * j]
-    for modifier in modifiers:
-        if modifier["kind"] == SHAPE:
-            theta = x[modifier["parameter"]]
-            scaled = out[modifier["template_row"]] * theta
-            out[modifier["shape_row"]] = scaled
-            out[modifier["shape_row"] + 1] = scaled * _step(theta)[0]
-
-
-@kernel
-def pull_back(
-    x: Floats, modifiers: Modifiers, templates: int, by_row: Floats, out: Floats
+def coefficients(
+    x: Floats, modifiers: int, count: int, shapes: Ints, out: Floats
 ) -> None:
-    """Turn derivatives by each row's coefficient into derivatives by ``x``."""
-    # Products of the factors before and after each one avoid dividing by a zero.
-    factors = np.empty((len(modifiers), 2))
-    totals = np.empty((2 * templates, 2))
-    scale, by_scale = totals[:, 0], totals[:, 1]
-    for row in range(2 * templates):
-        scale[row] = 1.0
-    for m, modifier in enumerate(modifiers):
-        value, slope = _factor(modifier, x[modifier["parameter"]])
-        factors[m, 0], factors[m, 1] = value, slope * scale[modifier["template_row"]]
-        scale[modifier["template_row"]] *= value
-    for row in range(0, 2 * templates, 2):
-        by_scale[row] = by_row[row] + 2 * scale[row] * by_row[row + 1]
-    for p in range(len(out)):
-        out[p] = 0.0
-    for modifier in modifiers:
-        if modifier["kind"] == SHAPE:
-            p, row = modifier["parameter"], modifier["template_row"]
-            odd, even = by_row[modifier["shape_row"]], by_row[modifier["shape_row"] + 1]
-            step, step_slope = _step(x[p])
-            by_scale[row] += x[p] * (odd + even * step)
-            out[p] += scale[row] * (odd + even * (step + x[p] * step_slope))
-    for m in range(len(modifiers) - 1, -1, -1):
-        row = modifiers[m]["template_row"]
-        out[modifiers[m]["parameter"]] += by_scale[row] * factors[m, 1]
-        by_scale[row] *= factors[m, 0]
+    """Write the weights of one template's rows to ``out[0]``.
+
+    Any further rows of ``out`` are zeros, and get the derivatives by each of ``x``.
+    """
+    chain, derivatives = as_modifiers(modifiers), len(out) - 1
+    scale = 1.0
+    for m in range(count):
+        value, slope, _ = factor(chain[m], x[chain[m].parameter])
+        for p in range(derivatives):
+            out[1 + p, 0] *= value
+        if derivatives:
+            out[1 + chain[m].parameter, 0] += scale * slope
+        scale *= value
+    out[0, 0], out[0, 1] = scale, scale * scale
+    for p in range(derivatives):
+        out[1 + p, 1] = 2 * scale * out[1 + p, 0]
+    for s in range(len(shapes)):
+        theta = x[shapes[s]]
+        size, slope, _ = blend(theta)
+        for row in range(len(out)):
+            out[row, 2 + 2 * s] = out[row, 0] * theta
+            out[row, 3 + 2 * s] = out[row, 0] * size
+        if derivatives:
+            out[1 + shapes[s], 2 + 2 * s] += scale
+            out[1 + shapes[s], 3 + 2 * s] += scale * slope

@@ -10,8 +10,8 @@ import numpy as np
 from finitemc._typing import Floats
 from finitemc.kernels import gamma, stirling
 from finitemc.kernels.blocks import BLOCK, DATA, SOURCES, SUMW, SUMW2, VALUE
-from finitemc.kernels.intrinsics import call_block_routine
 from finitemc.kernels.jit import inline, kernel
+from finitemc.kernels.structs import as_reals, run
 
 
 @inline
@@ -33,9 +33,7 @@ def per_bin(
             work[DATA, i] = k[offset + i]
             work[SUMW, i] = sumw[offset + i]
             work[SUMW2, i] = sumw2[offset + i]
-        call_block_routine(
-            routine, work.ctypes.data, count, 0, options.ctypes.data, offset
-        )
+        run(routine, as_reals(work), count, 0, as_reals(options), offset)
         for i in range(count):
             out[offset + i] = _normalised(work[DATA, i], work[SUMW, i], work[VALUE, i])
 

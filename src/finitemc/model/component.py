@@ -1,7 +1,7 @@
 """What a cost needs from a model component."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
 from finitemc.model.parameters import Parameter
-from finitemc.model.resampling import Lumps, ScaledPoisson
+from finitemc.model.resampling import Lumps, noisy_counts
 
 
 class Source(ABC):
@@ -23,6 +23,8 @@ class Source(ABC):
     parameters: dict[str, Parameter]
     #: The bins where it has MC, or can predict anything at all.
     occupied: Bools
+    #: Whether its derivatives come from formulas, and not from differences.
+    exact_derivatives = False
 
     @abstractmethod
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
@@ -40,9 +42,38 @@ class Source(ABC):
         sumw, sumw2 = self.evaluate(values)[0]
         return Lumps(np.arange(len(sumw)), sumw, sumw2)
 
-    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
-        """The source as another MC production of the same size might have given it."""
-        return self.repeated(ScaledPoisson(*self.lumps(values)[1:]).draw(rng))
+    @property
+    def lump_count(self) -> int:
+        """How many there are."""
+        return len(self.occupied)
+
+    def event_counts(self, values: Floats) -> Floats:
+        """For each lump, the mean of the Poisson count behind it; zero if it is exact."""
+        return noisy_counts(*self.lumps(values)[1:])
+
+    def left_occupied(self, factors: Floats) -> Bools:
+        """``occupied`` after ``repeated``, for each row of factors."""
+        return self.occupied & (factors > 0)
+
+    @property
+    def yielding(self) -> Bools:
+        """The bins where it is known to have a yield, unless a parameter takes that away."""
+        return np.zeros(len(self.occupied), bool)
+
+    def is_proportional_to(self, name: str) -> bool:
+        """Whether a parameter is known to be a plain factor on it."""
+        return False
+
+    def may_jump(self) -> list[str]:
+        """The parameters in which it is not known to be continuous."""
+        return list(self.parameters)
+
+    def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
+        """A compiled routine and context to answer a ``Call`` as ``evaluate`` would.
+
+        Each row of ``factors`` makes a variant, as for ``repeated``.
+        """
+        return None
 
 
 class EventSource(Source):
@@ -54,6 +85,10 @@ class EventSource(Source):
     multiplicity: Floats | None
     #: Events per bin, multiplicities included.
     counts: Floats
+
+    @property
+    def lump_count(self) -> int:
+        return int(self.offsets[-1])
 
     @abstractmethod
     def weights(self, values: Floats, derivatives: bool = False) -> Floats:

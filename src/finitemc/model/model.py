@@ -7,22 +7,33 @@ from typing import Any, Self
 import numpy as np
 
 from finitemc._typing import Bools, Floats
-from finitemc.binning.contents import by_name, read
+from finitemc.binning.contents import Contents, by_name, read
+from finitemc.binning.grid import Grid
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import merge
 from finitemc.model.resampling import best_fit_factors
 from finitemc.model.template import Template
-from finitemc.model.template_source import Coefficients, TemplateSource
 
 
-def as_components(model: Any) -> dict[str, Component]:
+class Components:
     """What users pass as ``model``, with bare histograms as free templates."""
-    components = {}
-    for name, part in by_name(model).items():
-        if not isinstance(part, Component):
-            part = Template(read(part, f"sample {name!r}"))
-        components[name] = part
-    return components
+
+    def __init__(self, model: Any) -> None:
+        self._by_name = {
+            name: part
+            if isinstance(part, Component)
+            else Template(read(part, f"sample {name!r}"))
+            for name, part in by_name(model).items()
+        }
+
+    @property
+    def histograms(self) -> list[Contents]:
+        """The histograms behind them, whose axes serve data that have none."""
+        return [each._contents for each in self._by_name.values() if each._contents]
+
+    def bind(self, grid: Grid) -> "Model":
+        """Lay all of them out on the data's bins."""
+        return Model([each._bind(name, grid) for name, each in self._by_name.items()])
 
 
 class Model:
@@ -36,12 +47,6 @@ class Model:
             np.array([place[name] for name in source.parameters], np.int64)
             for source in sources
         ]
-        self.coefficients = Coefficients(self.templates, list(self.parameters))
-
-    @property
-    def templates(self) -> list[TemplateSource]:
-        """The sources that the kernels sum up themselves."""
-        return [source for source in self.sources if isinstance(source, TemplateSource)]
 
     @property
     def start(self) -> Floats:
@@ -60,13 +65,6 @@ class Model:
         other = object.__new__(type(self))
         other.__dict__ = {**self.__dict__, "sources": list(sources)}
         return other
-
-    def resampled(self, rng: np.random.Generator, x: Floats) -> Self:
-        """The model with another MC production."""
-        pairs = zip(self.sources, self.indices, strict=True)
-        return self.with_sources(
-            [each.resampled(rng, x[index]) for each, index in pairs]
-        )
 
     def conditioned(
         self, x: Floats, counts: Floats, scale: Floats, used: Bools, reach: float

@@ -42,7 +42,8 @@ def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
     merged: dict[str, Parameter] = {}
     for group in groups:
         for name, new in group.items():
-            old = merged.get(name, new)
+            if (old := merged.setdefault(name, new)) is new:
+                continue
             low, high = max(old.low, new.low), min(old.high, new.high)
             if low > high:
                 raise ValueError(

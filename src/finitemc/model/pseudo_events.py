@@ -36,6 +36,7 @@ class PseudoEvents(Source):
         self.name = donor.name
         self.parameters = donor.parameters
         self.occupied = bins
+        self.exact_derivatives = donor.exact_derivatives
         self._donor = donor
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
@@ -45,4 +46,7 @@ class PseudoEvents(Source):
         )
 
     def repeated(self, factors: Floats) -> Self:
-        return self
+        return type(self)(self._donor, self.occupied & (factors > 0))
+
+    def may_jump(self) -> list[str]:
+        return self._donor.may_jump()

@@ -20,25 +20,14 @@ class Lumps(NamedTuple):
     sumw2: Floats
 
 
-class ScaledPoisson:
-    """Redraws each lump as sumw²/sumw2 events of equal weight (Bohm and Zech 2014).
+def noisy_counts(sumw: Floats, sumw2: Floats) -> Floats:
+    """Each lump as sumw²/sumw2 events of equal weight (Bohm and Zech 2014).
 
-    One without variance, or whose weights cancel exactly, stays as it is.
+    One without variance, or whose weights cancel exactly, gets zero: it stays as it is.
     """
-
-    def __init__(self, sumw: Floats, sumw2: Floats) -> None:
-        square = sumw * sumw
-        self._noisy = (square < _MOST_EVENTS * sumw2) & (square > 0)
-        self._events = square[self._noisy] / sumw2[self._noisy]
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """Per lump, the factor by which another production changes sumw and sumw2."""
-        drawn: Floats = rng.poisson(self._events) / self._events
-        if len(drawn) == len(self._noisy):
-            return drawn
-        factors = np.ones(len(self._noisy))
-        factors[self._noisy] = drawn
-        return factors
+    square = sumw * sumw
+    noisy = square < _MOST_EVENTS * sumw2
+    return np.divide(square, sumw2, out=np.zeros(len(sumw)), where=noisy)
 
 
 def best_fit_factors(

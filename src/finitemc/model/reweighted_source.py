@@ -1,11 +1,12 @@
 """Reweighted events, sorted into the data's bins."""
 
+import itertools
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from finitemc._typing import Floats, Ints
+from finitemc._typing import Bools, Floats, Ints
 from finitemc.model.component import EventSource
 from finitemc.model.parameters import describe
 from finitemc.model.resampling import Lumps
@@ -29,6 +30,7 @@ class ReweightedSource(EventSource):
     ) -> None:
         self.name, self.parameters, self.offsets = name, function.parameters, offsets
         self._weigher, self._order = weigher, order
+        self.exact_derivatives = weigher.exact_derivatives
         self._count(None)
 
     def _count(self, multiplicity: Floats | None) -> None:
@@ -100,8 +102,22 @@ class ReweightedSource(EventSource):
         before = 1.0 if self.multiplicity is None else self.multiplicity
         return self._with_multiplicity(factors * before)
 
-    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
-        mean = 1.0 if self.multiplicity is None else self.multiplicity
-        return self._with_multiplicity(
-            rng.poisson(mean, len(self._order)).astype(np.float64)
+    def event_counts(self, values: Floats) -> Floats:
+        return (
+            np.ones(len(self._order))
+            if self.multiplicity is None
+            else self.multiplicity
+        )
+
+    def left_occupied(self, factors: Floats) -> Bools:
+        return self._per_bin(factors * self.event_counts(factors)) > 0
+
+    def may_jump(self) -> list[str]:
+        return list(itertools.compress(self.parameters, self._weigher.may_jump()))
+
+    def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
+        if factors is None:
+            return self._weigher.compiled(self.multiplicity, shared=True)
+        return self._weigher.compiled(
+            factors * self.event_counts(factors), shared=False
         )

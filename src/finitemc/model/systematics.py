@@ -9,57 +9,43 @@ import numpy as np
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.binning.grid import Grid
-from finitemc.kernels.modifiers import LINEAR, LOG_NORMAL, POLYNOMIAL, SHAPE
+from finitemc.kernels.modifiers import LINEAR, LOG_NORMAL, POLYNOMIAL
 
 
-class Effect(NamedTuple):
-    """What one parameter does to a template; see ``kernels.modifiers``."""
+class Factor(NamedTuple):
+    """One factor of a template's scale; see ``kernels.modifiers``."""
 
     kind: int
     #: ``None`` stands for the result of the template's scale function.
     parameter: str | None
-    log_up: float = 0.0
-    log_down: float = 0.0
-    powers: tuple[float, ...] = (0.0,) * 6
-    rows: Floats | None = None
+    #: The factors at +1 and at −1.
+    up: float = 1.0
+    down: float = 1.0
 
 
-def linear(parameter: str | None) -> Effect:
+def linear(parameter: str | None) -> Factor:
     """The parameter as a factor."""
-    return Effect(LINEAR, parameter)
+    return Factor(LINEAR, parameter)
 
 
-def log_normal(parameter: str, up: float, down: float) -> Effect:
-    """A factor of ``up`` at +1 and ``down`` at −1, interpolated as in Combine."""
-    return Effect(LOG_NORMAL, parameter, math.log(up), math.log(down))
+def histfactory_norm(parameter: str, up: float, down: float) -> Factor:
+    """``up`` at +1 and ``down`` at −1, interpolated as in HistFactory."""
+    return Factor(POLYNOMIAL, parameter, up, down)
 
 
-def histfactory_norm(parameter: str, up: float, down: float) -> Effect:
-    """The same, with a polynomial that meets the exponentials to second order at ±1."""
-    n = np.arange(1, 7)
-    conditions, targets = [], []
-    for side, factor in ((1.0, up), (-1.0, down)):
-        rate = side * math.log(factor)
-        conditions += [side**n, n * side ** (n - 1), n * (n - 1) * side**n]
-        targets += [factor - 1, factor * rate, factor * rate**2]
-    powers = tuple(np.linalg.solve(conditions, targets))
-    return Effect(POLYNOMIAL, parameter, math.log(up), math.log(down), powers)
+class Effect(NamedTuple):
+    """What a systematic does to a template."""
 
-
-def shape(parameter: str, nominal: Floats, up: Floats, down: Floats) -> Effect:
-    """``up`` at +1 and ``down`` at −1, smooth between them and linear beyond."""
-    return Effect(
-        SHAPE, parameter, rows=np.stack([up - down, up + down - 2 * nominal]) / 2
-    )
+    factor: Factor
+    #: The shapes at +1 and at −1, if it changes the shape.
+    sides: Floats | None = None
 
 
 class Systematic(ABC):
     """An entry of a template's ``systematics``."""
 
     @abstractmethod
-    def _effects(
-        self, name: str, nominal: Floats, grid: Grid, subject: str
-    ) -> list[Effect]:
+    def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         """What the parameter ``name`` does to the template ``nominal``."""
 
 
@@ -82,10 +68,8 @@ class LogNormal(Systematic):
                 )
         self._factors = float(up), 1 / up if down is None else float(down)
 
-    def _effects(
-        self, name: str, nominal: Floats, grid: Grid, subject: str
-    ) -> list[Effect]:
-        return [log_normal(name, *self._factors)]
+    def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
+        return Effect(Factor(LOG_NORMAL, name, *self._factors))
 
 
 class Morph(Systematic):
@@ -108,9 +92,7 @@ class Morph(Systematic):
             "down": read(down, "the down variation"),
         }
 
-    def _effects(
-        self, name: str, nominal: Floats, grid: Grid, subject: str
-    ) -> list[Effect]:
+    def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         shapes, factors = [], []
         for side, contents in self._sides.items():
             label = f"the {side} variation {name!r} of {subject}"
@@ -126,4 +108,4 @@ class Morph(Systematic):
                 )
             shapes.append(varied / factor)
             factors.append(factor)
-        return [log_normal(name, *factors), shape(name, nominal, *shapes)]
+        return Effect(Factor(LOG_NORMAL, name, *factors), np.array(shapes))

@@ -81,23 +81,24 @@ class Template(Component):
                 f"Cannot normalise {subject}, whose total is {total:g}. Leave it out, or "
                 "pass normalize=False."
             )
-        effects = [
-            effect
-            for key, systematic in self._systematics.items()
-            for effect in systematic._effects(key, moments[0], grid, subject)
-        ]
+        factors, shapes = [], {}
+        for key, systematic in self._systematics.items():
+            effect = systematic._effect(key, moments[0], grid, subject)
+            factors.append(effect.factor)
+            if effect.sides is not None:
+                shapes[key] = effect.sides
         scale = name if self._scale is None else self._scale
         factor, function, own = 1 / total if self._normalize else 1.0, None, {}
         if isinstance(scale, str):
             own = {scale: Parameter(total if self._normalize else 1.0, 0.0)}
-            effects.insert(0, linear(scale))
+            factors.insert(0, linear(scale))
         elif isinstance(scale, UserFunction):
             own, function = scale.parameters, scale
-            effects.insert(0, linear(None))
+            factors.insert(0, linear(None))
         else:
             factor *= scale
         parameters = merge([own, dict.fromkeys(self._systematics, _NUISANCE)])
-        source = TemplateSource(name, moments, effects, parameters, function)
+        source = TemplateSource(name, moments, factors, shapes, parameters, function)
         source.total = factor * total * self._normalize
         return source.scaled(np.float64(factor))
 

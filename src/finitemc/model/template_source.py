@@ -1,23 +1,28 @@
-"""Templates as rows of numbers, and the coefficients that parameters give them."""
+"""Templates as rows of numbers, and the weights that parameters give them."""
 
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from finitemc._typing import Bools, Floats
-from finitemc.kernels import modifiers
+from finitemc.kernels.modifiers import LINEAR, Modifier, coefficients
 from finitemc.model.component import Source
 from finitemc.model.differences import with_derivatives
 from finitemc.model.parameters import Parameter, describe
-from finitemc.model.resampling import ScaledPoisson
-from finitemc.model.systematics import Effect
+from finitemc.model.resampling import noisy_counts
+from finitemc.model.systematics import Factor
 from finitemc.model.user_function import UserFunction
 
 
 class TemplateSource(Source):
-    """A template whose ``rows`` are sumw, sumw2, and two for each shape variation."""
+    """A template whose ``rows`` are sumw, sumw2, and two for each shape variation.
+
+    ``modifiers`` and ``shapes`` refer to its own parameters by place. The result of its
+    scale function, if it has one, comes after them.
+    """
 
     #: For a normalised template, the total of sumw, which resampling keeps.
     total = 0.0
@@ -26,134 +31,130 @@ class TemplateSource(Source):
         self,
         name: str,
         moments: Floats,
-        effects: Sequence[Effect],
+        factors: Sequence[Factor],
+        shapes: Mapping[str, ArrayLike],
         parameters: Mapping[str, Parameter],
         function: UserFunction | None = None,
     ) -> None:
-        self.name = name
-        self.parameters = dict(parameters)
-        self.function = function
-        shapes = [effect.rows for effect in effects if effect.rows is not None]
-        self.rows = np.concatenate([moments, *shapes])
-        self.effects = [effect._replace(rows=None) for effect in effects]
-        self._coefficients = Coefficients([self], list(parameters))
+        self.name, self.parameters, self.function = name, dict(parameters), function
+        self.exact_derivatives = function is None
+        place = {key: index for index, key in enumerate([*parameters, None])}
+        self.modifiers = _modifiers(factors, place)
+        self.shapes = np.array([place[key] for key in shapes], np.int64)
+        self.rows = np.empty((2 + 2 * len(shapes), moments.shape[1]))
+        self.rows[:2] = moments
+        if shapes:
+            up, down = np.array(list(shapes.values()), np.float64).swapaxes(0, 1)
+            self.rows[2::2] = (up - down) / 2
+            self.rows[3::2] = (up + down - 2 * moments[0]) / 2
+
+    @functools.cached_property
+    def occupied(self) -> Bools:  # type: ignore[override]
+        return self.rows.any(axis=0)
 
     @property
-    def occupied(self) -> Bools:  # type: ignore[override]
-        return np.logical_or.reduce(self.rows != 0)  # type: ignore[no-any-return]
+    def yielding(self) -> Bools:
+        return np.asarray((self.rows[0] != 0) | self.rows[2:].any(axis=0))
 
-    def with_rows(self, rows: Floats) -> Self:
-        """The same template with other contents."""
+    def _with_rows(self, rows: Floats) -> Self:
         other = object.__new__(type(self))
         other.__dict__ = {**self.__dict__, "rows": rows}
-        other.__dict__.pop("_noise", None)
+        other.__dict__.pop("occupied", None)
         return other
 
     def scaled(self, factor: np.float64) -> Self:
         """The template with all weights multiplied."""
         rows = self.rows * factor
         rows[1] *= factor
-        return self.with_rows(rows)
+        return self._with_rows(rows)
+
+    def scale_function(self, values: Floats, derivatives: bool = False) -> Floats:
+        """The function's result in a column, from the first of the template's ``values``."""
+        assert self.function is not None
+        own = self.function.parameters
+        if derivatives:
+            return with_derivatives(self._scale, values[: len(own)], list(own.values()))
+        return self._scale(values[: len(own)])[np.newaxis]
+
+    def _scale(self, values: Floats) -> Floats:
+        assert self.function is not None
+        scale = np.asarray(self.function(values), np.float64).ravel()
+        if len(scale) != 1 or not np.isfinite(scale[0]):
+            raise ValueError(
+                f"The scale of sample {self.name!r} is {scale} at "
+                f"{describe(self.function.parameters, values)}. It must be one finite "
+                "number; limit the parameters to where it is."
+            )
+        return scale
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
-        factors = self._coefficients(values)[np.newaxis]
-        if derivatives:
-            factors = np.concatenate([factors, self._coefficients.jacobian(values)])
-        result: Floats = factors[:, :2, np.newaxis] * self.rows[:2]
+        scale = self.function and self.scale_function(values, derivatives)
+        x = np.array(values) if scale is None else np.append(values, scale[0])
+        weights = np.zeros((1 + derivatives * len(x), len(self.rows)))
+        chain = self.modifiers
+        coefficients(x, chain.ctypes.data, len(chain), self.shapes, weights)
+        if derivatives and scale is not None:
+            weights[1 : len(scale)] += scale[1:] * weights[-1]
+            weights = weights[:-1]
+        result: Floats = weights[:, :2, np.newaxis] * self.rows[:2]
         if len(self.rows) > 2:
-            result[:, 0] += factors[:, 2:] @ self.rows[2:]
+            result[:, 0] += weights[:, 2:] @ self.rows[2:]
         return result
 
-    @functools.cached_property
-    def _noise(self) -> ScaledPoisson:
-        return ScaledPoisson(self.rows[0], self.rows[1])
-
-    def resampled(self, rng: np.random.Generator, values: Floats) -> Self:
+    def event_counts(self, values: Floats) -> Floats:
         # The rows know the number of events even where the scale is zero.
-        return self.repeated(self._noise.draw(rng))
+        return noisy_counts(self.rows[0], self.rows[1])
+
+    def repeated_rows(self, factors: Floats) -> Floats:
+        """The rows after ``repeated``, for each row of factors."""
+        # Variations are made of the same events, so they follow the nominal.
+        rows = self.rows * factors[:, np.newaxis]
+        if self.total:
+            totals = rows[:, 0].sum(axis=1, keepdims=True)
+            ratio = self.total / np.where(totals > 0, totals, self.total)
+            rows *= ratio[:, np.newaxis]
+            rows[:, 1] *= ratio
+        return rows
 
     def repeated(self, factors: Floats) -> Self:
-        # Variations are made of the same events, so they follow the nominal.
-        rows = self.rows * factors
-        if self.total and (total := np.add.reduce(rows[0])) > 0:
-            rows *= self.total / total
-            rows[1] *= self.total / total
-        return self.with_rows(rows)
+        return self._with_rows(self.repeated_rows(factors[np.newaxis])[0])
 
-
-def stacked_rows(templates: Sequence[TemplateSource]) -> list[Floats]:
-    """The rows of all templates, in the order that ``Coefficients`` gives them."""
-    return [t.rows[:2] for t in templates] + [t.rows[2:] for t in templates]
-
-
-class Coefficients:
-    """The map from the parameters ``names`` to the coefficients of templates' rows.
-
-    The kernels know no Python functions. Each scale function's result is therefore
-    appended to the parameters by ``extend``, and ``fold`` applies the chain rule.
-    """
-
-    def __init__(
-        self, templates: Sequence[TemplateSource], names: Sequence[str]
-    ) -> None:
-        place = {name: index for index, name in enumerate(names)}
-        self.templates = len(templates)
-        self.rows = 2 * len(templates)
-        self.functions: list[tuple[str, UserFunction, list[int]]] = []
-        records = []
-        for j, template in enumerate(templates):
-            computed = len(names) + len(self.functions)
-            if (function := template.function) is not None:
-                indices = [place[name] for name in function.parameters]
-                self.functions.append((template.name, function, indices))
-            for kind, name, log_up, log_down, powers, _ in template.effects:
-                index = computed if name is None else place[name]
-                records.append(
-                    (kind, index, 2 * j, self.rows, log_up, log_down, powers)
-                )
-                self.rows += 2 * (kind == modifiers.SHAPE)
-        self.modifiers = np.array(records, modifiers.MODIFIER)
-
-    def extend(self, x: Floats) -> Floats:
-        """The parameters, followed by the result of each scale function."""
-        if not self.functions:
-            return x
-        scales = [
-            _scale(name, each, x[indices]) for name, each, indices in self.functions
-        ]
-        return np.concatenate([x, *scales])
-
-    def fold(self, x: Floats, by_extended: Floats) -> Floats:
-        """Derivatives by ``x``, from those by ``extend(x)`` along the first axis."""
-        by_x = by_extended[: len(x)]
-        for place, (name, function, indices) in enumerate(self.functions, start=len(x)):
-            slopes = with_derivatives(
-                functools.partial(_scale, name, function),
-                x[indices],
-                list(function.parameters.values()),
-            )
-            by_x[indices] += np.multiply.outer(slopes[1:, 0], by_extended[place])
-        return by_x
-
-    def __call__(self, x: Floats) -> Floats:
-        out = np.empty(self.rows)
-        modifiers.coefficients(self.extend(x), self.modifiers, self.templates, out)
-        return out
-
-    def jacobian(self, x: Floats) -> Floats:
-        """Derivatives of the coefficients, with shape (parameters, rows)."""
-        extended = self.extend(x)
-        out = np.empty((self.rows, len(extended)))
-        for unit, row in zip(np.eye(self.rows), out, strict=True):
-            modifiers.pull_back(extended, self.modifiers, self.templates, unit, row)
-        return self.fold(x, out.T)
-
-
-def _scale(name: str, function: UserFunction, values: Floats) -> Floats:
-    scale = np.asarray(function(values), np.float64).ravel()
-    if len(scale) != 1 or not np.isfinite(scale[0]):
-        raise ValueError(
-            f"The scale of sample {name!r} is {scale} at {describe(function.parameters, values)}. It "
-            "must be one finite number; limit the parameters to where it is."
+    def is_proportional_to(self, name: str) -> bool:
+        place = list(self.parameters).index(name)
+        kinds = self.modifiers["kind"][self.modifiers["parameter"] == place].tolist()
+        return (
+            kinds == [LINEAR]
+            and place not in self.shapes
+            and name not in self.may_jump()
         )
-    return scale
+
+    def may_jump(self) -> list[str]:
+        return list(self.function.parameters) if self.function else []
+
+
+@functools.cache
+def _polynomial_solver() -> Floats:
+    """From a factor less 1 and two derivatives, at +1 and then at −1, to c1 … c6."""
+    n = np.arange(1, 7)
+    conditions = [
+        [side**n, n * side ** (n - 1), n * (n - 1) * side**n] for side in (1.0, -1.0)
+    ]
+    return np.linalg.inv(np.reshape(conditions, (6, 6))).T
+
+
+def _modifiers(
+    factors: Sequence[Factor], place: Mapping[str | None, int]
+) -> NDArray[np.void]:
+    numbers = np.zeros((len(factors), len(Modifier.dtype)))
+    if factors:
+        kinds, names, *ends = zip(*factors, strict=True)
+        numbers.view(np.int64)[:, :2].T[:] = kinds, [place[name] for name in names]
+    if any(each.kind for each in factors):
+        (up, down), logs = (sides := np.array(ends)), np.log(sides)
+        first, second = sides * logs, sides * logs**2
+        targets = [up - 1, first[0], second[0], down - 1, -first[1], second[1]]
+        numbers[:, 2:4], numbers[:, 4:] = (
+            logs.T,
+            np.transpose(targets) @ _polynomial_solver(),
+        )
+    return numbers.view(Modifier.dtype).ravel()

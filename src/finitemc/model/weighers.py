@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from finitemc._typing import Floats, Ints
 from finitemc.kernels import events, threads
 from finitemc.kernels.events import CHUNK
+from finitemc.kernels.jit import address
+from finitemc.kernels.structs import Records
 from finitemc.model.compiler.codegen import routine
 from finitemc.model.compiler.derivatives import differentiate
-from finitemc.model.compiler.graph import interpret
+from finitemc.model.compiler.graph import interpret, tested_inputs
 from finitemc.model.compiler.tracing import Trace
 from finitemc.model.differences import with_derivatives
 from finitemc.model.user_function import UserFunction
@@ -21,11 +23,12 @@ from finitemc.model.user_function import UserFunction
 # Each piece costs a turn at the GIL, so n pieces take n² times this many events.
 _EVENTS_PER_PIECE = 20_000
 _MOST_PIECES = 32
-_ONCE_EACH = np.empty(0)
 
 
 class Weigher(Protocol):
-    """Both methods give one row for the value, and with ``derivatives`` one per parameter."""
+    """Results have one row for the value, and with ``derivatives`` one per parameter."""
+
+    exact_derivatives: bool
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         """Shape (rows, events)."""
@@ -35,9 +38,19 @@ class Weigher(Protocol):
     ) -> Floats | None:
         """Shape (rows, 2, bins), or ``None`` to have the ``weights`` checked and summed."""
 
+    def may_jump(self) -> list[bool]:
+        """For each parameter, whether a weight might be discontinuous in it."""
+
+    def compiled(
+        self, multiplicity: Floats | None, shared: bool
+    ) -> tuple[int, Records] | None:
+        """As for a ``Source``. Unless it is ``shared``, each variant has a row of its own."""
+
 
 class NumpyWeigher:
     """Calls the function on all events, since it may look at whole columns."""
+
+    exact_derivatives = False
 
     def __init__(
         self, function: UserFunction, columns: Sequence[Any], size: int, order: Any
@@ -75,14 +88,30 @@ class NumpyWeigher:
     ) -> None:
         return None
 
+    def may_jump(self) -> list[bool]:
+        return [True] * len(self._function.parameters)
+
+    def compiled(self, multiplicity: Floats | None, shared: bool) -> None:
+        return None
+
+
+class _Piece(NamedTuple):
+    chunks: slice
+    events: slice
+    bins: slice
+    offsets: Ints
+
 
 class CompiledWeigher:
     """Runs a traced function over its own copy of the columns, with ``kernels.events``."""
+
+    exact_derivatives = True
 
     def __init__(
         self, trace: Trace, order: NDArray[np.integer] | slice, offsets: Ints
     ) -> None:
         self._program, self._constants = trace.program, trace.constants
+        self._parameters = trace.parameters
         self._size, self._bins = int(offsets[-1]), len(offsets) - 1
         chunks = -(-self._size // CHUNK)
         self._table = np.empty((chunks, len(trace.columns), CHUNK))
@@ -100,32 +129,45 @@ class CompiledWeigher:
             high = int(np.searchsorted(offsets, end)) if stop < chunks else self._bins
             own = offsets[low : high + 1].clip(start, end) - start
             self._pieces.append(
-                (slice(first, stop), slice(start, end), slice(low, high), own)
+                _Piece(slice(first, stop), slice(start, end), slice(low, high), own)
             )
 
     @functools.cached_property
-    def _routines(self) -> dict[int, int]:
+    def _addresses(self) -> dict[Any, Any]:
+        """What holds in this process only: routines, and records without multiplicities."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            key: value for key, value in self.__dict__.items() if key != "_routines"
+            key: value for key, value in self.__dict__.items() if key != "_addresses"
         }
 
-    def _prepare(self, values: Floats, derivatives: bool) -> tuple[int, int, Floats]:
-        """The number of rows, the routine's address, and its inputs."""
-        rows = 1 + derivatives * len(values)
-        if rows not in self._routines:
-            self._routines[rows] = routine(differentiate(self._program, rows - 1))
-        return rows, self._routines[rows], np.concatenate((values, self._constants))
+    def _describe(self, piece: _Piece, derivatives: bool, **fields: Any) -> Records:
+        if derivatives not in self._addresses:
+            self._addresses[derivatives] = {
+                "routine": routine(differentiate(self._program, 0)),
+                "derivative_routine": derivatives
+                and routine(differentiate(self._program, self._parameters)),
+                "columns": self._table.shape[1],
+                "parameters": self._parameters,
+                "constants": self._constants,
+                "constant_count": len(self._constants),
+            }
+        own = {"table": self._table[piece.chunks], "offsets": piece.offsets}
+        fields |= own | {"bins": len(piece.offsets) - 1}
+        return Records(events.Events, self._addresses[derivatives] | fields)
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
-        rows, address, inputs = self._prepare(values, derivatives)
+        rows = 1 + derivatives * len(values)
         out = np.empty((rows, self._size))
-        events.weights(address, self._table, inputs, out)
+        whole = self._describe(
+            self._pieces[0]._replace(chunks=slice(None)), derivatives
+        )
+        events.weights(whole.address, np.array(values), out)
         doubtful = np.flatnonzero(~np.isfinite(out[0]))
         if len(doubtful):
             columns = self._table[doubtful // CHUNK, :, doubtful % CHUNK].T
+            inputs = np.concatenate((values, self._constants))
             results = interpret(differentiate(self._program, rows - 1), columns, inputs)
             for row, result in zip(out, results, strict=True):
                 row[doubtful] = result
@@ -134,24 +176,52 @@ class CompiledWeigher:
     def sums(
         self, values: Floats, derivatives: bool, multiplicity: Floats | None
     ) -> Floats | None:
-        rows, address, inputs = self._prepare(values, derivatives)
+        rows, values = 1 + derivatives * len(values), np.array(values)
+        if multiplicity is not None:
+            records = [
+                self._describe(
+                    each, derivatives, multiplicity=multiplicity[each.events]
+                )
+                for each in self._pieces
+            ]
+        elif not (records := self._addresses.get((derivatives, None), [])):
+            records = [self._describe(each, derivatives) for each in self._pieces]
+            self._addresses[derivatives, None] = records
 
-        def add_up(piece: tuple[slice, slice, slice, Ints]) -> Floats | None:
-            chunks, span, _, offsets = piece
-            times = _ONCE_EACH if multiplicity is None else multiplicity[span]
-            out = np.zeros((rows, 2, len(offsets) - 1))
-            finite = events.bin_sums(
-                address, self._table[chunks], inputs, offsets, times, out
-            )
+        def add_up(index: int) -> Floats | None:
+            out = np.empty((rows, 2, len(self._pieces[index].offsets) - 1))
+            finite = events.sums_of(_bin_sums(), records[index].address, values, out)
             return out if finite else None
 
-        if len(self._pieces) == 1:
-            return add_up(self._pieces[0])
+        if len(records) == 1:
+            return add_up(0)
         total = np.zeros((rows, 2, self._bins))
-        for piece, part in zip(
-            self._pieces, threads.each(add_up, self._pieces), strict=True
-        ):
+        parts = threads.each(add_up, range(len(records)))
+        for piece, part in zip(self._pieces, parts, strict=True):
             if part is None:
                 return None
-            total[..., piece[2]] += part
+            total[..., piece.bins] += part
         return total
+
+    def may_jump(self) -> list[bool]:
+        tested = tested_inputs(self._program)
+        return [place in tested for place in range(self._parameters)]
+
+    def compiled(
+        self, multiplicity: Floats | None, shared: bool
+    ) -> tuple[int, Records] | None:
+        if len(self._pieces) > 1:  # threads gain more than Python loses
+            return None
+        return _bin_sums(), self._describe(
+            self._pieces[0],
+            True,
+            multiplicity=0
+            if multiplicity is None
+            else np.ascontiguousarray(multiplicity),
+            multiplicity_stride=0 if shared else self._size,
+        )
+
+
+@functools.cache
+def _bin_sums() -> int:
+    return address(events.bin_sums)

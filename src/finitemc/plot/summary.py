@@ -17,9 +17,8 @@ def save_summary(
     scans = scans[: max(_MOST_PANELS - len(spectra), 1)]
     figure, axes = style.panels(len(spectra) + len(scans), (6.0, 4.8))
     try:
-        for ax, (cost, values) in zip(axes, spectra, strict=False):
-            style.pyplot.sca(ax)
-            cost.visualize(values)
+        for ax, (channel, values) in zip(axes, spectra, strict=False):
+            channel.draw(values, None, ax)
         for ax, scan in zip(axes[len(spectra) :], scans, strict=True):
             scan.plot(ax=ax)
         figure.savefig(path, format=path.suffix[1:] or "png")

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numba
 
-from finitemc.kernels.blocks import address
+from finitemc.kernels.blocks import routine_address
 from finitemc.kernels.events import CHUNK
 from finitemc.model.compiler.graph import OPERATIONS, Program
 
@@ -104,7 +104,7 @@ def routine(program: Program) -> int:
             exec(compile(text, _store(name, text), "exec"), module.__dict__)
             sys.modules[name] = module
         # Without fused multiply-adds, the user's arithmetic rounds exactly as in NumPy.
-        return address(sys.modules[name].weigh, fastmath=False)
+        return routine_address(sys.modules[name].weigh, fastmath=False)
 
 
 def _store(name: str, text: str) -> str:

@@ -131,6 +131,16 @@ class Graph:
         )
 
 
+def tested_inputs(program: Program) -> set[int]:
+    """The inputs that reach a comparison or a table, where a result can jump."""
+    reached: set[int] = set()
+    for place, (operation, operands, _) in reversed(list(enumerate(program.nodes))):
+        if place in reached or operation in TESTS or operation == "interp":
+            reached.update(operands)
+    nodes = (program.nodes[place] for place in reached)
+    return {int(node.datum) for node in nodes if node.operation == "input"}
+
+
 def interpret(program: Program, columns: Any, inputs: Any) -> list[Any]:
     """The results with NumPy, which has no limit on angles."""
     values: list[Any] = []

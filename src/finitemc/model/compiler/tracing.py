@@ -25,11 +25,12 @@ class UntraceableError(Exception):
 
 
 class Trace(NamedTuple):
-    """A program, whose inputs are the parameters followed by ``constants``."""
+    """A program, whose inputs are so many ``parameters`` followed by ``constants``."""
 
     program: Program
     columns: list[Floats]
     constants: Floats
+    parameters: int
 
 
 class _Recorder:
@@ -232,5 +233,5 @@ def trace(function: UserFunction, columns: Sequence[Any], events: int) -> Trace:
     )
     constants = np.array(recorder.inputs[count:], np.float64)
     return Trace(
-        Program(nodes, results), [recorder.columns[i] for i in used], constants
+        Program(nodes, results), [recorder.columns[i] for i in used], constants, count
     )

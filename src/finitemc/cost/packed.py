@@ -1,0 +1,270 @@
+"""Channels and constraints as one compiled ``Objective``."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numba
+import numpy as np
+
+from finitemc._typing import Floats, Ints
+from finitemc.cost.channel import Channel
+from finitemc.cost.table import Room
+from finitemc.kernels import lapack, threads
+from finitemc.kernels.blocks import routine_address
+from finitemc.kernels.calls import Callback, take_error
+from finitemc.kernels.jit import address, entry
+from finitemc.kernels.objective import FISHER, GRADIENT, VALUE, Objective
+from finitemc.kernels.packed import bends, bins, evaluate, externals, layout, scales
+from finitemc.kernels.structs import Records
+from finitemc.kernels.vectors import padded
+
+if TYPE_CHECKING:
+    from finitemc.cost.terms import Gaussian
+
+#: Of an error: the step for second derivatives, if the first are exact, and if they are not.
+_FINE_STEP, _COARSE_STEP = 1e-4, 1e-3
+_NOTHING = np.empty(0)
+_ROW = numba.float64[::1]
+
+Function = Callable[[Floats, bool], Floats]
+
+
+class Packed:
+    """It answers requests up to ``order``, and compiles no more than those need.
+
+    With ``compiled_sources``, sources that can do without Python do. They cannot say why a
+    weight is undefined, nor remember a result from one call to the next.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        channels: Sequence[tuple[Channel, Ints]],
+        gaussians: Sequence[tuple["Gaussian", Ints]],
+        order: int,
+        compiled_sources: bool,
+    ) -> None:
+        self.size, self._order, self._compiled_sources = size, order, compiled_sources
+        wholes = [pair for pair in channels if pair[0].form.likelihood is None]
+        if order < FISHER:  # else they lend the solver a curvature
+            channels = [pair for pair in channels if pair[0].form.likelihood]
+        self.stride = padded(size + sum(len(c.table.functions) for c, _ in channels))
+        self._room, self._shifted = Room(), 0
+        self._room.take(self.stride)
+        #: Whether any source runs without Python.
+        self.has_compiled_sources = False
+        self._functions: list[dict[str, Any]] = []
+        self._sources: list[dict[str, Any]] = []
+        self.bins = 0
+        terms = [self._term(channel, places) for channel, places in channels]
+        outside = self._functions + [self._whole(*pair) for pair in wholes]
+        self.calls_python = any(
+            isinstance(each["routine"], Callback) for each in outside + self._sources
+        )
+        all_externals = Records(layout.External, *outside, *self._sources)
+        for term in terms:
+            skipped = len(outside) + term["externals"]
+            term["externals"] = (
+                all_externals.address + skipped * layout.External.dtype.itemsize
+            )
+        tables = [channel.table for channel, _ in channels]
+        self.uses_blas = order >= FISHER and any(
+            table.directions >= bends.MANY_DIRECTIONS for table in tables
+        )
+        shared = order < FISHER and any(table.fields["pieces"] > 1 for table in tables)
+        plan = {
+            "size": size,
+            "stride": self.stride,
+            "bins": self.bins,
+            "terms": Records(layout.Term, *terms),
+            "term_count": len(terms),
+            "gaussians": Records(layout.Gaussian, *(_gaussian(*g) for g in gaussians)),
+            "gaussian_count": len(gaussians),
+            "externals": all_externals,
+            "function_count": len(self._functions),
+            "whole_count": len(wholes),
+            "external_count": len(outside) + len(self._sources),
+            "at_shifted": self._room.take(self._shifted * (order >= FISHER)),
+            "at_channel": self._room.size,
+            "spread": shared and _spread(),
+            "dgemm": self.uses_blas and lapack.routine("dgemm"),
+        }
+        small = max((table.small_room for table in tables), default=0)
+        large = max((table.large_room(self.stride) for table in tables), default=0)
+        self._objective = Records(
+            Objective,
+            {
+                "evaluate": address(evaluate.evaluate),
+                "context": Records(layout.Plan, plan | _routines(order >= FISHER)),
+                "size": size,
+                "stride": self.stride,
+                "small_scratch": self._room.size + small,
+                "large_scratch": self._room.size + large,
+                "incomplete": any(each["size"] for each in outside + self._sources),
+            },
+        )
+        self.address = self._objective.address
+
+    def _external(
+        self, routine: Any, places: Ints, length: int, step: float, context: Any = 0
+    ) -> dict[str, Any]:
+        results = length * (1 + len(places) * (self._order > VALUE))
+        self._shifted = max(self._shifted, results)
+        return {
+            "routine": routine,
+            "context": context,
+            "size": len(places),
+            "places": places,
+            "length": length,
+            "step": step,
+            "at_known": self._room.take(1 + len(places)),
+            "at_results": self._room.take(results),
+            "at_slopes": self._room.take(length * (self._order > VALUE)),
+        }
+
+    def _term(self, channel: Channel, places: Ints) -> dict[str, Any]:
+        table, model, likelihood = channel.table, channel.model, channel.form.likelihood
+        results = self.size + len(self._functions) + np.arange(len(table.functions))
+        for i in table.functions:
+            template = table.templates[i]
+            own = places[model.indices[i][: len(template.function.parameters)]]
+            routine = _callback(lambda _, t=template: t.scale_function, len(own))  # type: ignore[misc]
+            self._functions.append(
+                self._external(routine, own, 1, _COARSE_STEP * bool(likelihood))
+            )
+        routines = {
+            "value_routine": likelihood and routine_address(likelihood.value),
+            "slope_routine": likelihood
+            and self._order
+            and routine_address(likelihood.gradient),
+        }
+        term = {
+            "channel": Records(
+                layout.Channel, table.fields | (routines if likelihood else {})
+            ),
+            "places": np.concatenate([places, results]),
+            "externals": len(self._sources),
+            "external_count": len(table.others),
+            "first_bin": self.bins,
+        }
+        self._sources += [self._source(channel, i, places) for i in table.others]
+        self.bins += len(channel.bins)
+        return term
+
+    def _source(self, channel: Channel, index: int, places: Ints) -> dict[str, Any]:
+        source = channel.form.encoded(channel.model.sources[index])
+        factors = channel.draws and channel.draws.factors[index]
+        own, length = places[channel.model.indices[index]], 2 * channel.grid.size
+        step = _FINE_STEP if source.exact_derivatives else _COARSE_STEP
+        step *= bool(channel.form.likelihood)
+        if self._compiled_sources and (compiled := source.compiled(factors)):
+            self.has_compiled_sources = True
+            return self._external(compiled[0], own, length, step, compiled[1])
+
+        def variant(number: int) -> Function:
+            return (
+                source if factors is None else source.repeated(factors[number])
+            ).evaluate
+
+        return self._external(_callback(variant, len(own)), own, length, step)
+
+    def _whole(self, channel: Channel, places: Ints) -> dict[str, Any]:
+        routine = _callback(
+            lambda i: channel.form.whole(channel.variant(i)), len(places)
+        )
+        exact = all(each.exact_derivatives for each in channel.model.sources)
+        return self._external(routine, places, 1, _FINE_STEP if exact else _COARSE_STEP)
+
+    @property
+    def value_kernel(self) -> Any:
+        """A function of ``address`` and the packed parameters, for the quickest call."""
+        return entry(evaluate.value_at, numba.int64, numba.typeof(b""))
+
+    def raise_error(self, value: float) -> None:
+        """Raise what made a value NaN or −∞, if that was an error in Python."""
+        if error := take_error(aborted=value < 0):
+            raise error
+
+    def _answer(
+        self, order: int, variant: int, points: Floats, out: Floats, moments: Floats
+    ) -> float:
+        value: float = _answer()(self.address, order, variant, points, out, moments)
+        if not value > -math.inf:
+            self.raise_error(value)
+            out[:] = math.nan
+        return value
+
+    def value(self, x: Floats, variant: int = 0) -> float:
+        """−ln L, less constants."""
+        return self._answer(VALUE, variant, x, _NOTHING, _NOTHING)
+
+    def moments(self, x: Floats) -> tuple[float, Floats]:
+        """The value, and sumw and sumw2 in all fitted bins as the likelihoods get them."""
+        moments = np.empty(2 * self.bins)
+        return self._answer(VALUE, 0, x, _NOTHING, moments), moments.reshape(2, -1)
+
+    def gradient(self, x: Floats) -> Floats:
+        """The derivatives of ``value``."""
+        out = np.empty(self.stride)
+        self._answer(GRADIENT, 0, x, out, _NOTHING)
+        return out[: self.size]
+
+    def expansion(
+        self, points: Floats, order: int, variant: int = 0
+    ) -> tuple[float, Floats, Floats]:
+        """The value, the gradient and the curvature; see ``evaluate.answer`` for ``points``."""
+        out = np.empty((1 + self.stride * (order >= FISHER), self.stride))
+        value = self._answer(order, variant, points.ravel(), out.ravel(), _NOTHING)
+        return value, out[0, : self.size], out[1 : 1 + self.size, : self.size]
+
+
+@functools.cache
+def _answer() -> Any:
+    return entry(evaluate.answer, *[numba.int64] * 3, *[_ROW] * 3)
+
+
+@functools.cache
+def _routines(curvature: bool) -> dict[str, int]:
+    wanted: list[Any] = [bins.sum_piece]
+    wanted += [
+        bends.bend_block,
+        scales.bend_scales,
+        externals.finish_curvature,
+    ] * curvature
+    return {each.__name__: address(each) for each in wanted}
+
+
+@functools.cache
+def _spread() -> Callback:
+    kernel = entry(evaluate.visit_piece, numba.int64, numba.int64)
+
+    def share(call: Any) -> None:
+        threads.each(functools.partial(kernel, call.context), range(call.variant))
+
+    return Callback(share)
+
+
+def _callback(function_of: Callable[[int], Function], size: int) -> Callback:
+    """A routine that calls the function of the requested variant."""
+    function_of = functools.lru_cache(maxsize=1)(function_of)
+
+    def answer(call: Any) -> None:
+        values = np.frombuffer(ctypes.string_at(call.values, 8 * size))
+        found = function_of(call.variant)(values, bool(call.derivatives)).tobytes()
+        ctypes.memmove(call.out, found, len(found))
+
+    return Callback(answer)
+
+
+def _gaussian(gaussian: "Gaussian", places: Ints) -> dict[str, Any]:
+    return {
+        "size": len(places),
+        "places": places,
+        "centre": gaussian.centre,
+        "centre_stride": len(places) * (gaussian.centre.ndim == 2),
+        "precision": gaussian.precision,
+        "correlated": gaussian.covariance.ndim == 2,
+    }

@@ -1,0 +1,163 @@
+"""One fit, with the checks that are easy to forget."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+from iminuit import Minuit
+
+from finitemc._messages import listing, warn
+from finitemc._typing import Bools, Floats
+from finitemc.cost.constraints import warn_of_constraints
+from finitemc.solver import handover, kinks
+from finitemc.solver.jumps import warn_of_jumps
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import Minima
+from finitemc.solver.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
+
+# Where other parameters explain all but this share of one's curvature, the rest is rounding.
+_INSEPARABLE = 1e-10
+_FAILURES = {
+    OUT_OF_STEPS: "it was still moving after its last step",
+    UNDEFINED: "the cost or its derivatives are not finite",
+}
+
+
+def fit(cost: Any, /, **start: float) -> Minuit:
+    """Find the best fit and its covariance, and return them as a new Minuit object.
+
+    It warns if the fit is not valid, if a parameter ends at a limit or acts in steps, if a
+    bin's prediction ends up not positive, and if a constraint is missing or misspelt. A
+    parameter that has no effect is fixed. A cost may have up to 5,000 parameters.
+
+    Parameters
+    ----------
+    cost
+        A cost, or a sum of costs and constraints. Or a Minuit object, which is not changed,
+        to fit again from its values, with its limits and fixed parameters.
+    **start
+        Start values that replace those of ``cost.start``, or the Minuit object's.
+
+    Examples
+    --------
+    >>> import finitemc as fm
+    >>> m = fm.fit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]}))
+    >>> print(f"{m.values['mc']:.2f} ± {m.errors['mc']:.2f}")
+    2.00 ± 0.20
+    """
+    began, problem = time.perf_counter(), Problem.starting(cost, start)
+    warn_of_constraints(problem.total, problem.free_names)
+    return checked(problem, problem.fit(problem.values), began)
+
+
+def checked(problem: Problem, found: Minima, began: float) -> Minuit:
+    """One result as a Minuit object, with a warning for whatever is wrong with it."""
+    (status, distance, conditioning, calls), total = found.details(), problem.total
+    x, value, valid = problem.first_of(found)
+    if not math.isfinite(value):
+        value = problem.value(x)  # which raises the model's own error, if it has one
+    covariance, free = found.covariances[0], problem.free
+    errors = np.sqrt(covariance.diagonal())
+    complete = np.count_nonzero(errors) == np.count_nonzero(free)
+    if not complete and not total.foreign and status != UNDEFINED:
+        covariance = _completed(problem, x, covariance)
+        errors = np.sqrt(covariance.diagonal())
+    separable = conditioning > _INSEPARABLE or not free.any()
+    accurate = status == CONVERGED and complete and separable
+    misled = status != UNDEFINED and warn_of_jumps(problem, x)
+    if not valid:
+        reason = _FAILURES.get(
+            status, "no step lowers the cost, though its gradient says so"
+        )
+        warn(
+            f"The fit did not converge, so its values and errors mean nothing: {reason}, at "
+            f"{problem.describe(x)}. Try other start values, or limit or fix a parameter."
+        )
+    elif status == KINK:
+        warn(
+            "The best fit lies on a kink of the cost, as where a bin without data is driven "
+            "to zero, so the covariance is not accurate. Use fm.profile for intervals."
+        )
+    elif not (separable or misled):
+        _warn_inseparable(problem, covariance, errors)
+    if valid and np.count_nonzero(
+        pressed := problem.at_limit(x, errors) & _ends_near(problem, x, errors)
+    ):
+        places = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
+        warn(
+            f"The fit ends at the limit of {listing(places)}. Errors come from the curvature "
+            "there, and give no interval; use fm.profile or fm.upper_limit."
+        )
+    if status != UNDEFINED:
+        total.warn_of_walls(x, "the best fit")
+
+    wider = (problem.objective.errordef or total.errordef) / total.errordef
+    known = errors > 0
+    errors = np.where(known, errors * math.sqrt(wider), problem.errors)
+    setting = handover.Setting(problem.names, x, errors, problem.box, free)
+    if accurate and (lost := handover.beyond_minuit(setting, value)):
+        warn(
+            f"Minuit's own steps cannot resolve {listing(map(repr, lost))} at this size or "
+            "within these limits. This fit is right, and so are finitemc's calls on it, but do "
+            "not trust its migrad, hesse, minos or mncontour. For those, use units and limits "
+            "nearer to the error."
+        )
+    verdict = handover.Verdict(
+        value * total.errordef,
+        covariance * wider
+        if np.count_nonzero(known) == np.count_nonzero(free)
+        else None,
+        valid and not misled,
+        accurate and not misled,
+        2 * total.errordef * (0.0 if status == KINK else distance),
+        calls,
+        "Migrad" if total.foreign else "Newton",
+        time.perf_counter() - began,
+    )
+    return handover.at_minimum(problem.objective, setting, verdict)
+
+
+def _ends_near(problem: Problem, x: Floats, errors: Floats) -> Bools:
+    """A vast error makes any place look near a limit, so also measure by the range."""
+    return np.minimum(x - problem.box[0], problem.box[1] - x) <= 1e-3 * (
+        problem.box[1] - problem.box[0]
+    )
+
+
+def _completed(problem: Problem, x: Floats, covariance: Floats) -> Floats:
+    """The covariance with stand-ins for the parameters that have no positive curvature."""
+    model = kinks.Model(problem.total.packed, 0, problem.free, problem.frame)
+    if not covariance.any() and not problem.at_limit(x)[problem.free].all():
+        return model.covariance(x)
+    # These press against their limits. The slope there can bound them more than any curvature.
+    lacking = np.flatnonzero(problem.free & (covariance.diagonal() == 0))
+    slopes = np.abs(problem.total.packed.gradient(x)[lacking])
+    variances = model.covariance(x).diagonal()[lacking]
+    result = covariance.copy()
+    result[lacking, lacking] = 1 / np.maximum(
+        1 / np.maximum(variances, 1e-300), 4 * slopes**2
+    )
+    return result
+
+
+def _warn_inseparable(problem: Problem, covariance: Floats, errors: Floats) -> None:
+    known = np.flatnonzero(errors > 0)
+    alike: list[str] = []
+    if len(known) > 1:
+        correlation = covariance[np.ix_(known, known)] / np.outer(
+            errors[known], errors[known]
+        )
+        sizes, directions = np.linalg.eigh(correlation)
+        shares = (directions[:, sizes < 5e-4] ** 2).sum(axis=1)
+        alike = [problem.names[i] for i in known[shares > 0.01]]
+    if alike:
+        warn(
+            f"The data can hardly tell {listing(map(repr, alike))} apart, so their errors are "
+            "not accurate. Fix or constrain one, or check with fm.profile."
+        )
+    else:
+        warn(
+            "The covariance is not accurate: at the best fit, the cost does not rise with every "
+            "parameter. Fix the one with a vast error, or use fm.profile for intervals."
+        )

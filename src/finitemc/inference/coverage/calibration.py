@@ -1,0 +1,146 @@
+"""The distribution of a test statistic, from toys."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from finitemc._messages import warn
+from finitemc._typing import Floats
+from finitemc.inference.coverage.ensemble import (
+    Ensemble,
+    Job,
+    batch_size,
+    entropy,
+    run_toys,
+)
+from finitemc.inference.estimates import Estimate, checked_level, fraction
+from finitemc.solver.problem import REFIT, Problem
+from finitemc.solver.result import Effort, Minima, Minimum
+
+#: Statistics that differ by less than the fits' precision are the same outcome.
+TIE = 1e-4
+
+# Toys around the simulated MC rates have the MC's noise twice, and overcover. Toys around
+# the fitted rates lack the rare events that this sample happens to lack, and undercover.
+# This compromise is empirical; studies/calibration.py tests it.
+_REACH = 0.7
+
+#: The test statistic of each variant of a problem, given a start for each; NaN if a fit fails.
+Statistic = Callable[[Problem, Floats], Floats]
+
+
+@dataclass
+class LikelihoodRatio:
+    """−2Δln L between a point and the best fit.
+
+    ``side`` +1 counts only best fits above the point, and −1 only those below it.
+    """
+
+    point: Mapping[int, float]
+    side: int = 0
+
+    def __call__(self, problem: Problem, starts: Floats) -> Floats:
+        return self.fit(problem, starts, REFIT)[0]
+
+    def fit(
+        self, problem: Problem, starts: Floats, effort: Effort
+    ) -> tuple[Floats, Minima]:
+        """The statistic of each variant, and its best fit, made with this effort."""
+        held = problem.minimize_each(*problem.holding(starts, self.point), varied=True)
+        free = problem.minimize_each(held.x, problem.free, effort, varied=True)
+        return self._of(held.values - free.values, free.x), free
+
+    def between(self, held: Minimum, free: Minimum) -> float:
+        """The statistic of two fits that are already known."""
+        return float(self._of(held.value - free.value, free.x))
+
+    def _of(self, rise: Floats | float, best: Floats) -> Floats:
+        for i, value in self.point.items():
+            rise = rise * (self.side * (best[..., i] - value) >= 0)
+        return np.maximum(rise, 0.0)
+
+
+class Distribution:
+    """A statistic's values in toys. Failed toys count as extreme, which is conservative."""
+
+    def __init__(self, values: Floats) -> None:
+        self.failed = int(np.isnan(values).sum())
+        self.values = np.sort(np.where(np.isnan(values), math.inf, values))
+
+    def beyond(self, observed: float) -> int:
+        """The number of toys with this value or more."""
+        return len(self.values) - int(np.searchsorted(self.values, observed - TIE))
+
+    def pvalue(self, observed: float) -> Estimate:
+        """The chance of this or more. The observation counts as a toy, so it is never 0."""
+        return fraction(self.beyond(observed) + 1, len(self.values) + 1)
+
+    def threshold(self, cl: float) -> float:
+        """The largest statistic whose p-value is above 1 − cl."""
+        rank = math.ceil(checked_level(cl) * (len(self.values) + 1) - 1e-9)
+        if rank > len(self.values):
+            raise ValueError(
+                f"{len(self.values)} toys are too few for a level of {cl:.4g}. Use at "
+                f"least {math.ceil(10 / (1 - cl))}."
+            )
+        return float(self.values[rank - 1]) + TIE
+
+    def has_ties(self, observed: float) -> bool:
+        """Whether toys reproduce this very outcome, as with a few small counts."""
+        return bool(
+            observed > TIE and np.count_nonzero(abs(self.values - observed) < TIE) > 2
+        )
+
+
+class Calibration:
+    """Runs toys for hypotheses, with all nuisances at their conditional best fit."""
+
+    def __init__(
+        self, problem: Problem, toys: int, seed: int | None, resample_mc: bool = True
+    ) -> None:
+        self._problem, self.toys, self._seed = problem, toys, entropy(seed)
+        self._resample_mc = resample_mc
+
+    def run(
+        self,
+        cases: Sequence[tuple[Floats, Statistic]],
+        executor: Executor | None = None,
+    ) -> list[Distribution]:
+        """For each pair of true parameters and statistic, the latter's distribution."""
+        task = _Trials(self._problem, cases, self._seed, self._resample_mc)
+        size = batch_size(self._problem.total)
+        batches = run_toys(task, self.toys, size, executor, len(cases))
+        distributions = [Distribution(np.concatenate(each)) for each in batches]
+        if failed := sum(each.failed for each in distributions):
+            count = sum(len(each.values) for each in distributions)
+            warn(
+                f"The fits of {failed:,} of {count:,} toys failed. They "
+                "count as extreme, which can only raise p-values and widen regions."
+            )
+        return distributions
+
+
+class _Trials:
+    def __init__(
+        self,
+        problem: Problem,
+        cases: Sequence[tuple[Floats, Statistic]],
+        seed: int,
+        mc: bool,
+    ) -> None:
+        self._problem, self._cases, self._seed, self._mc = problem, cases, seed, mc
+        self._ensembles: dict[bytes, Ensemble] = {}
+
+    def __call__(self, job: Job) -> Floats:
+        truth, statistic = self._cases[job.case]
+        if (key := truth.tobytes()) not in self._ensembles:
+            total = self._problem.total
+            self._ensembles[key] = Ensemble(total, truth, mc=self._mc, reach=_REACH)
+        batch = self._ensembles[key].draw(self._seed, job.number, job.toys)
+        values = statistic(
+            self._problem.but(total=batch.total), np.tile(truth, (job.toys, 1))
+        )
+        return np.where(batch.refused, math.nan, values)

@@ -1,0 +1,218 @@
+"""CLs from the asymptotic formulae, and where they fail."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+
+import numpy as np
+
+from finitemc._typing import Floats
+from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import Minimum
+from finitemc.solver.survey import best_fit, survey
+
+#: The expected limits, in standard deviations.
+BANDS = (-2, -1, 0, 1, 2)
+# A bias in errors of the strength, and a share of the variance. Each is worth about 3% of
+# the median limit.
+_TOLERATED_BIAS = 0.1
+_TOLERATED_SHARE = 0.06
+_LEAST_EVENTS = 10.0
+_DOUBLINGS = 40
+
+
+class _Profile:
+    """The fits along the strength, each started from those that are known."""
+
+    def __init__(
+        self, problem: Problem, index: int, best: Minimum, quiet: bool
+    ) -> None:
+        self.problem, self._index = problem, index
+        landscape = survey(problem, best, [index], quiet)
+        self.best, self.rivals = landscape.best, landscape.rivals
+        self._fits = {float(fit.x[index]): fit for fit in (self.best, *self.rivals)}
+        self._thorough = False
+
+    def held(self, strength: float) -> Minimum:
+        """The fit at this strength."""
+        if strength not in self._fits:
+            point, start = {self._index: strength}, self._start(strength)
+            found = None if self._thorough else self.problem.minimize(start, point)
+            self._fits[strength] = (
+                found if found and found.valid else self.problem.solve(start, point)
+            )
+        return self._fits[strength]
+
+    def _start(self, strength: float) -> Floats:
+        near, *others = sorted(self._fits, key=lambda known: abs(known - strength))
+        start = self._fits[near].x
+        if others and abs(strength - near) < 2 * abs(others[0] - near):
+            start = start + (self._fits[others[0]].x - start) * (
+                (strength - near) / (others[0] - near)
+            )
+        return start
+
+    def root(self, strength: float) -> float:
+        """The root of the one-sided statistic."""
+        if strength <= self.best.x[self._index]:
+            return 0.0
+        return math.sqrt(max(self.held(strength).value - self.best.value, 0.0))
+
+    def confirms(self, strength: float) -> bool:
+        """Whether another start finds nothing lower. If it does, all fits try both from now on."""
+        if self._thorough or strength <= self.best.x[self._index]:
+            return True
+        known = self.held(strength)
+        if (
+            self.problem.solve(known.x, {self._index: strength}).value
+            > known.value - 1e-4
+        ):
+            return True
+        self._thorough, self._fits = True, {float(self.best.x[self._index]): self.best}
+        return False
+
+
+class AsymptoticCLs:
+    """The fits to the data, and to Asimov data without a signal."""
+
+    def __init__(self, problem: Problem, parameter: str) -> None:
+        (self.index,) = problem.point({parameter: 0.0})
+        best, box = best_fit(problem), problem.box.copy()
+        box[0, self.index] = 0.0
+        self.problem = problem = problem.but(box=box)
+        self.background = problem.solve(best.x, {self.index: 0.0})
+        problem.total.warn_of_walls(self.background.x, f"{parameter} = 0")
+        if best.x[self.index] < 0:
+            best = problem.solve(self.background.x)
+        self._data = _Profile(problem, self.index, best, quiet=False)
+        self.best, self.held = self._data.best, self._data.held
+        asimov = problem.but(
+            total=Ensemble(problem.total, self.background.x, reach=1.0).asimov
+        )
+        self._asimov = _Profile(
+            asimov, self.index, asimov.solve(self.background.x), quiet=True
+        )
+        self._tried = [0.0]
+
+    def _separation(self, strength: float) -> float:
+        return self._asimov.root(strength)
+
+    def expected(self, cl: float, band: int) -> float:
+        """The limit of an experiment that fluctuates by so many standard deviations."""
+        normal = NormalDist()
+        wanted = band - normal.inv_cdf((1 - cl) * normal.cdf(band))
+        return self._solve(
+            lambda strength: self._separation(strength) - wanted, [self._asimov]
+        )
+
+    def observed(self, cl: float) -> float:
+        """The data's limit."""
+        from scipy.special import log_ndtr
+
+        def excess(strength: float) -> float:
+            root, separation = self._data.root(strength), self._separation(strength)
+            log_cls = 0.0
+            if separation > 0:
+                if root > separation:  # the best fit would be negative
+                    root = (root**2 + separation**2) / (2 * separation)
+                log_cls = min(log_ndtr(-root) - log_ndtr(separation - root), 0.0)
+            return math.sqrt(-log_cls) - math.sqrt(-math.log(1 - cl))  # nearly linear
+
+        return self._solve(excess, [self._asimov, self._data])
+
+    def _solve(
+        self, excess: Callable[[float], float], profiles: list[_Profile]
+    ) -> float:
+        """Where a function that is negative at zero last turns positive, or infinity."""
+        while True:
+            found = self._crossing(excess, profiles)
+            if found == math.inf or all(each.confirms(found) for each in profiles):
+                return found
+
+    def _crossing(
+        self, excess: Callable[[float], float], profiles: list[_Profile]
+    ) -> float:
+        minima = [
+            float(fit.x[self.index])
+            for each in profiles
+            for fit in (each.best, *each.rivals)
+        ]
+        low = max([0.0, *(place for place in minima if excess(place) < 0)])
+        limit, step = (
+            float(self.problem.box[1, self.index]),
+            float(self.problem.errors[self.index]),
+        )
+        # The strengths that other limits have tried cost nothing on Asimov data.
+        known = (
+            sorted(place for place in self._tried if place > low)
+            if len(profiles) == 1
+            else []
+        )
+        for _ in range(len(known) + _DOUBLINGS):
+            high = known.pop(0) if known else min(low + (step := 2 * step), limit)
+            self._tried.append(high)
+            if excess(high) > 0:
+                self._tried.append(found := _root_between(excess, low, high))
+                return found
+            if (low := high) == limit:
+                break
+        return math.inf
+
+    def obstacle(self, median: float, noisy_mc: bool) -> str:
+        """Why the formulae cannot be trusted around the median limit, or nothing."""
+        if rivals := [*self._data.rivals, *self._asimov.rivals]:
+            name, place = self.problem.names[self.index], rivals[0].x[self.index]
+            return f"the likelihood has several minima in {name!r}, one at {place:.4g}"
+        if not math.isfinite(median):
+            return ""
+        channels = self._asimov.problem.total.channels
+        if not all(term.form.fits_asimov for term, _ in channels):
+            # A parabola with its minimum at b has the slope −2b/σ² at zero.
+            error = median / self._separation(median)
+            asimov = self._asimov.problem
+            at_zero = asimov.solve(self.background.x, {self.index: 0.0})
+            slope = 2 * asimov.total.packed.gradient(at_zero.x)[self.index]
+            if abs(bias := slope * error / 2) > _TOLERATED_BIAS:
+                return (
+                    "with so little MC the likelihood is biased on Asimov data, by "
+                    f"{abs(bias):.2g} standard deviations"
+                )
+        with_signal = self.background.x.copy()
+        with_signal[self.index] = median
+        moments = [
+            [term.fitted(x[places]) for term, places in channels]
+            for x in (self.background.x, with_signal)
+        ]
+        background, signal = (np.concatenate(each, axis=1) for each in moments)
+        # The likelihood ratio is nearly a weighted sum of the bins' counts.
+        weights = np.log1p(
+            abs(signal[0] - background[0]) / np.maximum(background.sum(axis=0), 1e-30)
+        )
+        mean, noise = np.maximum((background + signal) / 2, 1e-100)
+        variance = weights**2 @ (mean + noise)
+        blind = not any(term.form.sees_mc_variance for term, _ in channels)
+        if (
+            blind
+            and noisy_mc
+            and (share := weights**2 @ noise / variance) > _TOLERATED_SHARE
+        ):
+            return (
+                f"the cost ignores the MC's noise, which is {share:.0%} of the variance"
+            )
+        # This is 1/skewness², which for one exact bin is its expected count.
+        third = weights**3 @ (mean + noise * (3 + 2 * noise / mean))
+        if (events := variance * (variance / third) ** 2) < _LEAST_EVENTS:
+            return f"only about {events:.2g} data or MC events decide the result"
+        return ""
+
+
+def _root_between(function: Callable[[float], float], low: float, high: float) -> float:
+    """A place where a function is within 10⁻⁵ of zero, or where it jumps across."""
+    from scipy.optimize import brentq
+
+    def snapped(place: float) -> float:
+        value = function(place)
+        return value if abs(value) > 1e-5 else 0.0
+
+    return float(brentq(snapped, low, high, xtol=1e-9 * (high - low), rtol=1e-12))

@@ -1,0 +1,214 @@
+"""What each nuisance, and the MC's noise, does to one parameter."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from iminuit import Minuit
+
+from finitemc._execution import Runner
+from finitemc._messages import Report, listing, table, warn
+from finitemc._typing import Floats, Ints
+from finitemc.cost.channel import Channel
+from finitemc.solver.problem import FIT, Problem
+from finitemc.solver.state import FLAT, STATUS
+from finitemc.solver.survey import best_fit
+
+# So many refits go into one compiled call.
+_BATCH = 16
+
+
+class Impact(NamedTuple):
+    """One nuisance. Without a Gaussian constraint, ``pull`` and ``constraint`` are NaN."""
+
+    #: Its best fit and parabolic error.
+    value: float
+    error: float
+    #: (value − centre)/width, and error/width, by its Gaussian.
+    pull: float
+    constraint: float
+    #: The shift of the parameter of interest, with this one held at value ± error.
+    up: float
+    down: float
+
+
+@dataclass(repr=False, eq=False)
+class Impacts(Report):
+    """The result of `impacts`.
+
+    Attributes
+    ----------
+    parameter, value, error
+        The parameter of interest, its best fit and its parabolic error.
+    nuisances
+        By name, each other free parameter's `Impact`, the largest first.
+    mc_statistics
+        The part of ``error`` that vanishes, in quadrature, if the MC is taken as exact.
+    """
+
+    parameter: str
+    value: float
+    error: float
+    nuisances: dict[str, Impact]
+    mc_statistics: float
+
+    def _ranked(self) -> list[tuple[str, Impact]]:
+        size = self.mc_statistics
+        noise = Impact(math.nan, math.nan, math.nan, math.nan, size, -size)
+        return _by_size([*self.nuisances.items(), ("MC statistics", noise)])
+
+    def __str__(self) -> str:
+        rows = [
+            [
+                name,
+                ""
+                if math.isnan(each.value)
+                else f"{each.value:.4g} ± {each.error:.2g}",
+                ""
+                if math.isnan(each.pull)
+                else f"{each.pull:+.2f} ± {each.constraint:.2f}",
+                f"{each.up:+.3g}",
+                f"{each.down:+.3g}",
+            ]
+            for name, each in self._ranked()
+        ]
+        return f"{self.parameter} = {self.value:.5g} ± {self.error:.4g}\n" + table(
+            ["", "value", "pull", "impact up", "impact down"], rows
+        )
+
+    def plot(self, most: int = 20, *, ax: Any = None) -> Any:
+        """Draw the ranking of the ``most`` largest impacts, and return the pulls' axes."""
+        from finitemc.plot.impacts import draw_impacts
+
+        return draw_impacts(ax, self.parameter, self._ranked()[:most])
+
+
+def _by_size(rows: Iterable[tuple[str, Impact]]) -> list[tuple[str, Impact]]:
+    """Largest first, and before those any that failed."""
+    return sorted(
+        rows,
+        key=lambda row: (
+            -np.nan_to_num(np.abs([row[1].up, row[1].down]).max(), nan=math.inf)
+        ),
+    )
+
+
+def impacts(m: Minuit, parameter: str, *, executor: Executor | None = None) -> Impacts:
+    """Pulls of all other free parameters, and how far each moves this one.
+
+    Each is held one error above and below its best fit, within its limits, while the rest
+    are fitted again.
+
+    Parameters
+    ----------
+    m
+        A fitted Minuit object. It is not changed.
+    parameter
+        The parameter of interest.
+    executor
+        Runs the fits.
+    """
+    problem = Problem.of(m)
+    index = problem.index(parameter)
+    best = best_fit(problem)
+    covariance = _covariance(problem, best.x)
+    if covariance is None:
+        raise ValueError(
+            "The fit has no errors: the data cannot tell some parameters apart. Fix or "
+            "constrain one, and fit again."
+        )
+    errors = np.sqrt(covariance.diagonal())
+    errors[problem.free & (errors == 0)] = math.nan
+    if problem.at_limit(best.x)[index]:
+        warn(
+            f"{parameter!r} is at its limit, where nothing can move it, so the impacts are "
+            "too small. Widen its limits, and fit again."
+        )
+    others = [int(i) for i in problem.free.nonzero()[0] if i != index]
+    batches = [
+        others[first : first + _BATCH] for first in range(0, len(others), _BATCH)
+    ]
+    shifts = Runner(_Shifts(problem, best.x, covariance, index), executor).ordered(
+        batches, "impacts"
+    )
+    gaussians, nuisances = problem.total.priors(), {}
+    for i, (up, down) in zip(others, itertools.chain(*shifts), strict=True):
+        value, error = float(best.x[i]), float(errors[i])
+        centre, width = gaussians.get(i, (math.nan, math.nan))
+        pull = (value - centre) / width
+        nuisances[problem.names[i]] = Impact(
+            value, error, pull, error / width, up, down
+        )
+    exact = _error_with_exact_mc(problem, best.x, index)
+    noise = math.sqrt(np.maximum(errors[index] ** 2 - exact**2, 0.0))
+    result = Impacts(
+        parameter,
+        float(best.x[index]),
+        float(errors[index]),
+        dict(_by_size(nuisances.items())),
+        noise,
+    )
+    if failed := [
+        name for name, each in result._ranked() if math.isnan(each.up + each.down)
+    ]:
+        warn(
+            f"The fits for {listing(map(repr, failed))} failed. Their impacts are NaN."
+        )
+    return result
+
+
+def _covariance(problem: Problem, start: Floats) -> Floats | None:
+    found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
+    return (
+        found.covariances[0]
+        if found.valid[0] and found.outcomes[0, STATUS] != FLAT
+        else None
+    )
+
+
+@dataclass
+class _Shifts:
+    problem: Problem
+    best: Floats
+    covariance: Floats
+    index: int
+
+    def __call__(self, nuisances: list[int]) -> list[list[float]]:
+        """For each, the shifts with it held an error up and down."""
+        held, jobs = np.repeat(nuisances, 2), np.arange(2 * len(nuisances))
+        errors = np.sqrt(self.covariance[held, held])
+        known, problem = errors > 0, self.problem
+        wanted = self.best[held] + errors * np.tile([1, -1], len(nuisances))
+        moved = wanted.clip(*problem.box[:, held])
+        # The covariance tells where the others will go, to first order.
+        lengths = (moved - self.best[held]) / np.where(known, errors, 1.0) ** 2
+        starts = self.best + lengths[:, np.newaxis] * self.covariance[held]
+        free = np.tile(problem.free, (len(held), 1))
+        starts[jobs, held], free[jobs, held] = moved, False
+        found = problem.minimize_each(starts, free)
+        shifts = found.x[:, self.index] - self.best[self.index]
+        return np.where(found.valid & known, shifts, math.nan).reshape(-1, 2).tolist()  # type: ignore[no-any-return]
+
+
+def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:
+    """The error with each bin's MC rates held at their best fit."""
+    if not any(term.form.sees_mc_variance for term, _ in problem.total.channels):
+        return math.inf
+
+    def exact(channel: Channel, places: Ints) -> Channel:
+        if not channel.form.sees_mc_variance:
+            return channel
+        return channel.but(
+            form=channel.form.with_exact_mc(), samples=channel.conditioned(x[places])
+        )
+
+    covariance = _covariance(problem.but(total=problem.total.with_channels(exact)), x)
+    return (
+        math.nan
+        if covariance is None
+        else math.sqrt(covariance[index, index]) or math.nan
+    )

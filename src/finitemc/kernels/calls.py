@@ -1,0 +1,65 @@
+"""How a kernel asks for something outside it: ``run(routine, call)``.
+
+The routine may be compiled, or a Python function behind a C pointer.
+"""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from finitemc.kernels.structs import Reals, Struct, on_stack
+
+#: The outcomes. A call that Python never got to finish stays ``ABORTED``.
+ABORTED, DONE, UNDEFINED = range(3)
+
+
+class Call(Struct):
+    """A request for a row of results, and with ``derivatives`` one more per value."""
+
+    outcome: int
+    context: int
+    variant: int
+    values: Reals
+    derivatives: int
+    out: Reals
+
+
+new_call = on_stack(Call)
+
+
+class _Call(ctypes.Structure):
+    _fields_ = tuple((name, ctypes.c_int64) for name in Call.dtype.names or ())
+
+
+_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+_failed = threading.local()
+
+
+class Callback:
+    """``function(call)`` as a routine. Its errors wait for `take_error`."""
+
+    def __init__(self, function: Callable[[Any], None]) -> None:
+        def guarded(address: int) -> None:
+            call = _Call.from_address(address)
+            try:
+                function(call)
+            except BaseException as error:
+                _failed.error = error
+                if isinstance(error, ValueError | ArithmeticError):
+                    call.outcome = UNDEFINED
+            else:
+                call.outcome = DONE
+
+        self._pointer = _ROUTINE(guarded)
+        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
+
+
+def take_error(aborted: bool) -> BaseException | None:
+    """The last error of this thread's callbacks, which is then forgotten."""
+    error: BaseException | None = _failed.__dict__.pop("error", None)
+    if aborted and (error is None or isinstance(error, ValueError | ArithmeticError)):
+        return (
+            KeyboardInterrupt()
+        )  # it came just as a callback began, and was lost there
+    return error

@@ -1,0 +1,1 @@
+"""All channels and constraints of a fit as one compiled ``Objective``."""

@@ -1,0 +1,257 @@
+"""One pass over a channel's bins: sum the model, apply the likelihood, sum its slopes."""
+
+import math
+
+from finitemc.kernels.blocks import (
+    BLOCK,
+    D_SUMW,
+    D_SUMW2,
+    DATA,
+    FLOOR,
+    SOURCES,
+    STRIDE,
+    SUMW,
+    SUMW2,
+    UNFLOORED,
+    VALUE,
+)
+from finitemc.kernels.intrinsics import LANES, select
+from finitemc.kernels.jit import helper, inline
+from finitemc.kernels.objective import FISHER
+from finitemc.kernels.packed.layout import Channel, Visit
+from finitemc.kernels.structs import Reals, as_address, run
+from finitemc.kernels.vectors import (
+    WIDTH,
+    add_scaled,
+    add_two,
+    clear,
+    dot,
+    set_scaled,
+    total,
+)
+
+
+@inline
+def block_size(channel: Channel, block: int) -> tuple[int, int, int]:
+    """The number of bins, and that padded for the vector loops and for the likelihood."""
+    count = min(channel.bins - block * BLOCK, BLOCK)
+    return count, (count + WIDTH - 1) & -WIDTH, (count + LANES - 1) & -LANES
+
+
+@inline
+def block_table(visit: Visit, block: int) -> Reals:
+    """The block's first row, which is the data."""
+    channel = visit.channel
+    rows = block + 2 * (channel.template_starts[block] + channel.shape_starts[block])
+    return channel.table + (
+        visit.request.variant * channel.table_stride + rows * channel.width
+    )
+
+
+@inline
+def source_rows(work: Reals, source: int) -> Reals:
+    """The rows of one source, which are laid out like those of the totals."""
+    return work + (SOURCES + STRIDE * source) * BLOCK
+
+
+@inline
+def on_wall(work: Reals, i: int) -> bool:
+    """Whether the wall has the say. An empty bin at zero keeps its slope from above."""
+    mu = work[UNFLOORED * BLOCK + i]
+    return mu < 0 or (mu < FLOOR and work[DATA * BLOCK + i] > 0)
+
+
+@inline
+def _wall_height(k: float, channel: Channel) -> float:
+    # Enough to outgrow what a rising sumw2 can take off the likelihood.
+    return k * (3 + channel.quadratic * k / FLOOR)
+
+
+@inline
+def wall_slope(work: Reals, i: int, channel: Channel) -> float:
+    """The derivative by sumw of a bin that is ``on_wall``."""
+    mu, height = (
+        work[UNFLOORED * BLOCK + i],
+        _wall_height(work[DATA * BLOCK + i], channel),
+    )
+    return -height / (2 * FLOOR - mu) - (mu < 0)
+
+
+@inline
+def _sum_model(visit: Visit, work: Reals, block: int) -> None:
+    channel, term, row = visit.channel, visit.term, block_table(visit, block)
+    count, size, lanes = block_size(channel, block)
+    width, scales = channel.width, visit.room + channel.at_scales
+    sumw, sumw2 = work + SUMW * BLOCK, work + SUMW2 * BLOCK
+    clear(sumw, lanes)
+    clear(sumw2, lanes)
+    clear(work + DATA * BLOCK, lanes)
+    set_scaled(work + DATA * BLOCK, 1.0, row, size)
+    for j in range(channel.sources):
+        clear(source_rows(work, j) + SUMW * BLOCK, lanes)
+        clear(source_rows(work, j) + SUMW2 * BLOCK, lanes)
+    row += width
+    for entry in range(
+        channel.template_starts[block], channel.template_starts[block + 1]
+    ):
+        j = channel.listed_templates[entry]
+        scale = scales[j]
+        add_scaled(sumw, scale, row, size)
+        add_scaled(sumw2, scale * scale, row + width, size)
+        if channel.sources:
+            own = source_rows(work, j)
+            set_scaled(own + SUMW * BLOCK, scale, row, size)
+            set_scaled(own + SUMW2 * BLOCK, scale * scale, row + width, size)
+        row += 2 * width
+    for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
+        s = channel.listed_shapes[entry]
+        scale = scales[channel.shape_templates[s]]
+        blend = visit.room + (channel.at_blends + 4 * s)
+        add_two(sumw, scale * blend[0], row, scale * blend[1], row + width, size)
+        row += 2 * width
+    for e in range(term.external_count):
+        results = visit.request.scratch + term.externals[e].at_results
+        spread = results + term.externals[e].length // 2
+        own = source_rows(work, channel.templates + e)
+        for i in range(count):
+            at, scale = (
+                channel.grid_bins[block * BLOCK + i],
+                channel.data_scale[block * BLOCK + i],
+            )
+            mu, variance = scale * results[at], scale * scale * spread[at]
+            sumw[i] += mu
+            sumw2[i] += variance
+            if channel.sources:
+                own[SUMW * BLOCK + i], own[SUMW2 * BLOCK + i] = mu, variance
+
+
+@helper
+def _is_idle(visit: Visit, work: Reals, block: int, i: int) -> bool:
+    """Whether a bin has neither data nor any sample's yield, so that it must not steer."""
+    if work[DATA * BLOCK + i] > 0 or work[UNFLOORED * BLOCK + i] != 0:
+        return False
+    channel, row = visit.channel, block_table(visit, block) + i
+    templates = channel.template_starts[block + 1] - channel.template_starts[block]
+    shapes = channel.shape_starts[block + 1] - channel.shape_starts[block]
+    for r in range(2 * (templates + shapes)):
+        is_variance = r < 2 * templates and r & 1 == 1
+        if row[(1 + r) * channel.width] != 0 and not is_variance:
+            return False
+    return True
+
+
+@inline
+def _apply_floor(visit: Visit, work: Reals, block: int) -> int:
+    """Make each prediction positive. Returns how many were below the floor."""
+    count, _, lanes = block_size(visit.channel, block)
+    below = 0
+    for i in range(lanes):
+        # Spare lanes get a harmless value, so that no loop needs a scalar tail.
+        mu = select(i < count, work[SUMW * BLOCK + i], 1.0)
+        work[UNFLOORED * BLOCK + i] = mu
+        work[SUMW * BLOCK + i] = select(mu < FLOOR, FLOOR, mu)
+        below += mu < FLOOR
+    for i in range(count if below else 0):
+        if _is_idle(visit, work, block, i):
+            work[SUMW2 * BLOCK + i] = 0.0
+    return below
+
+
+@inline
+def _add_value(channel: Channel, piece: Reals, block: int, below: int) -> None:
+    work = piece + channel.at_work
+    count, size, lanes = block_size(channel, block)
+    run(
+        channel.value_routine,
+        work,
+        lanes,
+        channel.sources,
+        channel.options,
+        block * BLOCK,
+    )
+    values = work + VALUE * BLOCK
+    for i in range(count, size):
+        values[i] = 0.0
+    for i in range(count if below else 0):
+        mu = work[UNFLOORED * BLOCK + i]
+        if mu < FLOOR:
+            height = _wall_height(work[DATA * BLOCK + i], channel)
+            values[i] += height * math.log(2 - mu / FLOOR) - min(mu, 0.0)
+            piece[1] += height > 0
+    piece[0] += total(values, size)
+
+
+@inline
+def _sum_slopes(visit: Visit, piece: Reals, block: int) -> None:
+    channel, term, row = visit.channel, visit.term, block_table(visit, block)
+    count, size, _ = block_size(channel, block)
+    width, work = channel.width, piece + channel.at_work
+    by_sumw, by_sumw2 = work + D_SUMW * BLOCK, work + D_SUMW2 * BLOCK
+    row += width
+    for entry in range(
+        channel.template_starts[block], channel.template_starts[block + 1]
+    ):
+        j = channel.listed_templates[entry]
+        sums = piece + (channel.at_template_sums + 2 * j)
+        sums[0] += dot(by_sumw, row, size)
+        sums[1] += dot(by_sumw2, row + width, size)
+        if channel.sources:
+            sums[0] += dot(source_rows(work, j) + D_SUMW * BLOCK, row, size)
+            sums[1] += dot(source_rows(work, j) + D_SUMW2 * BLOCK, row + width, size)
+        row += 2 * width
+    for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
+        sums = piece + (channel.at_shape_sums + 2 * channel.listed_shapes[entry])
+        sums[0] += dot(by_sumw, row, size)
+        sums[1] += dot(by_sumw, row + width, size)
+        row += 2 * width
+    for e in range(term.external_count):
+        slopes = visit.request.scratch + term.externals[e].at_slopes
+        half, own = (
+            term.externals[e].length // 2,
+            source_rows(work, channel.templates + e),
+        )
+        for i in range(count):
+            at, scale = (
+                channel.grid_bins[block * BLOCK + i],
+                channel.data_scale[block * BLOCK + i],
+            )
+            first, second = by_sumw[i], by_sumw2[i]
+            if channel.sources:
+                first += own[D_SUMW * BLOCK + i]
+                second += own[D_SUMW2 * BLOCK + i]
+            slopes[at], slopes[half + at] = scale * first, scale * scale * second
+
+
+def sum_piece(visit: Visit, index: int) -> None:
+    """Fill in one piece's value, count of walls, and sums."""
+    channel, request = visit.channel, visit.request
+    piece = visit.room + (channel.at_pieces + index * channel.piece_size)
+    work = piece + channel.at_work
+    clear(piece, channel.at_work if request.order else WIDTH)
+    blocks, pieces = channel.blocks, channel.pieces
+    for block in range(blocks * index // pieces, blocks * (index + 1) // pieces):
+        count, _, lanes = block_size(channel, block)
+        _sum_model(visit, work, block)
+        below = _apply_floor(visit, work, block)
+        if as_address(request.moments):
+            out = request.moments + (visit.term.first_bin + block * BLOCK)
+            for i in range(count):
+                out[i] = work[UNFLOORED * BLOCK + i]
+                out[visit.plan.bins + i] = work[SUMW2 * BLOCK + i]
+        if channel.value_routine:
+            _add_value(channel, piece, block, below)
+        if channel.value_routine and request.order:
+            run(
+                channel.slope_routine,
+                work,
+                lanes,
+                channel.sources,
+                channel.options,
+                block * BLOCK,
+            )
+            for i in range(count if below else 0):
+                if on_wall(work, i):
+                    work[D_SUMW * BLOCK + i] = wall_slope(work, i, channel)
+            _sum_slopes(visit, piece, block)
+        if request.order >= FISHER:
+            run(visit.plan.bend_block, visit, work, block)

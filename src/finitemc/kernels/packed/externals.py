@@ -1,0 +1,117 @@
+"""Calling externals, and the chain rule through them."""
+
+import math
+
+from finitemc.kernels.calls import ABORTED, DONE, new_call
+from finitemc.kernels.intrinsics import accumulate, select
+from finitemc.kernels.jit import helper, inline
+from finitemc.kernels.objective import EXACT, Request
+from finitemc.kernels.packed.layout import External, Plan
+from finitemc.kernels.structs import Reals, run
+from finitemc.kernels.vectors import add_scaled
+
+
+@helper
+def _ask(
+    external: External, request: Request, values: Reals, derivatives: int, out: Reals
+) -> bool:
+    call = new_call()
+    call.context, call.variant = external.context, request.variant
+    call.values, call.derivatives, call.out = values, derivatives, out
+    run(external.routine, call)
+    request.aborted |= call.outcome == ABORTED
+    return call.outcome == DONE
+
+
+@inline
+def refresh(external: External, request: Request) -> bool:
+    """Bring an external's results up to date, if it is defined here."""
+    known, wanted = request.scratch + external.at_known, 1 + (request.order > 0)
+    for p in range(external.size):
+        if known[1 + p] != request.x[external.places[p]]:
+            known[0], known[1 + p] = 0.0, request.x[external.places[p]]
+    if known[0] < wanted:
+        results = request.scratch + external.at_results
+        known[0] = wanted * _ask(external, request, known + 1, wanted - 1, results)
+    for i in range(external.length if request.order else 0):
+        request.scratch[external.at_slopes + i] = 0.0
+    return known[0] > 0
+
+
+@helper
+def weighed(row: Reals, slopes: Reals, length: int) -> float:
+    """A dot product that ignores whatever stands in the bins that the fit leaves out."""
+    result = 0.0
+    for i in range(length):
+        result = accumulate(result, select(slopes[i] != 0, row[i] * slopes[i], 0.0))
+    return result
+
+
+@inline
+def _step(external: External, request: Request, p: int) -> float:
+    """Well within the error, and within the parameter's own size if the error is vast."""
+    value, width = request.x[p], request.widths[p]
+    step = external.step * max(abs(value), request.units[p])
+    if width < math.inf:
+        step = min(max(step, 1e-10 * width), external.step * width)
+    above, below = request.high[p] - value, value - request.low[p]
+    step = min(max(step, 1e-15 * abs(value)), max(above, below) / 2)
+    return step if step < above else -step
+
+
+@inline
+def _add_bends(plan: Plan, external: External, request: Request) -> None:
+    """Add the slopes times the results' second derivatives, by differences of the first."""
+    size, length, stride = external.size, external.length, plan.stride
+    values, slopes = (
+        request.scratch + (external.at_known + 1),
+        request.scratch + external.at_slopes,
+    )
+    here, shifted = (
+        request.scratch + external.at_results,
+        request.scratch + plan.at_shifted,
+    )
+    for i in range(size):
+        p = external.places[i]
+        if not (request.widths[p] and external.step) or request.aborted:
+            continue
+        step, moved = _step(external, request, p), math.nan
+        for side in (step, -step):
+            values[i] = request.x[p] + side
+            inside = request.low[p] <= values[i] <= request.high[p]
+            if inside and _ask(external, request, values, 1, shifted):
+                moved = values[i] - request.x[p]
+                break
+        values[i] = request.x[p]
+        for k in range(length, (1 + size) * length):
+            shifted[k] -= here[k]
+        for k in range(size):
+            change = weighed(shifted + (1 + k) * length, slopes, length)
+            request.curvature[p * stride + external.places[k]] += change / (2 * moved)
+
+
+def finish_curvature(plan: Plan, request: Request) -> None:
+    """Add the externals' own bends, fold in the scale functions, and turn M into H."""
+    matrix, stride, size = request.curvature, plan.stride, plan.size
+    for e in range(plan.external_count if request.order == EXACT else 0):
+        _add_bends(plan, plan.externals[e], request)
+    for e in range(plan.function_count):
+        external, own = plan.externals[e], size + e
+        slopes = request.scratch + (external.at_results + 1)
+        for i in range(external.size):
+            add_scaled(
+                matrix + external.places[i] * stride,
+                slopes[i],
+                matrix + own * stride,
+                stride,
+            )
+        for i in range(external.size):
+            for row in range(size + plan.function_count):
+                matrix[row * stride + external.places[i]] += (
+                    slopes[i] * matrix[row * stride + own]
+                )
+    for corner in range(0, size, 16):  # in strips, whose columns stay in the cache
+        for j in range(min(corner + 16, size)):
+            for i in range(max(corner, j), min(corner + 16, size)):
+                both = matrix[i * stride + j] + matrix[j * stride + i]
+                matrix[i * stride + j] = matrix[j * stride + i] = both

@@ -1,0 +1,1 @@
+"""One minimiser for any sum of costs, and the way from and to Minuit."""

@@ -1,0 +1,181 @@
+"""Migrad and Hesse, for sums with other people's costs.
+
+Minuit's steps and tests assume errors near 1, so it gets the parameters in units of theirs.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from iminuit import Minuit
+
+from finitemc._typing import Bools, Floats
+from finitemc.cost.terms import Total
+from finitemc.kernels.objective import FISHER
+from finitemc.solver.result import Effort, Minima
+from finitemc.solver.state import (
+    CONVERGED,
+    FLAT,
+    KINK,
+    OUTCOME_SIZE,
+    STALLED,
+    UNDEFINED,
+)
+
+# In errors. Further limits only cost Minuit digits, and are kept by clipping.
+_FAR = 1e5
+# In −ln L: two attempts that end this close have found the same.
+_SAME = 0.005
+_ROUNDS = 4
+
+
+@contextlib.contextmanager
+def _silenced(minuit: Minuit) -> Iterator[None]:
+    """Keep Minuit from printing about fits whose failure is reported anyway."""
+    level, minuit.print_level = minuit.print_level, minuit.print_level or -1
+    try:
+        yield
+    finally:
+        # The level is global, so −1 may be another thread's doing.
+        minuit.print_level = max(level, 0)
+
+
+class _Scaled:
+    """A Minuit object over the free parameters, in ``units`` from ``origin``."""
+
+    def __init__(
+        self, total: Total, origin: Floats, free: Bools, box: Floats, units: Floats
+    ) -> None:
+        self._total, self._origin, self._free, self._box = total, origin, free, box
+        self.units = np.minimum(units, box[1] - box[0])[free]
+        limits = (box[:, free] - origin[free]) / self.units
+        limits = np.where(abs(limits) > _FAR, [[-math.inf], [math.inf]], limits)
+        # Minuit's transformation is flat at a limit, where it would stay.
+        start = np.clip(0.0, limits[0] + 0.05, limits[1] - 0.05)
+        names = [f"x{i}" for i in range(len(start))]
+        gradient = self._gradient if total.has_gradient else False
+        self.minuit = Minuit(self._value, start, grad=gradient, name=names)
+        self.minuit.errordef, self.minuit.precision = 0.5, total.precision
+        self.minuit.limits, self.minuit.errors = limits.T, 1.0
+
+    def point(self, scaled: Floats) -> Floats:
+        """All parameters, in their own units."""
+        x = self._origin.copy()
+        x[self._free] += scaled * self.units
+        return np.minimum(np.maximum(x, self._box[0]), self._box[1])
+
+    def _value(self, scaled: Floats) -> float:
+        if np.isnan(
+            scaled
+        ).any():  # Minuit has lost its way, which is no fault of the model
+            return math.nan
+        return self._total.value(self.point(scaled).tobytes()) / (
+            2 * self._total.errordef
+        )
+
+    def _gradient(self, scaled: Floats) -> Floats:
+        if np.isnan(scaled).any():
+            return scaled
+        gradient = self._total.gradient(self.point(scaled))[self._free]
+        return gradient * self.units / (2 * self._total.errordef)
+
+
+class Migrad:
+    """An ``Engine``. ``ncall`` limits each attempt."""
+
+    def __init__(self, total: Total, errors: Floats, ncall: int | None) -> None:
+        self._total, self._errors, self._ncall = total, errors, ncall
+
+    def __call__(
+        self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
+    ) -> Minima:
+        jobs, size = starts.shape
+        found = Minima(
+            starts.clip(*frame[:2]),
+            np.zeros((jobs, OUTCOME_SIZE)),
+            np.zeros((jobs * effort.covariances, size, size)),
+        )
+        for job, own in enumerate(np.broadcast_to(free, starts.shape)):
+            covariance = found.covariances[job] if effort.covariances else None
+            try:
+                status, value, *rest = self._one(
+                    found.x[job], own, frame[:2], effort, covariance
+                )
+            except (ValueError, ArithmeticError):  # the model is undefined on the way
+                status, value, rest = UNDEFINED, math.nan, [math.nan, 0.0, 0]
+            found.outcomes[job] = status, value - self._total.constant, *rest
+        return found
+
+    def _one(
+        self,
+        x: Floats,
+        free: Bools,
+        box: Floats,
+        effort: Effort,
+        covariance: Floats | None,
+    ) -> tuple[int, float, float, float, int]:
+        """Moves ``x``, fills in the covariance, and returns the columns of an outcome."""
+        if not free.any():
+            value = self._total.value(x.tobytes()) / (2 * self._total.errordef)
+            return UNDEFINED if math.isnan(value) else CONVERGED, value, 0.0, 1.0, 1
+        units, calls, before = self._errors.copy(), 0, math.nan
+        for attempt in range(_ROUNDS if effort.confirm else 1):
+            if covariance is not None:
+                self._measure_units(x, units)
+            scaled = _Scaled(self._total, x.copy(), free, box, units)
+            minuit = scaled.minuit
+            minuit.tol = 1e-3 if covariance is not None else 1e-2
+            if attempt >= 2:
+                minuit.strategy, minuit.tol = 2, None
+            with _silenced(minuit):
+                minuit.migrad(self._ncall, iterate=2)
+                if covariance is not None and math.isfinite(minuit.fval):
+                    minuit.hesse()
+            calls += minuit.nfcn
+            if not np.isfinite([minuit.fval, *minuit.values]).all():
+                return UNDEFINED, math.nan, math.nan, 0.0, calls
+            x[:], errors = (
+                scaled.point(np.array(minuit.values)),
+                np.array(minuit.errors),
+            )
+            # At a kink, Migrad cannot tell that it has arrived. Two paths that end equally low can.
+            stalled = not minuit.fmin.has_reached_call_limit
+            agrees, before = stalled and abs(minuit.fval - before) < _SAME, minuit.fval
+            status = (
+                CONVERGED
+                if minuit.valid
+                else KINK
+                if agrees and attempt >= 2
+                else STALLED
+            )
+            if status <= KINK and (covariance is None or agrees):
+                break
+            if minuit.accurate and not minuit.fmin.has_parameters_at_limit:
+                units[free] = errors * scaled.units
+        conditioning = 0.0
+        if covariance is not None and minuit.covariance is not None:
+            matrix = np.array(minuit.covariance)
+            covariance[np.ix_(free, free)] = matrix * np.outer(
+                scaled.units, scaled.units
+            )
+            if status == CONVERGED and not (minuit.accurate and _separable(matrix)):
+                status = FLAT
+            conditioning = float(status == CONVERGED)
+        return status, minuit.fval, minuit.fmin.edm, conditioning, calls
+
+    def _measure_units(self, x: Floats, units: Floats) -> None:
+        """Our own terms know how large an error can be at the least."""
+        if self._total.channels:
+            information = self._total.packed.expansion(x, FISHER)[2].diagonal()
+            known = information > 0
+            widths = information[known] ** -0.5
+            units[known] = np.clip(units[known], widths / 30, widths * 30)
+
+
+def _separable(covariance: Floats) -> bool:
+    """Hesse can take a flat direction for a shallow one; 5e-4 is a correlation of 0.9995."""
+    errors = np.sqrt(covariance.diagonal())
+    if not (errors > 0).all():
+        return False
+    return bool(np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] > 5e-4)

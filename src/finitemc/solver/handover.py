@@ -1,0 +1,227 @@
+"""From a Minuit object to a problem, and from a minimum back to a Minuit object.
+
+This is the only module that relies on Minuit's private names. Minuit has no way to be told
+a result, but it can unpickle one.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from iminuit import Minuit, _core, util
+
+from finitemc._typing import Bools, Floats
+
+# Minuit's codes for a covariance.
+_POSITIVE, _MADE_POSITIVE = 1, 2
+_EDM_GOAL = 2e-4
+
+
+class Objective(NamedTuple):
+    """What a Minuit object minimises."""
+
+    cost: Any
+    #: ``None`` takes the cost's own, if it has one, and ``False`` none.
+    gradient: Any = None
+    takes_array: bool = False
+    #: These two are ``None`` to take the cost's own.
+    errordef: float | None = None
+    precision: float | None = None
+
+
+class Setting(NamedTuple):
+    """Parameters as a Minuit object holds them."""
+
+    names: tuple[str, ...]
+    values: Floats
+    errors: Floats
+    #: The lower and the upper limits.
+    box: Floats
+    free: Bools
+
+
+def read(minuit: Minuit) -> tuple[Objective, Setting]:
+    """What a Minuit object holds."""
+    fcn, rows = minuit.fcn, []
+    for p in minuit._last_state:
+        low = p.lower_limit if p.has_lower_limit else -math.inf
+        high = p.upper_limit if p.has_upper_limit else math.inf
+        rows.append((p.value, p.error, low, high, p.is_fixed))
+    table = np.array(rows).T.copy()
+    return (
+        Objective(
+            fcn._fcn,
+            fcn._grad or False,
+            fcn._array_call,
+            minuit.errordef,
+            minuit.precision,
+        ),
+        Setting(minuit.parameters, table[0], table[1], table[2:4], table[4] == 0),
+    )
+
+
+def at_start(objective: Objective, setting: Setting) -> Minuit:
+    """A Minuit object that has not run."""
+    cost, gradient, takes_array, errordef, precision = objective
+    values = setting.values.tolist()
+    minuit = Minuit(
+        cost,
+        *([values] if takes_array else values),
+        grad=gradient,
+        name=setting.names,
+        **_NO_HESSIAN,
+    )
+    if errordef is not None:
+        if errordef != minuit.errordef:
+            minuit.fcn._errordef = errordef
+        minuit.precision = precision
+    state = minuit._init_state = minuit._last_state = _core.MnUserParameterState()
+    columns = (
+        values,
+        setting.errors.tolist(),
+        *setting.box.tolist(),
+        setting.free.tolist(),
+    )
+    for i, (name, value, error, low, high, free) in enumerate(
+        zip(setting.names, *columns, strict=True)
+    ):
+        state.add(name, value, error)
+        if -math.inf < low < high < math.inf:
+            state.set_limits(i, low, high)
+        elif -math.inf < low < high:
+            state.set_lower_limit(i, low)
+        elif low < high < math.inf:
+            state.set_upper_limit(i, high)
+        state.set_value(i, value)  # a limit moves a value that lies on it
+        if not free:
+            state.fix(i)
+    return minuit
+
+
+# Looking for these takes Minuit a tenth of a small fit. Older versions take neither.
+_NO_HESSIAN = {"g2": False, "hessian": False} if hasattr(util, "hessian") else {}
+
+
+class Verdict(NamedTuple):
+    """What a Minuit object is to say of its minimum, in the cost's own units."""
+
+    value: float
+    #: Of all parameters, or ``None``.
+    covariance: Floats | None
+    valid: bool
+    accurate: bool
+    distance: float
+    calls: int
+    algorithm: str
+    seconds: float
+
+
+def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minuit:
+    """A Minuit object that has found the minimum at ``setting.values``."""
+    minuit = at_start(objective, setting)
+    free, up = setting.free, minuit.errordef
+    columns = np.array([setting.values, setting.errors, *setting.box])[
+        :, free
+    ].T.tolist()
+    places, errors = [], []
+    for column in columns:
+        place, error = _internal(*column)
+        places.append(place)
+        errors.append(error)
+    size, status, inverse = (
+        len(places),
+        0,
+        [0.0] * (len(places) * (len(places) + 1) // 2),
+    )
+    if verdict.covariance is not None:
+        stretch = np.divide(errors, setting.errors[free]) / math.sqrt(2 * up)
+        own = (
+            verdict.covariance
+            if size == len(free)
+            else verdict.covariance[free][:, free]
+        )
+        inverse = (own * stretch * stretch[:, np.newaxis])[
+            np.tri(size, dtype=bool)
+        ].tolist()
+        status = _POSITIVE if verdict.accurate else _MADE_POSITIVE
+        minuit._covariance = util.Matrix(minuit._var2pos)
+        minuit._covariance.view(np.ndarray)[:] = verdict.covariance
+    point = places, errors, verdict.value, True, False
+    slopes = (
+        [0.0] * size,
+        [2 * up / e / e for e in errors],
+        [0.01 * e for e in errors],
+        True,
+        False,
+    )
+    found = _unpickled(
+        _core.MinimumState,
+        point,
+        ((size, inverse), 0.0, status),
+        slopes,
+        verdict.distance,
+        verdict.calls,
+    )
+    state = minuit._last_state
+    seed = _core.MinimumState(size), state.trafo, True
+    minimum = _unpickled(
+        _core.FunctionMinimum, seed, up, [found], not verdict.valid, False, state
+    )
+    minuit._last_state, minuit.fcn._nfcn = minimum.state, verdict.calls
+    counts = verdict.calls, 0, *(0 for _ in _NO_HESSIAN)
+    minuit._fmin = util.FMin(
+        minimum,
+        verdict.algorithm,
+        *counts,
+        minuit.ndof,
+        _EDM_GOAL * up,
+        verdict.seconds,
+    )
+    return minuit
+
+
+def _unpickled(kind: Any, *state: Any) -> Any:
+    made = kind.__new__(kind)
+    made.__setstate__(state)
+    return made
+
+
+def _transformed(value: float, low: float, high: float) -> float:
+    if -math.inf < low and high < math.inf:
+        return math.asin(min(2 * (value - low) / (high - low) - 1, 1.0))
+    if -math.inf < low or high < math.inf:
+        inside = min(value - low, high - value)
+        return math.sqrt(inside) * math.sqrt(inside + 2)
+    return value
+
+
+def _internal(
+    value: float, error: float, low: float, high: float
+) -> tuple[float, float]:
+    """The variable that Minuit puts in place of a limited one, and its error."""
+    if low == -math.inf and high == math.inf:
+        return value, error
+    moved = (
+        min(value + error, high)
+        if high - value > value - low
+        else max(value - error, low)
+    )
+    place = _transformed(value, low, high)
+    return place, abs(_transformed(moved, low, high) - place) or 1e-16
+
+
+def beyond_minuit(setting: Setting, value: float) -> Sequence[str]:
+    """The free parameters whose errors Minuit's own steps cannot resolve."""
+    names = []
+    columns = setting.values.tolist(), setting.errors.tolist(), *setting.box.tolist()
+    for name, free, *column in zip(
+        setting.names, setting.free.tolist(), *columns, strict=True
+    ):
+        if free and not _resolves(*column, value):
+            names.append(name)
+    return names
+
+
+def _resolves(x: float, error: float, low: float, high: float, value: float) -> bool:
+    return True

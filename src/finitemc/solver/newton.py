@@ -1,0 +1,269 @@
+"""Newton's method within limits, damped towards Fisher scoring.
+
+Every length is measured by the problem's own curvature, so units and offsets do not matter.
+Near a minimum it takes plain Newton steps. Where those fail, or the Hessian is not positive
+definite, it blends in the Fisher information; and where even that overshoots, it adds a ridge.
+"""
+
+import math
+
+from finitemc.kernels.jit import helper, inline
+from finitemc.kernels.objective import EXACT, FISHER, PARTIAL, VALUE
+from finitemc.kernels.structs import Reals, call
+from finitemc.kernels.vectors import add_scaled, set_scaled
+from finitemc.solver.state import (
+    CONVERGED,
+    DISTANCE,
+    FLAT,
+    OUT_OF_STEPS,
+    STALLED,
+    UNDEFINED,
+    Search,
+)
+from finitemc.solver.steps import choose, solve
+
+#: In −ln L. Where rounding allows no better, this distance from the minimum will do.
+LOOSE = 1e-5
+_LEAST_BLEND = 1 / 64
+_LEAST_RIDGE = 1e-11
+# A negative curvature below this share of the metric may come from the differences.
+_DOUBTFUL = 1e-7
+_PATIENCE = 6
+
+
+@helper
+def _probe(s: Search, x: Reals, order: int, gradient: Reals, matrix: Reals) -> float:
+    request, objective = s.request, s.objective
+    request.x, request.order, request.gradient, request.curvature = (
+        x,
+        order,
+        gradient,
+        matrix,
+    )
+    s.calls += 1
+    value = call(objective.evaluate, objective, request)
+    for p in range(s.size if order else 0):
+        if s.free[p] and math.isnan(gradient[p]):
+            return math.nan
+    return value
+
+
+@helper
+def _place_trial(s: Search, length: float) -> None:
+    for p in range(s.size):
+        moved = s.goal[p] if length == 1 else s.x[p] + length * (s.goal[p] - s.x[p])
+        s.trial[p] = min(max(moved, s.low[p]), s.high[p])
+
+
+@helper
+def _try(s: Search, length: float, order: int) -> float:
+    """Evaluate so far along the way to the goal."""
+    _place_trial(s, length)
+    value = _probe(s, s.trial, order, s.trial_gradient, s.trial_hessian)
+    # From far above the data, a wall can look like progress. It says nothing of the way on.
+    return math.inf if s.request.walls > s.walls else value
+
+
+@inline
+def _noise(s: Search) -> float:
+    return 1e-10 + 1e-14 * abs(s.value)
+
+
+@helper
+def _accept(s: Search, value: float) -> None:
+    s.value, s.walls, s.x, s.trial = value, s.request.walls, s.trial, s.x
+    s.gradient, s.trial_gradient = s.trial_gradient, s.gradient
+    s.hessian, s.trial_hessian = s.trial_hessian, s.hessian
+    if s.corrected:
+        add_scaled(s.hessian, 1.0, s.missing, s.stride * s.stride)
+
+
+@inline
+def _advance(s: Search) -> float:
+    """Move towards the goal, or beyond it. Returns how far, or 0 if nothing was gained."""
+    slope = 0.0
+    for p in range(s.size):
+        if s.goal[p] != s.x[p]:
+            slope += s.gradient[p] * (s.goal[p] - s.x[p])
+    length, noise, order = 1.0, _noise(s), PARTIAL
+    for attempt in range(60):
+        value = _try(s, length, order)
+        # A wall's slope promises far more than any step can gain.
+        enough = min(-1e-4 * length * slope, 0.01) - (noise if length == 1 else 0.0)
+        if value <= s.value - enough:
+            if length == 1 and s.value - value > 1.3 * s.predicted + 10 * noise:
+                for _ in range(60):
+                    further = _try(s, length * 2, VALUE)
+                    if not further < value:
+                        break
+                    length, value = length * 2, further
+                _place_trial(s, length)
+            if order == VALUE or length > 1:
+                value = _try(s, length, PARTIAL)
+            if value < math.inf:
+                _accept(s, value)
+                return length
+        # The minimum of a parabola through what is known, but within reason.
+        share = -slope * length / (2 * (value - s.value - slope * length))
+        least = 0.9 if attempt == 0 and value == math.inf else 0.1 if attempt < 6 else 1e-3
+        length, order = length * (min(share, 0.5) if share > least else least), VALUE
+        if not -slope * length > noise or s.request.aborted:
+            break
+    return 0.0
+
+
+@inline
+def _measure_fisher(s: Search) -> None:
+    _probe(s, s.x, FISHER, s.trial_gradient, s.fisher)
+    for p in range(s.size):
+        at = p * (s.stride + 1)
+        found = s.fisher[at] if s.fisher[at] > 0 else abs(s.hessian[at])
+        s.metric[p] = found if found > 0 else 1 / s.request.units[p] ** 2
+
+
+@inline
+def _complete_hessian(s: Search) -> None:
+    size = s.stride * s.stride
+    if s.corrected:
+        add_scaled(s.hessian, -1.0, s.missing, size)
+    for p in range(s.size):
+        bend = abs(s.hessian[p * (s.stride + 1)])
+        s.request.widths[p] = (
+            (1 / math.sqrt(bend) if bend > 0 else math.inf) if s.free[p] else 0.0
+        )
+    set_scaled(s.missing, -1.0, s.hessian, size)
+    _probe(s, s.x, EXACT, s.trial_gradient, s.hessian)
+    add_scaled(s.missing, 1.0, s.hessian, size)
+    s.corrected = 1
+
+
+@inline
+def _escape(s: Search) -> bool:
+    """Leave a point without a slope, if its Hessian shows a way down."""
+    choose(s, True)
+    good = int(call(s.settings.factorise, s, 0.0, _DOUBTFUL))
+    # Where the factorisation failed, it shows a direction of negative curvature.
+    last = s.moving[min(good, s.count - 1)]
+    for a in range(good):
+        p = s.moving[a]
+        s.solution[a] = -(
+            s.gradient[p] if good == s.count else s.hessian[last * s.stride + p]
+        )
+    explained = 2 * solve(s, good)
+    length = 1.0
+    if good < s.count:
+        s.solution[good] = 1.0
+        bend = explained - s.hessian[last * (s.stride + 1)]
+        length = 1 / math.sqrt(max(bend, _DOUBTFUL * s.metric[last]))
+    elif explained < LOOSE:
+        return False
+    for p in range(s.size):
+        s.goal[p] = s.x[p]
+    for a in range(min(good + 1, s.count)):
+        s.goal[s.moving[a]] += length * s.solution[a]
+    for attempt in range(24):
+        length = (-1.0 if attempt & 1 else 1.0) / 3.0 ** (attempt >> 1)
+        if _try(s, length, VALUE) < s.value - LOOSE / 10 - _noise(s):
+            value = _try(s, length, PARTIAL)
+            if value < math.inf:
+                _accept(s, value)
+                return True
+    return False
+
+
+@inline
+def _step_bend(s: Search) -> float:
+    """The model's curvature along the way to the goal, as a share of the metric."""
+    distance = 0.0
+    for p in range(s.size):
+        if s.goal[p] != s.x[p]:
+            distance += s.metric[p] * (s.goal[p] - s.x[p]) ** 2
+    return 2 * s.predicted / distance if distance > 0 else 0.0
+
+
+def minimise(s: Search, tolerance: float, most_steps: int, outcome: Reals) -> float:
+    """Go from ``s.x`` to within ``tolerance`` of a minimum, and return the status."""
+    s.corrected, outcome[DISTANCE] = 0, 0.0
+    choose(s, False)
+    s.value = _probe(s, s.x, PARTIAL if s.count else VALUE, s.gradient, s.hessian)
+    if not s.value < math.inf:
+        return UNDEFINED
+    s.walls = s.request.walls
+    if not s.count:
+        return CONVERGED
+    incomplete = s.objective.incomplete != 0 and s.confirm != 0
+    exact, blend, ridge, before = not incomplete, 0.0, 0.0, math.inf
+    slow = stale = 0
+    length = 1.0
+    for _ in range(most_steps):
+        distance = call(s.settings.propose, s, 0.0, 0.0)
+        definite, damped = distance >= 0, False
+        # In a narrow valley, the last digits of the position matter for the curvature.
+        wanted = tolerance * min(1.0, 100 * s.conditioning)
+        if not definite or (
+            blend > 0 and (distance > 1e-3 or length < 1) and distance > wanted
+        ):
+            _measure_fisher(s)
+            blend, damped, newton = max(blend, _LEAST_BLEND), True, distance
+            while True:
+                distance = call(s.settings.propose, s, blend, ridge + _LEAST_RIDGE)
+                if distance >= 0:
+                    break
+                if ridge > 1e3 or s.request.aborted:
+                    return UNDEFINED
+                ridge = 0.0 if blend < 1 else 100 * (ridge + _LEAST_RIDGE)
+                blend = min(4 * blend, 1.0)
+            wanted = tolerance * 1e-6
+            distance = newton if definite else distance if ridge == 0 else math.inf
+        outcome[DISTANCE] = distance
+        crawling = distance > before / 4
+        settled = (
+            distance < wanted
+            or (distance < tolerance and crawling)
+            or (distance < LOOSE + _noise(s) and (length == 0 or slow >= _PATIENCE))
+        )
+        overdue = (
+            stale >= min(s.size + 2, 12) and distance > before / 20 and distance < 1
+        )
+        before = distance
+        if not exact and (settled or overdue or length == 0):
+            _complete_hessian(s)
+            exact, before, stale, length = True, math.inf, 0, 1.0
+            if settled:
+                slow = min(slow, _PATIENCE)
+            continue
+        if settled and definite:
+            if not damped and distance < tolerance and not crawling:
+                for p in range(s.size):
+                    s.x[p] = s.goal[p]
+                s.value -= s.predicted
+            return CONVERGED
+        if settled:
+            if not (s.confirm and _escape(s)):
+                return FLAT
+            exact, before, slow, length, s.corrected = (
+                not incomplete,
+                math.inf,
+                0,
+                1.0,
+                0,
+            )
+            continue
+        if slow >= 2 * _PATIENCE or s.request.aborted:
+            return STALLED
+        if incomplete and not distance < 1:
+            s.corrected = 0
+        value, bend = s.value, _step_bend(s) if damped else 0.0
+        length = _advance(s)
+        gain = value - s.value
+        slow = slow + 1 + 2 * (length == 0) if gain < LOOSE else 0
+        exact, stale = exact and (not incomplete or gain < 1e-7), stale + 1
+        if length < 0.2 and blend == 1:
+            ridge += bend * (0.2 / max(length, 1e-4))
+        if length < 1 or (gain < s.predicted / 4 and s.predicted > 10 * _noise(s)):
+            blend = min(max(4 * blend, 0.25 if length > 0.3 else 1.0), 1.0)
+        elif ridge:
+            ridge = ridge / 16 if ridge > 100 * _LEAST_RIDGE and gain > LOOSE else 0.0
+        else:
+            blend = blend / 4 if blend > _LEAST_BLEND else 0.0
+    return OUT_OF_STEPS
