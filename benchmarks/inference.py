@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from iminuit.cost import Template
-from measure import duration, ratio, report, seconds
+from measure import duration, one_thread, ratio, report, seconds
 from problems import fitted, pair, templates
 
 import finitemc as fm
@@ -43,25 +43,26 @@ def toys(cost):
         (found.mean(0) - expected.mean(0)) / expected.std(0), 0, atol=0.2
     )
     np.testing.assert_allclose(found.std(0), expected.std(0), rtol=0.12)
-    fast, slow = seconds(ours, lambda: toy_loop(1000), rounds=3)
+    with one_thread():
+        fast, slow = seconds(ours, lambda: toy_loop(1000), rounds=3)
     return [
         "1,000 toys",
         duration(fast),
         f"a loop over Template: {duration(slow)}",
-        ratio(slow / fast, 10),
+        ratio(slow / fast, 50),
     ]
 
 
 def workers(cost):
     def run(executor):
-        return fm.toys(cost, cost.start, n=10_000, seed=1, executor=executor).delta
+        return fm.toys(cost, cost.start, n=100_000, seed=1, executor=executor).delta
 
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context) as one, ProcessPoolExecutor(2, context) as two:
         np.testing.assert_array_equal(run(one), run(two))
         slow, fast = seconds(lambda: run(one), lambda: run(two), rounds=3)
     return [
-        "10,000 toys on two workers",
+        "100,000 toys on two workers",
         duration(fast),
         f"one worker: {duration(slow)}",
         ratio(slow / fast, 1.7),

@@ -1,10 +1,11 @@
 """Timing and reporting, shared by all benchmarks."""
 
+import contextlib
 import gc
 import platform
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 
 def seconds(
@@ -27,6 +28,17 @@ def _time(call: Callable[[], object], repeats: int) -> float:
     return (time.perf_counter() - start) / repeats
 
 
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold finitemc and BLAS to one thread."""
+    from threadpoolctl import threadpool_limits
+
+    from finitemc.kernels import threads
+
+    with threadpool_limits(1), threads.limited(1):
+        yield
+
+
 def duration(value: float) -> str:
     """Seconds in a readable unit."""
     for unit, size in (("s", 1.0), ("ms", 1e-3)):
@@ -38,7 +50,7 @@ def duration(value: float) -> str:
 def ratio(value: float, target: float | None = None) -> str:
     """A speed-up, marked where it misses its target."""
     missed = f" (target {target:g}×)" if target and value < target else ""
-    return f"{value:.1f}×{missed}"
+    return f"{value:.{1 + (value < 1)}f}×{missed}"
 
 
 def report(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -35,6 +35,36 @@ def pair(bins, samples, cost=fm.EffectiveBinnedNLL, method="asy"):
     return ours, theirs, list(ours.start.values())
 
 
+def large_workspace(channels=20, systematics=300):
+    """Channels of 50 bins and 10 samples, with 10 to 60 MC events a bin.
+
+    Each systematic acts on two samples in all channels, and every third also on their shapes.
+    """
+    rng, x = np.random.default_rng(1), (np.arange(50) + 0.5) / 50
+    acted_on = [rng.choice(10, 2, replace=False) for _ in range(systematics)]
+    spec = {"channels": [], "observations": [], "version": "1.0.0"}
+    for c in range(channels):
+        samples = []
+        for j in range(10):
+            nominal = 35 + 25 * np.cos(rng.uniform(2, 8) * x + rng.uniform(0, 6))
+            modifiers = [(f"stat{c}", "staterror", np.sqrt(nominal).tolist())]
+            modifiers += [(f"mu{j}", "normfactor", None)] * (j < 3)
+            for s in (s for s in range(systematics) if j in acted_on[s]):
+                up, down = (1 + rng.normal(0.02, 0.005, 2) * [1, -1]).tolist()
+                modifiers.append((f"s{s}", "normsys", {"hi": up, "lo": down}))
+                if s % 3 == 0:
+                    shift = 0.02 * nominal * np.cos(rng.uniform(2, 12) * x + rng.uniform(0, 6))
+                    sides = {"hi_data": (nominal + shift).tolist(), "lo_data": (nominal - shift).tolist()}
+                    modifiers.append((f"s{s}", "histosys", sides))
+            listed = [dict(zip(("name", "type", "data"), m, strict=True)) for m in modifiers]
+            samples.append({"name": f"x{j}", "data": nominal.tolist(), "modifiers": listed})
+        data = rng.poisson(np.sum([each["data"] for each in samples], axis=0))
+        spec["channels"].append({"name": f"c{c}", "samples": samples})
+        spec["observations"].append({"name": f"c{c}", "data": data.tolist()})
+    config = {"poi": "mu0", "parameters": []}
+    return spec | {"measurements": [{"name": "m", "config": config}]}
+
+
 def call_speed(ours, theirs, start, target):
     """Two cells: the time of a call, and its speed-up."""
     np.testing.assert_allclose(ours(*start), theirs(*start), rtol=1e-9)

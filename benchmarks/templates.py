@@ -11,13 +11,14 @@ import finitemc as fm
 
 
 def effective():
-    for (bins, samples), target in zip(SIZES, (10, 10, 8, 5, 5), strict=True):
+    targets = zip((10, 10, 8, 5, 5), (6, 8, 15, 30, None), strict=True)
+    for (bins, samples), (for_call, for_fit) in zip(SIZES, targets, strict=True):
         ours, theirs, start = pair(bins, samples)
         assert_same_fit(fm.fit(ours), fitted(theirs, start))
-        fits = (partial(fitted, cost, start) for cost in (ours, theirs))
+        fits = partial(fm.fit, ours), partial(fitted, theirs, start)
         fast, slow = seconds(*fits, rounds=7 if bins < 10_000 else 3)
-        call = call_speed(ours, theirs, start, target)
-        yield [f"{bins:,} × {samples}", *call, duration(fast), ratio(slow / fast, 8)]
+        call = call_speed(ours, theirs, start, for_call)
+        yield [f"{bins:,} × {samples}", *call, duration(fast), ratio(slow / fast, for_fit)]
 
 
 def growth():
@@ -37,7 +38,7 @@ def growth():
 if __name__ == "__main__":
     report(
         'EffectiveBinnedNLL beside Template(method="asy")',
-        ["bins × templates", "one call", "speed-up", "whole fit", "speed-up"],
+        ["bins × templates", "one call", "speed-up", "fm.fit", "speed-up"],
         effective(),
     )
     report(

@@ -120,7 +120,8 @@ class _Convolver:
         )
         return convolve(self._counts, self._offsets, sumw, weight, slopes), terms
 
-    def __call__(self, x: Floats, derivatives: bool) -> Floats:
+    def evaluate(self, x: Floats, derivatives: bool) -> Floats:
+        """−ln L, and on request its derivatives."""
         if not derivatives:
             return np.array([self._run(x, np.empty((2, 0)))[0]])
         slopes, by_x = np.zeros((2, len(self._order))), np.zeros(len(x))

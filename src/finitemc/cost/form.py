@@ -1,7 +1,7 @@
 """What sets one likelihood's channels apart from another's."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from finitemc.kernels.stirling import poisson_floors
 from finitemc.model.component import Source
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from finitemc.cost.channel import Channel
 
 
@@ -58,8 +56,8 @@ class Form:
         """The same for any other source."""
         return source
 
-    def whole(self, channel: "Channel") -> "Callable[[Floats, bool], Floats]":
-        """Without a block routine: a function for −ln L, and on request its derivatives."""
+    def whole(self, channel: "Channel") -> Any:
+        """Without a block routine: an object whose ``evaluate`` gives −ln L, like a source's."""
         raise NotImplementedError
 
     def own_variance(self) -> Floats | None:

@@ -12,7 +12,7 @@ import numpy as np
 from finitemc._typing import Floats, Ints
 from finitemc.cost.channel import Channel
 from finitemc.cost.table import Room
-from finitemc.kernels import lapack, threads
+from finitemc.kernels import barrier, lapack, threads
 from finitemc.kernels.blocks import routine_address
 from finitemc.kernels.calls import Callback, take_error
 from finitemc.kernels.jit import address, entry
@@ -20,6 +20,7 @@ from finitemc.kernels.objective import FISHER, GRADIENT, VALUE, Objective
 from finitemc.kernels.packed import bends, bins, evaluate, externals, layout, scales
 from finitemc.kernels.structs import Records
 from finitemc.kernels.vectors import padded
+from finitemc.model.component import Source
 
 if TYPE_CHECKING:
     from finitemc.cost.terms import Gaussian
@@ -29,14 +30,13 @@ _FINE_STEP, _COARSE_STEP = 1e-4, 1e-3
 _NOTHING = np.empty(0)
 _ROW = numba.float64[::1]
 
-Function = Callable[[Floats, bool], Floats]
-
 
 class Packed:
     """It answers requests up to ``order``, and compiles no more than those need.
 
     With ``compiled_sources``, sources that can do without Python do. They cannot say why a
-    weight is undefined, nor remember a result from one call to the next.
+    weight is undefined, nor remember a result from one call to the next. With a
+    ``barrier_height``, an array that may change, likelihoods get ``kernels.barrier``.
     """
 
     def __init__(
@@ -45,8 +45,10 @@ class Packed:
         channels: Sequence[tuple[Channel, Ints]],
         gaussians: Sequence[tuple["Gaussian", Ints]],
         order: int,
-        compiled_sources: bool,
+        compiled_sources: bool = False,
+        barrier_height: Floats | None = None,
     ) -> None:
+        self._barrier_height = barrier_height
         self.size, self._order, self._compiled_sources = size, order, compiled_sources
         wholes = [pair for pair in channels if pair[0].form.likelihood is None]
         if order < FISHER:  # else they lend the solver a curvature
@@ -78,7 +80,6 @@ class Packed:
         plan = {
             "size": size,
             "stride": self.stride,
-            "bins": self.bins,
             "terms": Records(layout.Term, *terms),
             "term_count": len(terms),
             "gaussians": Records(layout.Gaussian, *(_gaussian(*g) for g in gaussians)),
@@ -126,24 +127,17 @@ class Packed:
         }
 
     def _term(self, channel: Channel, places: Ints) -> dict[str, Any]:
-        table, model, likelihood = channel.table, channel.model, channel.form.likelihood
+        table, model = channel.table, channel.model
         results = self.size + len(self._functions) + np.arange(len(table.functions))
         for i in table.functions:
-            template = table.templates[i]
-            own = places[model.indices[i][: len(template.function.parameters)]]
-            routine = _callback(lambda _, t=template: t.scale_function, len(own))  # type: ignore[misc]
-            self._functions.append(
-                self._external(routine, own, 1, _COARSE_STEP * bool(likelihood))
-            )
-        routines = {
-            "value_routine": likelihood and routine_address(likelihood.value),
-            "slope_routine": likelihood
-            and self._order
-            and routine_address(likelihood.gradient),
-        }
+            function = table.templates[i].function
+            own = places[model.indices[i][: len(function.parameters)]]
+            routine = _callback(lambda _, known=function: known, len(own), 1)  # type: ignore[misc]
+            step = _COARSE_STEP * bool(channel.form.likelihood)
+            self._functions.append(self._external(routine, own, 1, step))
         term = {
             "channel": Records(
-                layout.Channel, table.fields | (routines if likelihood else {})
+                layout.Channel, table.fields | self._likelihood(channel)
             ),
             "places": np.concatenate([places, results]),
             "externals": len(self._sources),
@@ -153,6 +147,24 @@ class Packed:
         self._sources += [self._source(channel, i, places) for i in table.others]
         self.bins += len(channel.bins)
         return term
+
+    def _likelihood(self, channel: Channel) -> dict[str, Any]:
+        if (likelihood := channel.form.likelihood) is None:
+            return {}
+        fields = {
+            "value_routine": routine_address(likelihood.value),
+            "slope_routine": self._order and routine_address(likelihood.gradient),
+            "options": channel.table.fields["options"],
+        }
+        if self._barrier_height is None:
+            return fields
+        return {
+            "value_routine": address(barrier.value),
+            "slope_routine": address(barrier.slope),
+            "options": Records(
+                barrier.Barrier, fields | {"height": self._barrier_height}
+            ),
+        }
 
     def _source(self, channel: Channel, index: int, places: Ints) -> dict[str, Any]:
         source = channel.form.encoded(channel.model.sources[index])
@@ -164,16 +176,18 @@ class Packed:
             self.has_compiled_sources = True
             return self._external(compiled[0], own, length, step, compiled[1])
 
-        def variant(number: int) -> Function:
-            return (
-                source if factors is None else source.repeated(factors[number])
-            ).evaluate
+        def variant(number: int) -> Source:
+            return source if factors is None else source.repeated(factors[number])
 
-        return self._external(_callback(variant, len(own)), own, length, step)
+        routine = _callback(variant, len(own), length)
+        self._shifted = max(self._shifted, len(own) ** 2)
+        return self._external(routine, own, length, step) | {
+            "knows_bends": source.knows_bends
+        }
 
     def _whole(self, channel: Channel, places: Ints) -> dict[str, Any]:
         routine = _callback(
-            lambda i: channel.form.whole(channel.variant(i)), len(places)
+            lambda i: channel.form.whole(channel.variant(i)), len(places), 1
         )
         exact = all(each.exact_derivatives for each in channel.model.sources)
         return self._external(routine, places, 1, _FINE_STEP if exact else _COARSE_STEP)
@@ -189,9 +203,9 @@ class Packed:
             raise error
 
     def _answer(
-        self, order: int, variant: int, points: Floats, out: Floats, moments: Floats
+        self, order: int, variant: int, points: Floats, out: Floats, predictions: Floats
     ) -> float:
-        value: float = _answer()(self.address, order, variant, points, out, moments)
+        value: float = _answer()(self.address, order, variant, points, out, predictions)
         if not value > -math.inf:
             self.raise_error(value)
             out[:] = math.nan
@@ -201,10 +215,11 @@ class Packed:
         """−ln L, less constants."""
         return self._answer(VALUE, variant, x, _NOTHING, _NOTHING)
 
-    def moments(self, x: Floats) -> tuple[float, Floats]:
-        """The value, and sumw and sumw2 in all fitted bins as the likelihoods get them."""
-        moments = np.empty(2 * self.bins)
-        return self._answer(VALUE, 0, x, _NOTHING, moments), moments.reshape(2, -1)
+    def predictions(self, x: Floats, variant: int = 0) -> Floats:
+        """sumw in all fitted bins, scaled as the data."""
+        found = np.full(self.bins, math.nan)
+        self._answer(VALUE, variant, x, _NOTHING, found)
+        return found
 
     def gradient(self, x: Floats) -> Floats:
         """The derivatives of ``value``."""
@@ -247,14 +262,26 @@ def _spread() -> Callback:
     return Callback(share)
 
 
-def _callback(function_of: Callable[[int], Function], size: int) -> Callback:
-    """A routine that calls the function of the requested variant."""
-    function_of = functools.lru_cache(maxsize=1)(function_of)
+def _callback(variant: Callable[[int], Any], size: int, length: int) -> Callback:
+    """A routine that asks ``variant(number)``, which has a source's ``evaluate``."""
+    variant = functools.lru_cache(maxsize=1)(variant)
 
     def answer(call: Any) -> None:
         values = np.frombuffer(ctypes.string_at(call.values, 8 * size))
-        found = function_of(call.variant)(values, bool(call.derivatives)).tobytes()
-        ctypes.memmove(call.out, found, len(found))
+        if call.slopes:
+            slopes = np.frombuffer(ctypes.string_at(call.slopes, 8 * length))
+            found, wanted = (
+                variant(call.variant).second_derivatives(values, slopes),
+                size**2,
+            )
+        else:
+            found = variant(call.variant).evaluate(values, call.derivatives > 0)
+            wanted = length * (1 + size * call.derivatives)
+        if found.size != wanted or found.itemsize != 8:
+            raise TypeError(
+                f"A source gave {found.size} × {found.dtype}, not {wanted} doubles."
+            )
+        ctypes.memmove(call.out, found.tobytes(), 8 * wanted)
 
     return Callback(answer)
 

@@ -15,8 +15,8 @@ from finitemc.model.template_source import TemplateSource
 if TYPE_CHECKING:
     from finitemc.cost.channel import Channel
 
-# A piece of this size takes about 60 µs, which pays for waking a thread.
-_ROWS_PER_PIECE = 1000
+# A piece of this size takes about 100 µs, which pays for waking a thread.
+_ROWS_PER_PIECE = 2000
 _MOST_PIECES = 16
 # The likelihood takes about as long as summing this many rows.
 _LIKELIHOOD_ROWS = 30

@@ -182,7 +182,7 @@ class Total:
         """The prediction for ``counts``, in one compiled call."""
         last = self._last_predictions
         if last[0] != (key := x.tobytes()):
-            last = self._last_predictions = key, self.packed.moments(x)[1][0]
+            last = self._last_predictions = key, self.packed.predictions(x)
         return last[1]
 
     def stays_near_data(self, x: Floats) -> bool:
@@ -201,10 +201,10 @@ class Total:
                 channel.warn_of_walls(x[places], where)
             channel.form.warn_at(channel, x[places], where)
 
-    def pack(self, order: int, compiled_sources: bool = False) -> Packed:
+    def pack(self, order: int, **options: Any) -> Packed:
         """All but foreign terms and constants, for requests up to ``order``."""
         size = len(self.parameters)
-        return Packed(size, self.channels, self.gaussians, order, compiled_sources)
+        return Packed(size, self.channels, self.gaussians, order, **options)
 
     @cached_property
     def packed(self) -> Packed:

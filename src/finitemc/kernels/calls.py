@@ -15,13 +15,18 @@ ABORTED, DONE, UNDEFINED = range(3)
 
 
 class Call(Struct):
-    """A request for a row of results, and with ``derivatives`` one more per value."""
+    """A request for a row of results, and with ``derivatives`` one more per value.
+
+    With ``slopes``, it asks instead for the matrix of second derivatives of the results'
+    sum, weighted by those.
+    """
 
     outcome: int
     context: int
     variant: int
     values: Reals
     derivatives: int
+    slopes: Reals
     out: Reals
 
 

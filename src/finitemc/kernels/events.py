@@ -22,8 +22,10 @@ from finitemc.kernels.structs import (
     cast_to,
     run,
 )
+from finitemc.kernels.vectors import total
 
 CHUNK = 752
+_MANY_COLUMNS = 8
 
 
 class Events(Struct):
@@ -51,7 +53,7 @@ as_events = cast_to(Events)
 
 
 @helper
-def _room(events: Events, values: Reals, rows: int) -> Floats:
+def room_for(events: Events, values: Reals, rows: int) -> Floats:
     """A row more than the results need, and after it the routine's inputs."""
     start, count = (rows + 1) * CHUNK, events.parameters
     room = np.empty(start + count + events.constant_count)
@@ -61,12 +63,17 @@ def _room(events: Events, values: Reals, rows: int) -> Floats:
 
 
 @inline
-def _weigh(events: Events, work: Reals, rows: int, start: int, count: int) -> None:
+def weigh(events: Events, work: Reals, rows: int, start: int, count: int) -> None:
+    """Fill the rows of ``work`` for the chunk that begins with the event ``start``."""
+    columns = events.table + start * events.columns
+    if events.columns > _MANY_COLUMNS:
+        # The processor looks ahead along a few columns only, so fetch them all as one.
+        work[0] = total(columns, events.columns * CHUNK)
     run(
         events.derivative_routine if rows > 1 else events.routine,
         work,
         (count + LANES - 1) // LANES * LANES,
-        as_address(events.table + start * events.columns),
+        as_address(columns),
         work + (rows + 1) * CHUNK,
         0,
     )
@@ -76,10 +83,10 @@ def _weigh(events: Events, work: Reals, rows: int, start: int, count: int) -> No
 def weights(address: int, values: Floats, out: Floats) -> None:
     """Write each event's weight and derivatives to ``out``, of shape (rows, events)."""
     events, (rows, size) = as_events(address), out.shape
-    room = _room(events, as_reals(values), rows)
+    room = room_for(events, as_reals(values), rows)
     for start in range(0, size, CHUNK):
         count = min(size - start, CHUNK)
-        _weigh(events, as_reals(room), rows, start, count)
+        weigh(events, as_reals(room), rows, start, count)
         for row in range(rows):
             for i in range(count):
                 out[row, start + i] = room[row * CHUNK + i]
@@ -106,14 +113,14 @@ def bin_sums(call: Call) -> None:
         events.bins,
         events.offsets,
     )
-    room = _room(events, call.values, rows)
+    room = room_for(events, call.values, rows)
     work, size = as_reals(room), offsets[bins]
     for i in range(2 * rows * bins):
         out[i] = 0.0
     current, finite = 0, True
     for start in range(0, size, CHUNK):
         count, plain = min(size - start, CHUNK), work
-        _weigh(events, work, rows, start, count)
+        weigh(events, work, rows, start, count)
         if as_address(events.multiplicity):
             plain, times = (
                 work + rows * CHUNK,

@@ -1,10 +1,12 @@
 """The one place for Numba's options and its disk cache."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -23,7 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Fused multiply-add is the only safe part of fastmath: "reassoc" undoes the
 # rounding tricks of elementary, and "nnan" and "ninf" remove checks.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-# The quick cache relies on Numba's internals, so later versions get the usual one.
+# The quick cache and linking rely on Numba's internals, so later versions get the usual ones.
 _NEWEST_KNOWN_NUMBA = (0, 68)
 
 
@@ -69,7 +71,9 @@ def _named_after_sources(function: F) -> F:
     top, *below = function.__module__.split(".")
     package = below[0] if top == "finitemc" else "kernels"
     # A copy, since the original must keep its name to be pickled.
-    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    copy = FunctionType(
+        function.__code__, function.__globals__, closure=function.__closure__
+    )
     copy.__qualname__ = f"{function.__name__}_{source_digest(package)}"
     return cast(F, copy)
 
@@ -79,6 +83,18 @@ def kernel(function: F) -> F:
     dispatcher = numba.njit(nogil=True, **OPTIONS)(_named_after_sources(function))
     _cache(dispatcher)
     return cast(F, dispatcher)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and collecting them is a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @functools.cache
@@ -94,7 +110,8 @@ def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> A
         OPTIONS | options,
     )
     _cache(compiled)
-    compiled.compile()
+    with _without_collection():
+        compiled.compile()
     return compiled
 
 
@@ -112,14 +129,25 @@ def address(function: Callable[..., Any], signature: Any = None, **options: Any)
 @functools.cache
 def entry(function: Any, *example: Any) -> Any:
     """A kernel's code for arguments of these types. Dispatch would double a small call."""
-    return function.compile(example)
+    with _without_collection():
+        return function.compile(example)
+
+
+def _for_kernels(function: F, forceinline: bool) -> F:
+    options = OPTIONS | {"forceinline": forceinline}
+    if numba.version_info.short > _NEWEST_KNOWN_NUMBA:
+        return cast(F, register_jitable(**options)(function))
+    from finitemc.kernels import linking
+
+    linking.register(function, options)
+    return function
 
 
 def helper(function: F) -> F:
     """A function that only kernels call."""
-    return cast(F, register_jitable(**OPTIONS)(function))
+    return _for_kernels(function, forceinline=False)
 
 
 def inline(function: F) -> F:
     """A helper for kernels, always inlined so that loops over it vectorise."""
-    return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
+    return _for_kernels(function, forceinline=True)

@@ -46,8 +46,8 @@ class Request(Struct):
     aborted: int
     #: Set by the objective: how many bins have data but no positive prediction.
     walls: int
-    #: If not null, where each bin's prediction and its variance are to go.
-    moments: Reals
+    #: If not null, where each bin's prediction is to go.
+    predictions: Reals
     # The rest is for EXACT, which takes differences.
     low: Reals
     high: Reals

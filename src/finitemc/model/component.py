@@ -25,6 +25,8 @@ class Source(ABC):
     occupied: Bools
     #: Whether its derivatives come from formulas, and not from differences.
     exact_derivatives = False
+    #: Whether it has a quicker way to second derivatives than differences of the first.
+    knows_bends = False
 
     @abstractmethod
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
@@ -67,6 +69,10 @@ class Source(ABC):
     def may_jump(self) -> list[str]:
         """The parameters in which it is not known to be continuous."""
         return list(self.parameters)
+
+    def second_derivatives(self, values: Floats, slopes: Floats) -> Floats:
+        """With ``knows_bends``: the Hessian of Σ slopes × (sumw, sumw2), or a ValueError."""
+        raise NotImplementedError
 
     def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
         """A compiled routine and context to answer a ``Call`` as ``evaluate`` would.

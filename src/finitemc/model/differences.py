@@ -64,11 +64,17 @@ class _Line:
     def parts(self, step: float) -> tuple[Floats, Floats, Floats]:
         """Over a step: the linear change, from it and from its half, and the quadratic one."""
         if step < min(self.below, self.above):
-            up, down, half_up, half_down = map(self._change, step * np.array([1, -1, 0.5, -0.5]))
+            up, down, half_up, half_down = map(
+                self._change, step * np.array([1, -1, 0.5, -0.5])
+            )
             return (up - down) / 2, half_up - half_down, (up + down) / 2
         sign = 1.0 if self.above > self.below else -1.0
         whole, half, quarter = map(self._change, sign * step * np.array([1, 0.5, 0.25]))
-        return sign * (4 * half - whole), sign * (8 * quarter - 2 * half), 2 * whole - 4 * half
+        return (
+            sign * (4 * half - whole),
+            sign * (8 * quarter - 2 * half),
+            2 * whole - 4 * half,
+        )
 
 
 def _derivative(line: _Line, size: float) -> Floats:

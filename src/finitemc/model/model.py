@@ -75,6 +75,8 @@ class Model:
         """
         pairs = zip(self.sources, self.indices, strict=True)
         lumps = [source.lumps(x[index]) for source, index in pairs]
+        if not any(each.sumw2.any() for each in lumps):
+            return self
         factors = best_fit_factors(lumps, counts, scale, used)
         return self.with_sources(
             [s.repeated(f**reach) for s, f in zip(self.sources, factors, strict=True)]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
+from finitemc.kernels.nuisances import bisect_factors
 
 # NumPy's Poisson generator ends at 9e18, and from here on nothing fluctuates visibly.
 _MOST_EVENTS = 1e18
-_BISECTIONS = 50
 
 
 class Lumps(NamedTuple):
@@ -52,10 +52,6 @@ def best_fit_factors(
     # Between these poles all rates are positive. asinh spans any size of weight.
     low = np.arcsinh(-1 / np.where(solvable, np.maximum(heaviest, 1e-300), np.inf))
     high = np.where(solvable, np.arcsinh(-1 / lightest), 0.0)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        t = np.sinh(middle)
-        factors = 1 / (1 + weights * t[bins])
-        too_many = (1 - t) * np.bincount(bins, sumw * factors, len(counts)) > counts
-        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
+    factors = np.empty(len(bins))
+    bisect_factors(bins, sumw, weights, counts, np.array([low, high]), factors)
     return np.split(factors, np.cumsum([len(lumps.bins) for lumps in sources])[:-1])

@@ -31,6 +31,7 @@ class ReweightedSource(EventSource):
         self.name, self.parameters, self.offsets = name, function.parameters, offsets
         self._weigher, self._order = weigher, order
         self.exact_derivatives = weigher.exact_derivatives
+        self.knows_bends = weigher.knows_bends
         self._count(None)
 
     def _count(self, multiplicity: Floats | None) -> None:
@@ -114,6 +115,9 @@ class ReweightedSource(EventSource):
 
     def may_jump(self) -> list[str]:
         return list(itertools.compress(self.parameters, self._weigher.may_jump()))
+
+    def second_derivatives(self, values: Floats, slopes: Floats) -> Floats:
+        return self._weigher.second_derivatives(values, slopes, self.multiplicity)
 
     def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
         if factors is None:

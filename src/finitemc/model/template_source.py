@@ -1,6 +1,7 @@
 """Templates as rows of numbers, and the weights that parameters give them."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -17,6 +18,34 @@ from finitemc.model.systematics import Factor
 from finitemc.model.user_function import UserFunction
 
 
+class ScaleFunction:
+    """A template's scale, as the user's function computes it."""
+
+    def __init__(self, name: str, function: UserFunction) -> None:
+        self._name, self._function, self.parameters = (
+            name,
+            function,
+            function.parameters,
+        )
+
+    def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
+        """The scale and its derivatives in a column. Any further values are ignored."""
+        own = values[: len(self.parameters)]
+        if derivatives:
+            return with_derivatives(self._scale, own, list(self.parameters.values()))
+        return self._scale(own)[np.newaxis]
+
+    def _scale(self, values: Floats) -> Floats:
+        scale = np.asarray(self._function(values), np.float64).ravel()
+        if len(scale) != 1 or not math.isfinite(scale[0]):
+            raise ValueError(
+                f"The scale of sample {self._name!r} is {scale} at "
+                f"{describe(self.parameters, values)}. It must be one finite number; limit "
+                "the parameters to where it is."
+            )
+        return scale
+
+
 class TemplateSource(Source):
     """A template whose ``rows`` are sumw, sumw2, and two for each shape variation.
 
@@ -26,6 +55,7 @@ class TemplateSource(Source):
 
     #: For a normalised template, the total of sumw, which resampling keeps.
     total = 0.0
+    function: ScaleFunction | None
 
     def __init__(
         self,
@@ -36,7 +66,9 @@ class TemplateSource(Source):
         parameters: Mapping[str, Parameter],
         function: UserFunction | None = None,
     ) -> None:
-        self.name, self.parameters, self.function = name, dict(parameters), function
+        self.name, self.parameters, self.function = name, dict(parameters), None
+        if function is not None:
+            self.function = ScaleFunction(name, function)
         self.exact_derivatives = function is None
         place = {key: index for index, key in enumerate([*parameters, None])}
         self.modifiers = _modifiers(factors, place)
@@ -68,27 +100,8 @@ class TemplateSource(Source):
         rows[1] *= factor
         return self._with_rows(rows)
 
-    def scale_function(self, values: Floats, derivatives: bool = False) -> Floats:
-        """The function's result in a column, from the first of the template's ``values``."""
-        assert self.function is not None
-        own = self.function.parameters
-        if derivatives:
-            return with_derivatives(self._scale, values[: len(own)], list(own.values()))
-        return self._scale(values[: len(own)])[np.newaxis]
-
-    def _scale(self, values: Floats) -> Floats:
-        assert self.function is not None
-        scale = np.asarray(self.function(values), np.float64).ravel()
-        if len(scale) != 1 or not np.isfinite(scale[0]):
-            raise ValueError(
-                f"The scale of sample {self.name!r} is {scale} at "
-                f"{describe(self.function.parameters, values)}. It must be one finite "
-                "number; limit the parameters to where it is."
-            )
-        return scale
-
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
-        scale = self.function and self.scale_function(values, derivatives)
+        scale = self.function and self.function.evaluate(values, derivatives)
         x = np.array(values) if scale is None else np.append(values, scale[0])
         weights = np.zeros((1 + derivatives * len(x), len(self.rows)))
         chain = self.modifiers

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from finitemc._typing import Floats, Ints
-from finitemc.kernels import events, threads
+from finitemc.kernels import event_bends, events, threads
 from finitemc.kernels.events import CHUNK
 from finitemc.kernels.jit import address
 from finitemc.kernels.structs import Records
 from finitemc.model.compiler.codegen import routine
+from finitemc.model.compiler.curvature import products
 from finitemc.model.compiler.derivatives import differentiate
 from finitemc.model.compiler.graph import interpret, tested_inputs
 from finitemc.model.compiler.tracing import Trace
@@ -23,12 +24,16 @@ from finitemc.model.user_function import UserFunction
 # Each piece costs a turn at the GIL, so n pieces take n² times this many events.
 _EVENTS_PER_PIECE = 20_000
 _MOST_PIECES = 32
+_MANY_PARAMETERS = 6
+# Beyond so many rows, compiling them would take minutes.
+_MOST_ROWS = 1000
 
 
 class Weigher(Protocol):
     """Results have one row for the value, and with ``derivatives`` one per parameter."""
 
     exact_derivatives: bool
+    knows_bends: bool
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         """Shape (rows, events)."""
@@ -37,6 +42,12 @@ class Weigher(Protocol):
         self, values: Floats, derivatives: bool, multiplicity: Floats | None
     ) -> Floats | None:
         """Shape (rows, 2, bins), or ``None`` to have the ``weights`` checked and summed."""
+
+    def second_derivatives(
+        self, values: Floats, slopes: Floats, multiplicity: Floats | None
+    ) -> Floats:
+        """As for a ``Source``."""
+        raise NotImplementedError
 
     def may_jump(self) -> list[bool]:
         """For each parameter, whether a weight might be discontinuous in it."""
@@ -47,10 +58,10 @@ class Weigher(Protocol):
         """As for a ``Source``. Unless it is ``shared``, each variant has a row of its own."""
 
 
-class NumpyWeigher:
+class NumpyWeigher(Weigher):
     """Calls the function on all events, since it may look at whole columns."""
 
-    exact_derivatives = False
+    exact_derivatives = knows_bends = False
 
     def __init__(
         self, function: UserFunction, columns: Sequence[Any], size: int, order: Any
@@ -102,7 +113,7 @@ class _Piece(NamedTuple):
     offsets: Ints
 
 
-class CompiledWeigher:
+class CompiledWeigher(Weigher):
     """Runs a traced function over its own copy of the columns, with ``kernels.events``."""
 
     exact_derivatives = True
@@ -131,6 +142,9 @@ class CompiledWeigher:
             self._pieces.append(
                 _Piece(slice(first, stop), slice(start, end), slice(low, high), own)
             )
+
+        # For fewer parameters or events, differences are quicker than one more compilation.
+        self.knows_bends = count > 1 and self._parameters >= _MANY_PARAMETERS
 
     @functools.cached_property
     def _addresses(self) -> dict[Any, Any]:
@@ -202,6 +216,33 @@ class CompiledWeigher:
                 return None
             total[..., piece.bins] += part
         return total
+
+    def second_derivatives(
+        self, values: Floats, slopes: Floats, multiplicity: Floats | None
+    ) -> Floats:
+        program, pairs = products(self._program, self._parameters)
+        if len(program.results) > _MOST_ROWS:
+            raise ValueError("The second derivatives are too long to compile.")
+        values, compiled = np.array(values), routine(program)
+
+        def add_up(piece: _Piece) -> Floats:
+            times = 0 if multiplicity is None else multiplicity[piece.events]
+            record = self._describe(
+                piece, False, multiplicity=times, derivative_routine=compiled
+            )
+            own, out = (
+                slopes.reshape(2, -1)[:, piece.bins].copy(),
+                np.zeros((len(values),) * 2),
+            )
+            event_bends.add_bends(
+                record.address, values, own, len(program.results), pairs, out
+            )
+            return out
+
+        half: Floats = np.sum(threads.each(add_up, self._pieces), axis=0)
+        if not np.isfinite(half).all():
+            raise ValueError("The second derivatives are not finite.")
+        return half + half.T
 
     def may_jump(self) -> list[bool]:
         tested = tested_inputs(self._program)

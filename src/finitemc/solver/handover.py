@@ -4,6 +4,7 @@ This is the only module that relies on Minuit's private names. Minuit has no way
 a result, but it can unpickle one.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from finitemc._typing import Bools, Floats
 # Minuit's codes for a covariance.
 _POSITIVE, _MADE_POSITIVE = 1, 2
 _EDM_GOAL = 2e-4
+# Newer versions take two functions for second derivatives, and count their calls.
+_HESSIANS = (None, None) if hasattr(util, "hessian") else ()
 
 
 class Objective(NamedTuple):
@@ -64,18 +67,20 @@ def read(minuit: Minuit) -> tuple[Objective, Setting]:
 def at_start(objective: Objective, setting: Setting) -> Minuit:
     """A Minuit object that has not run."""
     cost, gradient, takes_array, errordef, precision = objective
-    values = setting.values.tolist()
-    minuit = Minuit(
-        cost,
-        *([values] if takes_array else values),
-        grad=gradient,
-        name=setting.names,
-        **_NO_HESSIAN,
-    )
-    if errordef is not None:
-        if errordef != minuit.errordef:
-            minuit.fcn._errordef = errordef
-        minuit.precision = precision
+    # Its constructor inspects the cost anew, which takes longer than a small fit.
+    minuit, values = object.__new__(Minuit), setting.values.tolist()
+    for slot, default in _defaults():
+        setattr(minuit, slot, default)
+    if gradient is None:
+        gradient = getattr(cost, "has_grad", True) and getattr(cost, "grad", None)
+    up = errordef or getattr(cost, "errordef", 1.0)
+    minuit._fcn = _core.FCN(cost, gradient or None, *_HESSIANS, takes_array, up)
+    minuit._pos2var, minuit._strategy = setting.names, _core.MnStrategy(1)
+    minuit._var2pos = {name: place for place, name in enumerate(setting.names)}
+    minuit._values, minuit._errors = util.ValueView(minuit), util.ErrorView(minuit)
+    minuit._fixed, minuit._limits = util.FixedView(minuit), util.LimitView(minuit)
+    minuit._merrors = util.MErrors()
+    minuit.precision = precision if errordef else getattr(cost, "precision", None)
     state = minuit._init_state = minuit._last_state = _core.MnUserParameterState()
     columns = (
         values,
@@ -99,8 +104,15 @@ def at_start(objective: Objective, setting: Setting) -> Minuit:
     return minuit
 
 
-# Looking for these takes Minuit a tenth of a small fit. Older versions take neither.
-_NO_HESSIAN = {"g2": False, "hessian": False} if hasattr(util, "hessian") else {}
+@functools.cache
+def _defaults() -> list[tuple[str, Any]]:
+    model = Minuit(lambda x: x, 0.0)
+    return [(slot, getattr(model, slot)) for slot in Minuit.__slots__]
+
+
+@functools.lru_cache(maxsize=8)
+def _triangle(size: int) -> Bools:
+    return np.tri(size, dtype=bool)
 
 
 class Verdict(NamedTuple):
@@ -141,9 +153,7 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
             if size == len(free)
             else verdict.covariance[free][:, free]
         )
-        inverse = (own * stretch * stretch[:, np.newaxis])[
-            np.tri(size, dtype=bool)
-        ].tolist()
+        inverse = (own * stretch * stretch[:, np.newaxis])[_triangle(size)].tolist()
         status = _POSITIVE if verdict.accurate else _MADE_POSITIVE
         minuit._covariance = util.Matrix(minuit._var2pos)
         minuit._covariance.view(np.ndarray)[:] = verdict.covariance
@@ -169,7 +179,7 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
         _core.FunctionMinimum, seed, up, [found], not verdict.valid, False, state
     )
     minuit._last_state, minuit.fcn._nfcn = minimum.state, verdict.calls
-    counts = verdict.calls, 0, *(0 for _ in _NO_HESSIAN)
+    counts = verdict.calls, 0, *(0 for _ in _HESSIANS)
     minuit._fmin = util.FMin(
         minimum,
         verdict.algorithm,

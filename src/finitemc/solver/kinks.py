@@ -1,4 +1,4 @@
-"""Minima where the gradient jumps, as where a bin without data is driven to zero.
+"""Minima where the gradient jumps, as with np.abs or np.clip of a parameter.
 
 This is a bundle method (Lemaréchal 1975). Gradients from both sides of a kink together
 model the cost as the highest of several parabolas, and that model's minimum lies on the kink.
@@ -21,6 +21,7 @@ _DISTRUST = 0.05
 _BLENDS = 1e-4, 1e-2, 0.25, 1.0
 _RIDGE = 1e-9
 _MOST_CUTS = 40
+_MOST_STEPS = 150
 
 
 class Model:
@@ -91,18 +92,20 @@ class _Cut(NamedTuple):
     gradient: Floats
 
 
-def descend(model: Model, x: Floats, most_steps: int) -> tuple[Floats, float, bool]:
-    """The lowest point found, its value, and whether it is a minimum."""
+def descend(model: Model, x: Floats, most_steps: int) -> tuple[Floats, float]:
+    """A minimum and its value, or NaN for that if it finds none."""
     x = x.copy()
     here = _Cut(x[model.free], *model.at(x, GRADIENT)[:2])
     cuts, stiffness, curvature, gain = [here], 1.0, model.curvature(x), 1.0
-    for _ in range(most_steps):
+    for _ in range(min(most_steps, _MOST_STEPS)):
         if curvature is None or not np.isfinite(here.gradient).all():
             break
-        step, gain, bound, weights = _best_step(model, here, cuts, *curvature, stiffness, gain)
+        step, gain, bound, weights = _best_step(
+            model, here, cuts, *curvature, stiffness, gain
+        )
         arrived = bound * stiffness < _TOLERANCE + 1e-14 * abs(here.value)
         if arrived or not gain > 0:
-            return x, here.value, bound * stiffness < LOOSE
+            return x, here.value if bound * stiffness < LOOSE else math.nan
         trial = x.copy()
         trial[model.free] = np.clip(here.x + step, model.low, model.high)
         new = _Cut(trial[model.free], *model.at(trial, GRADIENT)[:2])
@@ -119,7 +122,7 @@ def descend(model: Model, x: Floats, most_steps: int) -> tuple[Floats, float, bo
             stiffness *= 4
         if not any(cut is here for cut in cuts):
             cuts.append(here)
-    return x, here.value, False
+    return x, math.nan
 
 
 def _errors(

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +31,15 @@ from finitemc.solver.state import (
 MOST_PARAMETERS = 5000
 # From so many parameters on, LAPACK is quicker than plain loops.
 _MANY_PARAMETERS = 24
+_BARRIER_HEIGHTS = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6
+# In −ln L: two points this close are equally low.
+_SAME = 1e-4
 _NO_COVARIANCES = np.empty((0, 0, 0))
 _NOTHING = contextlib.nullcontext()
 
 
 class Native:
-    """An ``Engine``: Newton's method, and where that stalls a method for kinks."""
+    """An ``Engine``: Newton's method, and where that stalls two methods for kinks."""
 
     def __init__(self, total: Total, packed: Packed | None = None) -> None:
         if (size := len(total.parameters)) > MOST_PARAMETERS:
@@ -61,9 +66,14 @@ class Native:
                 effort.confirm
                 and (statuses[0] if len(starts) == 1 else statuses.max()) > KINK
             ):
-                for job in np.flatnonzero(~found.valid):
-                    own = free[job if len(free) > 1 else 0]
-                    self._rescue(found, job, own, int(variants[job]), frame, effort)
+                for row in np.flatnonzero(~found.valid):
+                    own = free[row if len(free) > 1 else 0]
+                    job = _Job(int(variants[row]), own, frame, effort)
+                    stalled = Minima(*(each[row : row + 1] for each in found))
+                    for old, new in zip(
+                        stalled, self._rescue(job, starts[row], stalled), strict=True
+                    ):
+                        old[:] = new
         return found
 
     def _newton(
@@ -90,40 +100,63 @@ class Native:
             raise error
         return found
 
-    def _rescue(
-        self,
-        found: Minima,
-        job: int,
-        free: Bools,
-        variant: int,
-        frame: Floats,
-        effort: Effort,
-    ) -> None:
-        def resume(engine: Native, x: Floats) -> None:
-            one = x[np.newaxis], free[np.newaxis], np.array([variant])
-            for all_jobs, this in zip(
-                found, engine._newton(*one, frame, effort), strict=True
-            ):
-                all_jobs[job : job + len(this)] = this
-
-        outcome, engine = found.outcomes[job], self
+    def _rescue(self, job: "_Job", start: Floats, stalled: Minima) -> Minima:
+        """Go on from where Newton's method gave up."""
+        engine = self
         if self._packed.has_compiled_sources:  # NumPy knows weights that they do not
-            resume(engine := self._through_python, found.x[job])
-        if outcome[STATUS] <= KINK or outcome[STATUS] == UNDEFINED:
-            return
-        model = kinks.Model(engine._packed, variant, free, frame)
-        with np.errstate(all="ignore"):
-            x, value, arrived = kinks.descend(model, found.x[job], effort.most_steps)
-        if value <= outcome[LOWEST] or arrived:
-            resume(engine, x)  # it may have left the kinks behind
-        if arrived and outcome[STATUS] > KINK:
-            outcome[STATUS] = KINK
-            if effort.covariances:
-                found.covariances[job] = model.covariance(found.x[job])
+            engine = Native(self._total, self._total.pack(EXACT))
+            stalled = engine._one(job, stalled.x[0])
+        for way in (engine._by_barrier, engine._by_barrier, engine._by_bundle):
+            if stalled.valid[0] or stalled.outcomes[0, STATUS] == UNDEFINED:
+                break
+            x, value = way(job, start, stalled.x[0])
+            start = stalled.x[0]
+            if value < stalled.outcomes[0, LOWEST] + _SAME:
+                # It may have left the kinks behind, or have a way on through one.
+                stalled = engine._one(job, x, most_steps=3)
+                if stalled.outcomes[0, LOWEST] < value - _SAME:
+                    stalled = engine._one(job, start := stalled.x[0])
+                elif not stalled.valid[0]:
+                    stalled.outcomes[0, STATUS] = KINK
+                    if job.effort.covariances:
+                        model = kinks.Model(engine._packed, *job[:3])
+                        stalled.covariances[0] = model.covariance(stalled.x[0])
+        return stalled
 
-    @functools.cached_property
-    def _through_python(self) -> "Native":
-        return Native(self._total, self._total.pack(EXACT))
+    def _one(self, job: "_Job", x: Floats, **changes: Any) -> Minima:
+        rows = x[np.newaxis], job.free[np.newaxis], np.array([job.variant])
+        return self._newton(*rows, job.frame, job.effort._replace(**changes))
+
+    def _by_barrier(
+        self, job: "_Job", start: Floats, x: Floats
+    ) -> tuple[Floats, float]:
+        """A minimum where some bin's prediction is zero, and its value; or else NaN."""
+        try:
+            if not (np.abs(self._packed.predictions(x, job.variant)) < 1e-3).any():
+                return x, math.nan
+            height = np.empty(1)
+            soft = Native(self._total, self._total.pack(EXACT, barrier_height=height))
+            x = x + 0.02 * (start - x)
+            for height[0] in _BARRIER_HEIGHTS:
+                found = soft._one(job, x, tolerance=height[0] / 10, covariances=False)
+                x = found.x[0]
+            return x, self._packed.value(x, job.variant) if found.valid[0] else math.nan
+        except (ValueError, ArithmeticError):
+            return x, math.nan
+
+    def _by_bundle(self, job: "_Job", start: Floats, x: Floats) -> tuple[Floats, float]:
+        """The same for any other kink."""
+        with np.errstate(all="ignore"):
+            return kinks.descend(
+                kinks.Model(self._packed, *job[:3]), x, job.effort.most_steps
+            )
+
+
+class _Job(NamedTuple):
+    variant: int
+    free: Bools
+    frame: Floats
+    effort: Effort
 
 
 @functools.cache

@@ -105,7 +105,9 @@ def _advance(s: Search) -> float:
                 return length
         # The minimum of a parabola through what is known, but within reason.
         share = -slope * length / (2 * (value - s.value - slope * length))
-        least = 0.9 if attempt == 0 and value == math.inf else 0.1 if attempt < 6 else 1e-3
+        least = (
+            0.9 if attempt == 0 and value == math.inf else 0.1 if attempt < 6 else 1e-3
+        )
         length, order = length * (min(share, 0.5) if share > least else least), VALUE
         if not -slope * length > noise or s.request.aborted:
             break

@@ -243,14 +243,22 @@ class Problem:
         second = self.first_of(other)
         # Of two that are about as low, the one that converged is better.
         margin = 1e-6 + (first.valid - second.valid) * LOWER_MINIMUM
-        return other if second.value < first.value - margin or math.isnan(first.value) else found
+        return (
+            other
+            if second.value < first.value - margin or math.isnan(first.value)
+            else found
+        )
 
     def _approach(self, start: Floats) -> Floats:
         """Where Poisson's likelihood leads, while the constrained parameters stay put."""
         plain = self.total.with_channels(lambda each, _: each.but(form=POISSON_FORM))
         priors = self.total.priors()
         held = {i: centre for i, (centre, _) in priors.items() if self.free[i]}
-        return self.but(total=plain).minimize(start, held, ROUGH._replace(most_steps=200)).x
+        return (
+            self.but(total=plain)
+            .minimize(start, held, ROUGH._replace(most_steps=200))
+            .x
+        )
 
     def lowest(self, best: Minimum, rival: Minimum) -> Minimum:
         """The better of two fits, with a warning if it is the rival by much."""

@@ -14,6 +14,7 @@ from finitemc._execution import Runner
 from finitemc._messages import Report, listing, table, warn
 from finitemc._typing import Floats, Ints
 from finitemc.cost.channel import Channel
+from finitemc.solver.nearby import held_nearby
 from finitemc.solver.problem import FIT, Problem
 from finitemc.solver.state import FLAT, STATUS
 from finitemc.solver.survey import best_fit
@@ -179,19 +180,14 @@ class _Shifts:
 
     def __call__(self, nuisances: list[int]) -> list[list[float]]:
         """For each, the shifts with it held an error up and down."""
-        held, jobs = np.repeat(nuisances, 2), np.arange(2 * len(nuisances))
-        errors = np.sqrt(self.covariance[held, held])
-        known, problem = errors > 0, self.problem
-        wanted = self.best[held] + errors * np.tile([1, -1], len(nuisances))
-        moved = wanted.clip(*problem.box[:, held])
-        # The covariance tells where the others will go, to first order.
-        lengths = (moved - self.best[held]) / np.where(known, errors, 1.0) ** 2
-        starts = self.best + lengths[:, np.newaxis] * self.covariance[held]
-        free = np.tile(problem.free, (len(held), 1))
-        starts[jobs, held], free[jobs, held] = moved, False
-        found = problem.minimize_each(starts, free)
-        shifts = found.x[:, self.index] - self.best[self.index]
-        return np.where(found.valid & known, shifts, math.nan).reshape(-1, 2).tolist()  # type: ignore[no-any-return]
+        held = np.repeat(nuisances, 2)
+        steps = np.sqrt(self.covariance[held, held]) * np.tile([1, -1], len(nuisances))
+        values = (self.best[held] + steps).clip(*self.problem.box[:, held])
+        x, valid = held_nearby(self.problem, self.best, self.covariance, held, values)
+        shifts = np.where(
+            valid & (steps != 0), x[:, self.index] - self.best[self.index], math.nan
+        )
+        return shifts.reshape(-1, 2).tolist()  # type: ignore[no-any-return]
 
 
 def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:

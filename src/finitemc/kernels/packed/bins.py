@@ -233,11 +233,10 @@ def sum_piece(visit: Visit, index: int) -> None:
         count, _, lanes = block_size(channel, block)
         _sum_model(visit, work, block)
         below = _apply_floor(visit, work, block)
-        if as_address(request.moments):
-            out = request.moments + (visit.term.first_bin + block * BLOCK)
+        if as_address(request.predictions):
+            out = request.predictions + (visit.term.first_bin + block * BLOCK)
             for i in range(count):
                 out[i] = work[UNFLOORED * BLOCK + i]
-                out[visit.plan.bins + i] = work[SUMW2 * BLOCK + i]
         if channel.value_routine:
             _add_value(channel, piece, block, below)
         if channel.value_routine and request.order:

@@ -124,12 +124,17 @@ def value_at(address: int, packed: bytes) -> float:
 
 @kernel
 def answer(
-    address: int, order: int, variant: int, points: Floats, out: Floats, moments: Floats
+    address: int,
+    order: int,
+    variant: int,
+    points: Floats,
+    out: Floats,
+    predictions: Floats,
 ) -> float:
     """The value. ``out`` gets the gradient and then the curvature's rows, as requested.
 
     The rows of ``points`` are x, and for ``EXACT`` the limits, widths and units; a width
-    of zero marks a fixed parameter. ``moments`` may be empty.
+    of zero marks a fixed parameter. ``predictions`` may be empty.
     """
     objective, request = as_objective(address), new_request()
     size = objective.large_scratch if order >= FISHER else objective.small_scratch
@@ -141,7 +146,7 @@ def answer(
         as_reals(out),
         as_reals(out) + objective.stride,
     )
-    request.moments = as_reals(as_address(moments) if len(moments) else 0)
+    request.predictions = as_reals(as_address(predictions) if len(predictions) else 0)
     room[0] = call(objective.evaluate, objective, request)
     return -math.inf if request.aborted else room[0]
 

@@ -16,6 +16,8 @@ def _ask(
     external: External, request: Request, values: Reals, derivatives: int, out: Reals
 ) -> bool:
     call = new_call()
+    if derivatives > 1:
+        call.slopes = request.scratch + external.at_slopes
     call.context, call.variant = external.context, request.variant
     call.values, call.derivatives, call.out = values, derivatives, out
     run(external.routine, call)
@@ -71,6 +73,16 @@ def _add_bends(plan: Plan, external: External, request: Request) -> None:
         request.scratch + external.at_results,
         request.scratch + plan.at_shifted,
     )
+    if (
+        external.knows_bends
+        and external.step
+        and _ask(external, request, values, 2, shifted)
+    ):
+        for i in range(size):
+            for k in range(size):
+                at = external.places[i] * stride + external.places[k]
+                request.curvature[at] += shifted[i * size + k] / 2
+        return
     for i in range(size):
         p = external.places[i]
         if not (request.widths[p] and external.step) or request.aborted:

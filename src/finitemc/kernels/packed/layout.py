@@ -24,6 +24,8 @@ class External(Struct):
     length: int
     #: The step for differences of its derivatives, in errors; zero to take none.
     step: float
+    #: Whether it may be asked for second derivatives itself.
+    knows_bends: int
     #: 0 for nothing, 1 for the results and 2 with derivatives; then the values they are for.
     at_known: int
     at_results: int
@@ -120,7 +122,6 @@ class Plan(Struct):
 
     size: int
     stride: int
-    bins: int
     terms: Term
     term_count: int
     gaussians: Gaussian

@@ -9,6 +9,9 @@ import math
 
 from finitemc.model.compiler.graph import TESTS, Graph, Program
 
+#: The operations that pick one of their last two operands.
+CHOICES = "where", "minimum", "maximum"
+
 
 @functools.lru_cache(maxsize=256)
 def differentiate(program: Program, parameters: int) -> Program:
@@ -16,24 +19,31 @@ def differentiate(program: Program, parameters: int) -> Program:
     graph = Graph(program.nodes)
     results = list(program.results)
     for parameter in range(parameters):
-        tangents: list[int | None] = []  # None where a node does not depend on it
-        for place, node in enumerate(program.nodes):
-            if node.operation == "input" and node.datum == parameter:
-                tangents.append(graph.literal(1))
-            else:
-                tangents.append(
-                    _tangent(graph, place, [tangents[i] for i in node.operands])
-                )
-        found = tangents[program.results[0]]
+        found = tangents_of(graph, len(program.nodes), parameter)[program.results[0]]
         results.append(graph.literal(0) if found is None else found)
     return graph.program(results)
 
 
+def tangents_of(graph: Graph, count: int, parameter: int) -> list[int | None]:
+    """The derivatives of the first nodes by one input; ``None`` where there is none."""
+    tangents: list[int | None] = []
+    for place, node in enumerate(graph.nodes[:count]):
+        if node.operation == "input" and node.datum == parameter:
+            tangents.append(graph.literal(1))
+        else:
+            tangents.append(
+                _tangent(graph, place, [tangents[i] for i in node.operands])
+            )
+    return tangents
+
+
 def _tangent(graph: Graph, place: int, tangents: list[int | None]) -> int | None:
     operation, operands, _ = graph.nodes[place]
-    if operation in TESTS or all(tangent is None for tangent in tangents):
+    if operation in (*TESTS, "interp_slope") or all(
+        tangent is None for tangent in tangents
+    ):
         return None
-    if operation in ("where", "minimum", "maximum"):
+    if operation in CHOICES:
         either = (graph.literal(0) if each is None else each for each in tangents[-2:])
         first = (
             operands[0]
@@ -46,7 +56,7 @@ def _tangent(graph: Graph, place: int, tangents: list[int | None]) -> int | None
     terms = []
     for position, tangent in enumerate(tangents):
         if tangent is not None:
-            slope = _slope(graph, place, position)
+            slope = slope_of(graph, place, position)
             factors = [
                 each for each in (slope, tangent) if each != graph.literal(1)
             ] or [slope]
@@ -59,7 +69,7 @@ def _tangent(graph: Graph, place: int, tangents: list[int | None]) -> int | None
 _TAME = ("add", "subtract", "negative", "multiply", "sin", "cos", "absolute")
 
 
-def _slope(graph: Graph, value: int, position: int) -> int:
+def slope_of(graph: Graph, value: int, position: int) -> int:
     """The derivative of a node by one of its operands."""
     operation, operands, _ = graph.nodes[value]
     x, y = operands[0], operands[-1]

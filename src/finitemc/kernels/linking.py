@@ -1,0 +1,68 @@
+"""Helpers that are optimised once, as part of the kernel that calls them.
+
+Numba would also optimise each on its own and make machine code of it, which nothing runs.
+That is a third of the wait for a first fit. This relies on Numba's internals.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.core import compiler, cpu, typing
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+
+class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
+    """A library that is only ever linked into others."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def register(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Let kernels call a function, with positional arguments."""
+
+    @functools.cache
+    def compiled(*arguments: Any) -> Any:
+        flags, target = compiler.Flags(), cpu_target.target_context
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = (
+            flags.nrt
+        ) = True
+        flags.error_model, flags.forceinline = (
+            options["error_model"],
+            options["forceinline"],
+        )
+        flags.fastmath = cpu.FastMathOptions(options["fastmath"])
+        library = _Unfinished(target.codegen(), function.__name__)
+        return compiler.compile_extra(
+            cpu_target.typing_context,
+            target,
+            function,
+            arguments,
+            None,
+            flags,
+            {},
+            library,
+        )
+
+    class Typing(AbstractTemplate):  # type: ignore[misc]
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            plain = [types.unliteral(each) for each in arguments]
+            return typing.signature(compiled(*plain).signature.return_type, *plain)
+
+    def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        result = compiled(*signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, operands)
+
+    infer_global(function, types.Function(Typing))
+    lower_builtin(function, types.VarArg(types.Any))(lower)
