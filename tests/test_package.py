@@ -40,6 +40,7 @@ PUBLIC = {
     "goodness_of_fit": f"m, *, toys=None, {TOYS}",
     "impacts": "m, parameter, *, executor=None",
     "merge_bins": "mc, min_events=10.0, *, axis=0",
+    "minima": "cost, n=32, seed=None, executor=None",
     "postfit": "m, channel=None",
     "profile": "m, parameters, grid=None, *, toys=0, seed=None, resample_mc=True, ncall=None, executor=None",
     "pvalue": f"m, point, *, toys=0, {TOYS}",
@@ -56,6 +57,7 @@ LAYERS = [
     {"kernels", "binning"},
     {"model", "likelihoods", "_execution"},
     {"cost"},
+    {"solver"},
     {"inference"},
     {"io", "paper"},
     {"cli"},
@@ -106,6 +108,38 @@ def test_imports_point_one_way():
     assert {
         path.stem for path in PACKAGE.iterdir() if not path.name.startswith("__")
     } == {*below, "plot", "py"}
+
+
+def private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def trespasses(tree):
+    """The private names that a package uses, and neither defines nor sets on its own objects."""
+    nodes = list(ast.walk(tree))
+    own = {"_replace"}  # of named tuples
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            own.add(node.id)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            own.update([node.attr] * (getattr(node.value, "id", None) == "self"))
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used.update(node.name for node in nodes if isinstance(node, ast.alias))
+    return set(filter(private, used - own)), set(filter(private, own))
+
+
+def test_no_package_reaches_into_another():
+    found = {}
+    for path in PACKAGE.iterdir():
+        files = path.rglob("*.py") if path.is_dir() else [path] * (path.suffix == ".py")
+        body = [node for file in files for node in ast.parse(file.read_bytes()).body]
+        found[path.stem] = trespasses(ast.Module(body, []))
+    for part, (used, _) in found.items():
+        for other, (_, own) in found.items():
+            assert not (used & own) - {"_replace"}, f"{part} reaches into {other}"
+    assert trespasses(ast.parse("cost._channel; from a import _b"))[0] == {"_channel", "_b"}
 
 
 def test_an_import_loads_nothing_heavy():

@@ -6,7 +6,6 @@ a result, but it can unpickle one.
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -221,17 +220,18 @@ def _internal(
     return place, abs(_transformed(moved, low, high) - place) or 1e-16
 
 
-def beyond_minuit(setting: Setting, value: float) -> Sequence[str]:
-    """The free parameters whose errors Minuit's own steps cannot resolve."""
-    names = []
+def beyond_minuit(setting: Setting) -> list[str]:
+    """The free parameters that Minuit's own methods cannot go on with."""
     columns = setting.values.tolist(), setting.errors.tolist(), *setting.box.tolist()
-    for name, free, *column in zip(
-        setting.names, setting.free.tolist(), *columns, strict=True
-    ):
-        if free and not _resolves(*column, value):
-            names.append(name)
-    return names
+    rows = zip(setting.names, setting.free.tolist(), *columns, strict=True)
+    return [name for name, free, *column in rows if free and not _resolves(*column)]
 
 
-def _resolves(x: float, error: float, low: float, high: float, value: float) -> bool:
-    return True
+def _resolves(value: float, error: float, low: float, high: float) -> bool:
+    # Minuit has least steps, absolute and relative, and takes a tiny curvature for none.
+    if error < max(2e-13, 1e-12 * abs(value)):
+        return False
+    if (width := high - low) == math.inf:
+        return error < 1e7 and not 1e12 * error < min(value - low, high - value) < math.inf
+    # Between two limits, it takes whatever is within 10⁻⁸ of their distance to be on one.
+    return error > 1e-12 * width and max(min(value - low, high - value), error) > 1e-7 * width

@@ -29,6 +29,9 @@ _LEAST_RIDGE = 1e-11
 # A negative curvature below this share of the metric may come from the differences.
 _DOUBTFUL = 1e-7
 _PATIENCE = 6
+# In −ln L: the distance at which scoring ends.
+_NEAR = 1.0
+_SCORING_STEPS = 8
 
 
 @helper
@@ -78,14 +81,14 @@ def _accept(s: Search, value: float) -> None:
         add_scaled(s.hessian, 1.0, s.missing, s.stride * s.stride)
 
 
-@inline
-def _advance(s: Search) -> float:
+@helper
+def _advance(s: Search, wanted: int) -> float:
     """Move towards the goal, or beyond it. Returns how far, or 0 if nothing was gained."""
     slope = 0.0
     for p in range(s.size):
         if s.goal[p] != s.x[p]:
             slope += s.gradient[p] * (s.goal[p] - s.x[p])
-    length, noise, order = 1.0, _noise(s), PARTIAL
+    length, noise, order = 1.0, _noise(s), wanted
     for attempt in range(60):
         value = _try(s, length, order)
         # A wall's slope promises far more than any step can gain.
@@ -99,7 +102,7 @@ def _advance(s: Search) -> float:
                     length, value = length * 2, further
                 _place_trial(s, length)
             if order == VALUE or length > 1:
-                value = _try(s, length, PARTIAL)
+                value = _try(s, length, wanted)
             if value < math.inf:
                 _accept(s, value)
                 return length
@@ -183,89 +186,105 @@ def _step_bend(s: Search) -> float:
     return 2 * s.predicted / distance if distance > 0 else 0.0
 
 
+@inline
+def _score(s: Search) -> None:
+    """Fisher scoring, while it goes well. Far out, the Hessian says little about the way."""
+    _probe(s, s.x, FISHER, s.gradient, s.hessian)
+    for _ in range(_SCORING_STEPS):
+        if not call(s.settings.propose, s, 0.0, 0.0) > _NEAR or _advance(s, FISHER) < 0.2:
+            break
+    _probe(s, s.x, PARTIAL, s.gradient, s.hessian)
+
+
+@inline
+def _propose_damped(s: Search) -> float:
+    """Damp until the model has a minimum. Returns its gain, or NaN if nothing helps."""
+    s.blend = max(s.blend, _LEAST_BLEND)
+    for _ in range(12):
+        gain = call(s.settings.propose, s, s.blend, s.ridge + _LEAST_RIDGE)
+        if gain >= 0:
+            return gain
+        s.ridge = 0.0 if s.blend < 1 else 100 * (s.ridge + _LEAST_RIDGE)
+        s.blend = min(4 * s.blend, 1.0)
+    return math.nan
+
+
+@inline
+def _adapt_damping(s: Search, length: float, gain: float, bend: float) -> None:
+    """More after a step that fell short of its promise, and else less."""
+    if length < 0.2 and s.blend == 1:
+        s.ridge += bend * (0.2 / max(length, 1e-4))
+    if length < 1 or (gain < s.predicted / 4 and s.predicted > 10 * _noise(s)):
+        s.blend = min(max(4 * s.blend, 0.25 if length > 0.3 else 1.0), 1.0)
+    elif s.ridge:
+        s.ridge = s.ridge / 16 if s.ridge > 100 * _LEAST_RIDGE and gain > LOOSE else 0.0
+    else:
+        s.blend = s.blend / 4 if s.blend > _LEAST_BLEND else 0.0
+
+
 def minimise(s: Search, tolerance: float, most_steps: int, outcome: Reals) -> float:
     """Go from ``s.x`` to within ``tolerance`` of a minimum, and return the status."""
-    s.corrected, outcome[DISTANCE] = 0, 0.0
+    s.corrected, s.blend, s.ridge, outcome[DISTANCE] = 0, 0.0, 0.0, 0.0
     choose(s, False)
     s.value = _probe(s, s.x, PARTIAL if s.count else VALUE, s.gradient, s.hessian)
-    if not s.value < math.inf:
-        return UNDEFINED
     s.walls = s.request.walls
-    if not s.count:
-        return CONVERGED
+    if not (s.value < math.inf and s.count):
+        return CONVERGED if s.value < math.inf else UNDEFINED
     incomplete = s.objective.incomplete != 0 and s.confirm != 0
-    exact, blend, ridge, before = not incomplete, 0.0, 0.0, math.inf
+    exact = not incomplete  # whether the Hessian is the true one here
+    # Of the last step: the distance that it began at, what it gained if damped, and how far it went.
+    before, gain, length = math.inf, 0.0, 1.0
+    # How many steps have gained next to nothing, and have gone without a true Hessian.
     slow = stale = 0
-    length = 1.0
-    for _ in range(most_steps):
-        distance = call(s.settings.propose, s, 0.0, 0.0)
-        definite, damped = distance >= 0, False
+    for step in range(most_steps):
+        # Between damped steps that go well, neither of these is worth its cost.
+        cruising = s.blend > 0 and gain > _NEAR / 100 and length >= 1
+        distance = math.nan if cruising else call(s.settings.propose, s, 0.0, 0.0)
+        definite = distance >= 0
+        if step == 0 and not definite and most_steps > _SCORING_STEPS:
+            _score(s)
+            continue
         # In a narrow valley, the last digits of the position matter for the curvature.
-        wanted = tolerance * min(1.0, 100 * s.conditioning)
-        if not definite or (
-            blend > 0 and (distance > 1e-3 or length < 1) and distance > wanted
-        ):
-            _measure_fisher(s)
-            blend, damped, newton = max(blend, _LEAST_BLEND), True, distance
-            while True:
-                distance = call(s.settings.propose, s, blend, ridge + _LEAST_RIDGE)
-                if distance >= 0:
-                    break
-                if ridge > 1e3 or s.request.aborted:
-                    return UNDEFINED
-                ridge = 0.0 if blend < 1 else 100 * (ridge + _LEAST_RIDGE)
-                blend = min(4 * blend, 1.0)
-            wanted = tolerance * 1e-6
-            distance = newton if definite else distance if ridge == 0 else math.inf
-        outcome[DISTANCE] = distance
-        crawling = distance > before / 4
-        settled = (
+        wanted = tolerance * (min(1.0, 100 * s.conditioning) if definite else 1e-6)
+        trusted = s.blend == 0 or distance < wanted or (distance < 1e-3 and length >= 1)
+        damped = not (definite and trusted)
+        if damped:
+            if not cruising or s.blend == 1:
+                _measure_fisher(s)
+            promised = _propose_damped(s)
+            if math.isnan(promised):
+                return UNDEFINED
+            if not definite:
+                distance = math.inf if s.ridge else promised
+        outcome[DISTANCE], crawling = distance, distance > before / 4
+        settled = not cruising and (
             distance < wanted
             or (distance < tolerance and crawling)
             or (distance < LOOSE + _noise(s) and (length == 0 or slow >= _PATIENCE))
         )
-        overdue = (
-            stale >= min(s.size + 2, 12) and distance > before / 20 and distance < 1
-        )
+        overdue = stale >= min(s.size + 2, 12) and before / 20 < distance < 1
         before = distance
         if not exact and (settled or overdue or length == 0):
             _complete_hessian(s)
-            exact, before, stale, length = True, math.inf, 0, 1.0
-            if settled:
-                slow = min(slow, _PATIENCE)
-            continue
-        if settled and definite:
-            if not damped and distance < tolerance and not crawling:
-                for p in range(s.size):
-                    s.x[p] = s.goal[p]
-                s.value -= s.predicted
+            exact, before, gain, length, stale = True, math.inf, 0.0, 1.0, 0
+            slow = min(slow, _PATIENCE) if settled else slow
+        elif settled and definite:
+            if not damped and distance < tolerance and not crawling:  # one step for free
+                s.x, s.goal, s.value = s.goal, s.x, s.value - s.predicted
             return CONVERGED
-        if settled:
+        elif settled:
             if not (s.confirm and _escape(s)):
                 return FLAT
-            exact, before, slow, length, s.corrected = (
-                not incomplete,
-                math.inf,
-                0,
-                1.0,
-                0,
-            )
-            continue
-        if slow >= 2 * _PATIENCE or s.request.aborted:
+            exact, before, length, slow, s.corrected = not incomplete, math.inf, 1.0, 0, 0
+        elif slow >= 2 * _PATIENCE or s.request.aborted:
             return STALLED
-        if incomplete and not distance < 1:
-            s.corrected = 0
-        value, bend = s.value, _step_bend(s) if damped else 0.0
-        length = _advance(s)
-        gain = value - s.value
-        slow = slow + 1 + 2 * (length == 0) if gain < LOOSE else 0
-        exact, stale = exact and (not incomplete or gain < 1e-7), stale + 1
-        if length < 0.2 and blend == 1:
-            ridge += bend * (0.2 / max(length, 1e-4))
-        if length < 1 or (gain < s.predicted / 4 and s.predicted > 10 * _noise(s)):
-            blend = min(max(4 * blend, 0.25 if length > 0.3 else 1.0), 1.0)
-        elif ridge:
-            ridge = ridge / 16 if ridge > 100 * _LEAST_RIDGE and gain > LOOSE else 0.0
         else:
-            blend = blend / 4 if blend > _LEAST_BLEND else 0.0
+            s.corrected &= distance < 1
+            value, bend = s.value, _step_bend(s) if damped else 0.0
+            length = _advance(s, PARTIAL)
+            gain = value - s.value
+            slow = slow + 1 + 2 * (length == 0) if gain < LOOSE else 0
+            exact, stale = exact and (not incomplete or gain < 1e-7), stale + 1
+            _adapt_damping(s, length, gain, bend)
+            gain *= damped
     return OUT_OF_STEPS

@@ -59,6 +59,9 @@ class Search(Struct):
     trial_gradient: Reals
     trial_hessian: Reals
     fisher: Reals
+    #: The damping: the share of Fisher's matrix in the model, and that of the metric.
+    blend: float
+    ridge: float
     #: Each parameter's curvature, by which damping and distances are measured.
     metric: Reals
     #: If ``corrected``, what a PARTIAL Hessian lacked when that was last measured.

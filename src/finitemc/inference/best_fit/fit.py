@@ -96,7 +96,7 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     known = errors > 0
     errors = np.where(known, errors * math.sqrt(wider), problem.errors)
     setting = handover.Setting(problem.names, x, errors, problem.box, free)
-    if accurate and (lost := handover.beyond_minuit(setting, value)):
+    if accurate and (lost := handover.beyond_minuit(setting)):
         warn(
             f"Minuit's own steps cannot resolve {listing(map(repr, lost))} at this size or "
             "within these limits. This fit is right, and so are finitemc's calls on it, but do "
