@@ -53,7 +53,9 @@ def compare(title, text, targets, their_toys):
         "fit": (lambda: fm.fit(cost), lambda: nextstat.fit(model)),
         "limit": (our_limit, their_limit),
         "toy": (
-            lambda: fm.toys(m, {POI: m.values[POI]}, n=our_toys, seed=1, resample_mc=False),
+            lambda: fm.toys(
+                m, {POI: m.values[POI]}, n=our_toys, seed=1, resample_mc=False
+            ),
             lambda: nextstat.fit_toys(model, result.parameters, n_toys=their_toys),
         ),
     }
@@ -61,7 +63,13 @@ def compare(title, text, targets, their_toys):
         fast, slow = seconds(*calls, rounds=3 if title != "displaced" else 7)
         if task == "toy":
             fast, slow = fast / our_toys, slow / their_toys
-        yield [title, task, duration(fast), duration(slow), ratio(slow / fast, targets.get(task))]
+        yield [
+            title,
+            task,
+            duration(fast),
+            duration(slow),
+            ratio(slow / fast, targets.get(task)),
+        ]
     np.testing.assert_allclose(limits["ours"], limits["theirs"], rtol=0.1)
 
 
@@ -69,7 +77,9 @@ def rows(folder):
     for title, (name, patch, *rest) in CASES.items():
         workspace = json.loads((folder / name).read_bytes())
         if patch:
-            workspace = jsonpatch.apply_patch(workspace, json.loads((folder / patch).read_bytes()))
+            workspace = jsonpatch.apply_patch(
+                workspace, json.loads((folder / patch).read_bytes())
+            )
         yield from compare(title, json.dumps(workspace), *rest)
 
 

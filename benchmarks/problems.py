@@ -53,11 +53,22 @@ def large_workspace(channels=20, systematics=300):
                 up, down = (1 + rng.normal(0.02, 0.005, 2) * [1, -1]).tolist()
                 modifiers.append((f"s{s}", "normsys", {"hi": up, "lo": down}))
                 if s % 3 == 0:
-                    shift = 0.02 * nominal * np.cos(rng.uniform(2, 12) * x + rng.uniform(0, 6))
-                    sides = {"hi_data": (nominal + shift).tolist(), "lo_data": (nominal - shift).tolist()}
+                    shift = (
+                        0.02
+                        * nominal
+                        * np.cos(rng.uniform(2, 12) * x + rng.uniform(0, 6))
+                    )
+                    sides = {
+                        "hi_data": (nominal + shift).tolist(),
+                        "lo_data": (nominal - shift).tolist(),
+                    }
                     modifiers.append((f"s{s}", "histosys", sides))
-            listed = [dict(zip(("name", "type", "data"), m, strict=True)) for m in modifiers]
-            samples.append({"name": f"x{j}", "data": nominal.tolist(), "modifiers": listed})
+            listed = [
+                dict(zip(("name", "type", "data"), m, strict=True)) for m in modifiers
+            ]
+            samples.append(
+                {"name": f"x{j}", "data": nominal.tolist(), "modifiers": listed}
+            )
         data = rng.poisson(np.sum([each["data"] for each in samples], axis=0))
         spec["channels"].append({"name": f"c{c}", "samples": samples})
         spec["observations"].append({"name": f"c{c}", "data": data.tolist()})

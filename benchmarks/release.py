@@ -37,7 +37,12 @@ def large():
         if times[name] < 3:
             (times[name],) = seconds(step, rounds=3)
     m, impacts = found["fit"], found["impacts"].nuisances
-    return times, [*m.values], [*m.errors], [impacts[name].up for name in sorted(impacts)]
+    return (
+        times,
+        [*m.values],
+        [*m.errors],
+        [impacts[name].up for name in sorted(impacts)],
+    )
 
 
 def calls():
@@ -45,11 +50,16 @@ def calls():
     costs = {f"{bins:,} × {samples}": pair(bins, samples)[0] for bins, samples in SIZES}
     x, edges = np.random.default_rng(1).random(10_000), np.linspace(0, 1, 31)
     models = {
-        "10,000 events": fm.Reweighted({"x": x}, lambda x, *, a=1.0: np.exp(-a * x), "x"),
+        "10,000 events": fm.Reweighted(
+            {"x": x}, lambda x, *, a=1.0: np.exp(-a * x), "x"
+        ),
         "Analytic": fm.Analytic(lambda x, a=1.0: 9000 * a * x),
         "a scale function": fm.Template(np.full(30, 290), lambda a=1.0: a * a),
     }
-    costs |= {k: fm.EffectiveBinnedNLL((np.full(30, 300), edges), v) for k, v in models.items()}
+    costs |= {
+        k: fm.EffectiveBinnedNLL((np.full(30, 300), edges), v)
+        for k, v in models.items()
+    }
     costs["the large workspace"] = fm.from_pyhf(large_workspace(), fm.ConwayChi2)
 
     def twice(cost, *points):  # so that nothing is remembered
@@ -89,7 +99,12 @@ def call_rows(released):
     new, old = both("calls", released)
     for name, (fast, value) in new.items():
         np.testing.assert_allclose(value, old[name][1], rtol=1e-11)
-        yield [name, duration(fast), duration(old[name][0]), ratio(old[name][0] / fast, 1)]
+        yield [
+            name,
+            duration(fast),
+            duration(old[name][0]),
+            ratio(old[name][0] / fast, 1),
+        ]
 
 
 if __name__ == "__main__" and sys.argv[1:]:

@@ -19,10 +19,16 @@ def cost_of(channels, bins=BINS, systematics=SYSTEMATICS):
     for c in range(channels):
         model, expected = {}, 0.0
         for j in range(SAMPLES):
-            sumw = 2.0 * rng.poisson(20 + 100 * np.exp(-0.5 * ((x * SAMPLES - j - 0.5) / 0.5) ** 2))
+            sumw = 2.0 * rng.poisson(
+                20 + 100 * np.exp(-0.5 * ((x * SAMPLES - j - 0.5) / 0.5) ** 2)
+            )
             effects, expected = {}, expected + sumw
             for s in range(systematics // channels // SAMPLES):
-                bump = np.roll(np.arange(size) < 20, rng.integers(size)) * rng.normal(0, 0.05) * sumw
+                bump = (
+                    np.roll(np.arange(size) < 20, rng.integers(size))
+                    * rng.normal(0, 0.05)
+                    * sumw
+                )
                 effects[f"n{c}_{j}_{s}"] = fm.Morph(sumw + bump, sumw - bump)
                 expected = expected + rng.normal() * bump
             model[f"x{j}"] = fm.Template(sumw, variance=2 * sumw, systematics=effects)
@@ -40,9 +46,17 @@ def rows():
         (m,) = fits
         assert m.accurate
         assert np.abs(cost.grad(*m.values) * m.errors).max() < 1e-3
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
         missed = " (target 50)" * (time > 50 * product)
-        yield [str(channels), duration(time), duration(product), f"{time / product:.1f}{missed}", f"{peak / 1e9:.1f} GB"]
+        yield [
+            str(channels),
+            duration(time),
+            duration(product),
+            f"{time / product:.1f}{missed}",
+            f"{peak / 1e9:.1f} GB",
+        ]
 
 
 if __name__ == "__main__":

@@ -15,29 +15,49 @@ import finitemc as fm
 
 EVENTS, SHAPE, FLUXES, DETECTOR = 300_000, (24, 20, 2), 24, 9
 #: By name, the centre and the width of each prior.
-PRIORS = {"norm": (1, 0.2), "dg": (0, 0.03), "phi": (1, 0.36), "g": (0.5, 0.36), "beta": (0, 0.05)}
-PRIORS |= {f"x{i}": (0, 1) for i in range(FLUXES)} | {f"d{j}": (0, 1) for j in range(DETECTOR)}
+PRIORS = {
+    "norm": (1, 0.2),
+    "dg": (0, 0.03),
+    "phi": (1, 0.36),
+    "g": (0.5, 0.36),
+    "beta": (0, 0.05),
+}
+PRIORS |= {f"x{i}": (0, 1) for i in range(FLUXES)} | {
+    f"d{j}": (0, 1) for j in range(DETECTOR)
+}
 
 
 def weigh(xp, c, p):
     """The weights from the columns ``c`` and the parameters ``p``, with NumPy or JAX."""
     flux = 1 + sum(p[f"x{i}"] * c[f"f{i}"] for i in range(FLUXES))
-    detector = sum(p[f"d{j}"] * (c[f"a{j}"] + p[f"d{j}"] * c[f"b{j}"]) for j in range(DETECTOR))
+    detector = sum(
+        p[f"d{j}"] * (c[f"a{j}"] + p[f"d{j}"] * c[f"b{j}"]) for j in range(DETECTOR)
+    )
     conventional = c["conv"] * flux * xp.exp(-p["dg"] * c["l"])
-    astrophysical = p["phi"] * c["astro"] * xp.exp(-(p["g"] + p["beta"] * c["l"]) * c["l"])
+    astrophysical = (
+        p["phi"] * c["astro"] * xp.exp(-(p["g"] + p["beta"] * c["l"]) * c["l"])
+    )
     return p["norm"] * (conventional + astrophysical) * xp.exp(detector)
 
 
 def simulate(rng):
     """Columns, and the observables that they are binned in."""
-    energy, zenith, kind = rng.uniform(0, 6, EVENTS), rng.uniform(-1, 0, EVENTS), rng.random(EVENTS)
+    energy, zenith, kind = (
+        rng.uniform(0, 6, EVENTS),
+        rng.uniform(-1, 0, EVENTS),
+        rng.random(EVENTS),
+    )
     columns = {"l": energy + rng.normal(0, 0.3, EVENTS)}
     spread = rng.exponential(1, EVENTS)
     columns["conv"] = 5 * spread * np.exp(-1.2 * columns["l"]) * (1.5 + zenith)
     columns["astro"] = 0.1 * spread * np.exp(-0.2 * columns["l"])
 
     def response(size):
-        phase = rng.uniform(0, 1.5) * energy + rng.uniform(0, 6) * zenith + 2 * kind * rng.random()
+        phase = (
+            rng.uniform(0, 1.5) * energy
+            + rng.uniform(0, 6) * zenith
+            + 2 * kind * rng.random()
+        )
         return size * (np.cos(phase + rng.uniform(0, 6)) + rng.normal(0, 0.3, EVENTS))
 
     columns |= {f"f{i}": response(0.03) for i in range(FLUXES)}
@@ -54,7 +74,9 @@ def build():
     axes = [hist.axis.Regular(n, *ends) for n, ends in zip(SHAPE, ranges, strict=True)]
     places = [axis.index(x) for axis, x in zip(axes, observables.values(), strict=True)]
     bins = np.ravel_multi_index(places, SHAPE)
-    truth = {name: rng.normal(centre, width / 2) for name, (centre, width) in PRIORS.items()}
+    truth = {
+        name: rng.normal(centre, width / 2) for name, (centre, width) in PRIORS.items()
+    }
     counts = rng.poisson(np.bincount(bins, weigh(np, columns, truth)))
 
     def weight(*arrays, **parameters):
@@ -63,12 +85,22 @@ def build():
     argument = inspect.Parameter
     weight.__signature__ = inspect.Signature(
         [argument(name, argument.POSITIONAL_ONLY) for name in columns]
-        + [argument(name, argument.KEYWORD_ONLY, default=p[0]) for name, p in PRIORS.items()]
+        + [
+            argument(name, argument.KEYWORD_ONLY, default=p[0])
+            for name, p in PRIORS.items()
+        ]
     )
     sample = fm.Reweighted(columns | observables, weight, list(observables))
     assert sample.compiled
-    cost = fm.EffectiveBinnedNLL(hist.Hist(*axes, data=counts.reshape(SHAPE)), {"nu": sample})
-    return cost + NormalConstraint(list(PRIORS), *np.transpose(list(PRIORS.values()))), columns, bins, counts
+    cost = fm.EffectiveBinnedNLL(
+        hist.Hist(*axes, data=counts.reshape(SHAPE)), {"nu": sample}
+    )
+    return (
+        cost + NormalConstraint(list(PRIORS), *np.transpose(list(PRIORS.values()))),
+        columns,
+        bins,
+        counts,
+    )
 
 
 def peer(columns, bins, counts):
@@ -76,7 +108,10 @@ def peer(columns, bins, counts):
     jax.config.update("jax_enable_x64", True)
     centres, widths = np.transpose(list(PRIORS.values()))
     order = np.argsort(bins, kind="stable")
-    columns, bins = {k: jnp.asarray(v[order]) for k, v in columns.items()}, jnp.asarray(bins[order])
+    columns, bins = (
+        {k: jnp.asarray(v[order]) for k, v in columns.items()},
+        jnp.asarray(bins[order]),
+    )
 
     @jax.jit
     @jax.value_and_grad
@@ -88,7 +123,12 @@ def peer(columns, bins, counts):
         )
         alpha, beta = sumw**2 / sumw2 + 1, sumw / sumw2
         log = alpha * jnp.log(beta) - (counts + alpha) * jnp.log1p(beta)
-        return u @ u / 2 - (log + gammaln(counts + alpha) - gammaln(alpha) - gammaln(counts + 1.0)).sum()
+        return (
+            u @ u / 2
+            - (
+                log + gammaln(counts + alpha) - gammaln(alpha) - gammaln(counts + 1.0)
+            ).sum()
+        )
 
     def both(u):
         value, gradient = nll(u, columns, bins)

@@ -18,7 +18,12 @@ def effective():
         fits = partial(fm.fit, ours), partial(fitted, theirs, start)
         fast, slow = seconds(*fits, rounds=7 if bins < 10_000 else 3)
         call = call_speed(ours, theirs, start, for_call)
-        yield [f"{bins:,} × {samples}", *call, duration(fast), ratio(slow / fast, for_fit)]
+        yield [
+            f"{bins:,} × {samples}",
+            *call,
+            duration(fast),
+            ratio(slow / fast, for_fit),
+        ]
 
 
 def growth():

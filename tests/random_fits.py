@@ -36,10 +36,13 @@ class Experiment:
         events = 10 ** rng.uniform(0, 4 if kind is fm.ConvolutionNLL else 9)
         ratio = 10 ** rng.uniform(-4, 4)
         samples, systematics = rng.integers(1, 4), rng.integers(0, 4)
-        kinds = rng.choice(["plain", "plain", "plain", "function", "events", "computed"], samples)
+        kinds = rng.choice(
+            ["plain", "plain", "plain", "function", "events", "computed"], samples
+        )
         self.truth = {f"x{j}": rng.uniform(0.5, 2) for j in range(samples)}
         self.channels = [
-            self._channel(events, ratio, kinds, systematics) for _ in range(rng.integers(1, 4))
+            self._channel(events, ratio, kinds, systematics)
+            for _ in range(rng.integers(1, 4))
         ]
         self.sloped = bool({"events", "computed"} & set(kinds))
 
@@ -47,15 +50,26 @@ class Experiment:
         rng, bins = self.rng, self.rng.integers(len(kinds) + 2, 25)
         x, expected, samples = (np.arange(bins) + 0.5) / bins, 0.0, []
         for j, kind in enumerate(kinds):
-            peak = np.exp(-0.5 * ((x - (j + rng.random()) / len(kinds)) / rng.uniform(0.08, 0.3)) ** 2)
-            rate = (peak + 0.05) / (peak + 0.05).sum() * events * rng.uniform(0.1, 1) / len(kinds)
+            peak = np.exp(
+                -0.5
+                * ((x - (j + rng.random()) / len(kinds)) / rng.uniform(0.08, 0.3)) ** 2
+            )
+            rate = (
+                (peak + 0.05)
+                / (peak + 0.05).sum()
+                * events
+                * rng.uniform(0.1, 1)
+                / len(kinds)
+            )
             expected += self.truth[f"x{j}"] * rate
             # A sample has some MC, however little the ratio asks for.
             weight = min(1 / ratio, rate.sum() / 8)
             counts = rng.poisson(rate / weight) + (x == x[peak.argmax()])
             sumw, effects = counts * weight, {}
             for s in range(systematics if kind in ("plain", "function") else 0):
-                tilt = rng.normal(0, 0.03) * np.cos(rng.uniform(2, 8) * x) + rng.normal(0, 0.02)
+                tilt = rng.normal(0, 0.03) * np.cos(rng.uniform(2, 8) * x) + rng.normal(
+                    0, 0.02
+                )
                 effects[f"n{s}"] = tilt if s % 2 else rng.uniform(1.01, 1.2)
             samples.append(Sample(kind, f"x{j}", sumw, sumw * weight, effects))
         return rng.poisson(expected), samples
@@ -65,10 +79,14 @@ class Experiment:
         units, costs = units or {}, []
         for data, samples in _shuffled(self.channels, order):
             model = {
-                each.scale: _component(each, units.get(each.scale, 1.0), units.get("slope", 1.0))
+                each.scale: _component(
+                    each, units.get(each.scale, 1.0), units.get("slope", 1.0)
+                )
                 for each in _shuffled(samples, order)
             }
-            costs.append(self.kind((data, np.linspace(0, 1, len(data) + 1)), model, empty="skip"))
+            costs.append(
+                self.kind((data, np.linspace(0, 1, len(data) + 1)), model, empty="skip")
+            )
             # A Computed sample cannot tell where it has no MC.
             costs[-1].mask = np.any([each.sumw > 0 for each in samples], axis=0)
         if self.sloped:
@@ -79,7 +97,9 @@ class Experiment:
         """The fit after one of the ``CHANGES``, and each parameter's unit in it."""
         rng, units, start = self.rng, {}, dict.fromkeys(self.truth, 1.0)
         if change == "units":
-            units = {name: 10 ** rng.uniform(-45, 30) for name in [*self.truth, "slope"]}
+            units = {
+                name: 10 ** rng.uniform(-45, 30) for name in [*self.truth, "slope"]
+            }
             start = {name: units[name] for name in start}
         if change == "start":
             start = {name: 10 ** rng.uniform(-4, 4) for name in start}
@@ -121,10 +141,15 @@ def _component(sample, unit, slope_unit):
 
         return fm.Computed(_function(simulate, sample.scale, slope=True))
     if sample.kind == "events":  # up to 30 a bin, which keep its sum
-        counts = np.minimum(np.round(sumw**2 / np.where(sumw > 0, sumw2, 1)), 30).astype(int)
+        counts = np.minimum(
+            np.round(sumw**2 / np.where(sumw > 0, sumw2, 1)), 30
+        ).astype(int)
         events = {"x": x.repeat(counts), "w": (sumw / counts.clip(1)).repeat(counts)}
         function = _function(
-            lambda x, w, *values: w * weight(x, *values), sample.scale, "x, w, *, ", True
+            lambda x, w, *values: w * weight(x, *values),
+            sample.scale,
+            "x, w, *, ",
+            True,
         )
         return fm.Reweighted(events, function, "x")
     scale, factor = sample.scale, 1 / unit
@@ -148,10 +173,15 @@ def referee_gain(m, rng):
     cost, x, (low, high) = m.fcn, np.array(m.values), np.transpose(list(m.limits))
     errors = np.minimum(m.errors, 10 * np.abs(x) + 10 * np.array(m.errors) * (x == 0))
     if m.accurate and not m.fmin.has_parameters_at_limit:
-        axes = np.linalg.cholesky(m.covariance.correlation()) * np.array(m.errors)[:, None]
+        axes = (
+            np.linalg.cholesky(m.covariance.correlation()) * np.array(m.errors)[:, None]
+        )
         bounds = None
     else:
-        axes, bounds = np.diag(errors), np.transpose([(low - x) / errors, (high - x) / errors])
+        axes, bounds = (
+            np.diag(errors),
+            np.transpose([(low - x) / errors, (high - x) / errors]),
+        )
 
     def rise(u):
         try:
@@ -164,7 +194,9 @@ def referee_gain(m, rng):
     options = {"eps": 1e-5, "maxiter": 15}
     with np.errstate(all="ignore"):
         return -min(
-            optimize.minimize(rise, u, method="L-BFGS-B", bounds=bounds, options=options).fun
+            optimize.minimize(
+                rise, u, method="L-BFGS-B", bounds=bounds, options=options
+            ).fun
             for u in starts
         )
 
@@ -172,14 +204,25 @@ def referee_gain(m, rng):
 def covariance_misfit(m):
     """How far the cost's second differences are from the unit matrix in such coordinates."""
     x, size = np.array(m.values), m.npar
-    axes = (np.linalg.cholesky(m.covariance.correlation()) * np.array(m.errors)[:, None]).T
+    axes = (
+        np.linalg.cholesky(m.covariance.correlation()) * np.array(m.errors)[:, None]
+    ).T
 
     def bend(axis, step):
-        return (m.fcn(x + step * axis) + m.fcn(x - step * axis) - 2 * m.fval) / (2 * step**2 * m.errordef)
+        return (m.fcn(x + step * axis) + m.fcn(x - step * axis) - 2 * m.fval) / (
+            2 * step**2 * m.errordef
+        )
 
     # A long step leaves a curved valley, and a short one meets rounding; one between is right.
-    directions = [(axes[i] + axes[j]) / (2 if i == j else 2**0.5) for i in range(size) for j in range(i + 1)]
-    return max(min(abs(bend(each, step) - 1) for step in 10 ** -np.arange(1.5, 6, 0.5)) for each in directions)
+    directions = [
+        (axes[i] + axes[j]) / (2 if i == j else 2**0.5)
+        for i in range(size)
+        for j in range(i + 1)
+    ]
+    return max(
+        min(abs(bend(each, step) - 1) for step in 10 ** -np.arange(1.5, 6, 0.5))
+        for each in directions
+    )
 
 
 def disagreement(m, units, reference):
@@ -205,13 +248,19 @@ def judge(kind, seed):
             verdict = "no minimum"
         elif change is None:
             inside = m.accurate and not m.fmin.has_parameters_at_limit
-            verdict = "wrong errors" if inside and covariance_misfit(m) > 0.01 else "right"
+            verdict = (
+                "wrong errors" if inside and covariance_misfit(m) > 0.01 else "right"
+            )
         elif not reference.valid:
             verdict = "right"
         elif abs(higher) > tolerance:
             verdict = "another minimum"
         else:
             both = m.accurate and reference.accurate
-            verdict = "differs" if both and disagreement(m, units, reference) > 0.01 else "right"
+            verdict = (
+                "differs"
+                if both and disagreement(m, units, reference) > 0.01
+                else "right"
+            )
         verdicts[change or "plain"] = verdict
     return verdicts

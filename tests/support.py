@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import hist
 import numpy as np
@@ -25,6 +26,13 @@ COSTS = [
 
 def warns(match):
     return pytest.warns(fm.FiniteMCWarning, match=match)
+
+
+def fit_at_any_limit(cost, **start):
+    """A fit that may end at a limit."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit ends at the limit")
+        return fm.fit(cost, **start)
 
 
 def moments(sumw, sumw2):

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 import pytest
+from iminuit import Minuit
 from support import run_python
 
 import finitemc as fm
@@ -117,7 +118,7 @@ def private(name):
 def trespasses(tree):
     """The private names that a package uses, and neither defines nor sets on its own objects."""
     nodes = list(ast.walk(tree))
-    own = {"_replace"}  # of named tuples
+    own = set()
     for node in nodes:
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             own.add(node.name)
@@ -137,9 +138,15 @@ def test_no_package_reaches_into_another():
         body = [node for file in files for node in ast.parse(file.read_bytes()).body]
         found[path.stem] = trespasses(ast.Module(body, []))
     for part, (used, _) in found.items():
+        # Some names of named tuples and of Minuit happen to be ours too.
+        minuit = {*Minuit.__slots__, *dir(Minuit(lambda x: x, 0).fcn)}
+        foreign = {"_replace", *(minuit if part == "solver" else ())}
         for other, (_, own) in found.items():
-            assert not (used & own) - {"_replace"}, f"{part} reaches into {other}"
-    assert trespasses(ast.parse("cost._channel; from a import _b"))[0] == {"_channel", "_b"}
+            assert not (used & own) - foreign, f"{part} reaches into {other}"
+    assert trespasses(ast.parse("cost._channel; from a import _b"))[0] == {
+        "_channel",
+        "_b",
+    }
 
 
 def test_an_import_loads_nothing_heavy():

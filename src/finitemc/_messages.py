@@ -83,8 +83,9 @@ class Report:
     def __repr__(self) -> str:
         return str(self)
 
-    @staticmethod
-    def _paragraphs(sentences: Iterable[str]) -> list[str]:
-        return [
-            textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences
-        ]
+
+def paragraphs(sentences: Iterable[str]) -> list[str]:
+    """Sentences as a wrapped list."""
+    return [
+        textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences
+    ]

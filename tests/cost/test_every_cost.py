@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from iminuit import Minuit
 from iminuit.cost import Cost, NormalConstraint
-from support import COSTS, exact, moments, numerical_gradient, warns
+from support import COSTS, exact, fit_at_any_limit, moments, numerical_gradient, warns
 
 import finitemc as fm
 
@@ -213,7 +213,7 @@ def test_a_total_that_is_not_positive_at_the_start(kind):
     with warns(r"start values, the total prediction is not positive in bin 0 \(-3\)"):
         cost = kind([4, 5], {"s": exact([-5.0, 1]), "b": fm.Template([2, 4], 1.0)})
     assert cost.diagnose([1.0]).negative.tolist() == [True, False]
-    assert 0 <= fm.fit(cost, s=0.2).values["s"] < 0.4
+    assert 0 <= fit_at_any_limit(cost, s=0.2).values["s"] < 0.4
 
 
 def test_a_scale_of_zero(kind):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from iminuit.cost import NormalConstraint
 from scipy import optimize, stats
-from support import exact, moments, peak_on_slope, warns
+from support import exact, fit_at_any_limit, moments, peak_on_slope, warns
 
 import finitemc as fm
 from finitemc.solver.problem import Problem
 
 
 def counting(count, background, kind=fm.PoissonBinnedNLL, mc_variance=0.0):
-    return fm.fit(
+    return fit_at_any_limit(
         kind(
             [count],
             {
@@ -139,7 +139,7 @@ def test_asymptotic_limits_agree_with_toys_where_they_do_not_warn():
 def test_limits_that_toys_would_contradict_ask_for_them(kind, reason):
     model = {"s": exact([0, 20, 0, 0]), "b": moments(np.full(4, 100.0), 1000)}
     with warns(f"need toys.*{reason}"):
-        fm.upper_limit(fm.fit(kind(np.full(4, 100), model)), "s")
+        fm.upper_limit(fit_at_any_limit(kind(np.full(4, 100), model)), "s")
 
 
 def test_a_negative_best_fit_gives_the_same_limit():

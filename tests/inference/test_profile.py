@@ -6,7 +6,7 @@ import uproot
 from iminuit import Minuit
 from iminuit.cost import NormalConstraint
 from scipy import stats
-from support import exact, peak_on_slope, warns
+from support import exact, fit_at_any_limit, peak_on_slope, warns
 
 import finitemc as fm
 
@@ -75,7 +75,9 @@ def test_any_minuit_object():
 
 
 def test_an_end_at_a_limit():
-    m = fm.fit(fm.PoissonBinnedNLL([98], {"s": exact([10]), "b": exact([100], 1.0)}))
+    m = fit_at_any_limit(
+        fm.PoissonBinnedNLL([98], {"s": exact([10]), "b": exact([100], 1.0)})
+    )
     interval = fm.profile(m, "s").interval()
     assert (interval[0], interval.ends) == (0, ("limit", "crossing"))
     with warns("leaves out -1"):
@@ -169,7 +171,7 @@ def test_mistakes(m):
 
 @pytest.mark.parametrize(("count", "published"), [(0, (0, 2.44)), (3, (1.10, 7.42))])
 def test_feldman_and_cousins(count, published):
-    m = fm.fit(fm.PoissonBinnedNLL([count], {"s": exact([1.0])}))
+    m = fit_at_any_limit(fm.PoissonBinnedNLL([count], {"s": exact([1.0])}))
     interval = fm.profile(m, "s", np.linspace(0, 9, 10), toys=1500, seed=0).interval(
         0.9
     )

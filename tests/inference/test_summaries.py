@@ -3,7 +3,14 @@ import math
 import numpy as np
 import pytest
 from iminuit.cost import NormalConstraint
-from support import exact, moments, numerical_gradient, peak_on_slope, warns
+from support import (
+    exact,
+    fit_at_any_limit,
+    moments,
+    numerical_gradient,
+    peak_on_slope,
+    warns,
+)
 
 import finitemc as fm
 
@@ -94,7 +101,7 @@ def test_the_order_of_a_sum_changes_nothing():
 
 
 def test_impacts_at_a_limit():
-    m = fm.fit(
+    m = fit_at_any_limit(
         fm.PoissonBinnedNLL([90, 100], {"s": exact([10, 0]), "b": exact([100, 100])})
     )
     with warns("at its limit"):

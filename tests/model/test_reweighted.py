@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import interpolate, special, stats
-from support import assert_fit, exact, numerical_gradient, run_python, warns, weighted
+from support import (
+    assert_fit,
+    exact,
+    fit_at_any_limit,
+    numerical_gradient,
+    run_python,
+    warns,
+    weighted,
+)
 
 import finitemc as fm
 from finitemc.model import weighers
@@ -113,7 +121,7 @@ def test_miniboone(data_dir):
     assert signal.compiled
     values = [cost(0, 1), cost(0.843, 0.0392), cost(0.003, 1)]
     assert values == pytest.approx([91.413215808, 57.109091043, 75.205054737], abs=1e-8)
-    m = fm.fit(cost)
+    m = fit_at_any_limit(cost)
     for dm2, *best in [
         (0.1, 0.16499, 0.02097),
         (0.5, 0.007249, 0.000985),

@@ -59,7 +59,9 @@ def power_law(unit):
         return phi * factor * energy ** (1 - gamma)
 
     data = [900, 310, 95, 32], np.geomspace(1, 100, 5)
-    return fm.EffectiveBinnedNLL(data, fm.Reweighted({"energy": energy}, weight, "energy"))
+    return fm.EffectiveBinnedNLL(
+        data, fm.Reweighted({"energy": energy}, weight, "energy")
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-18, 1e-45, 1e30])
@@ -75,7 +77,9 @@ def test_a_flux_in_its_own_units(unit):
 
 def test_a_parameter_far_from_zero():
     def cost(offset):
-        peak = fm.Analytic(lambda x, n=90.0, at=offset: n * stats.norm.cdf(x, at - offset, 0.2))
+        peak = fm.Analytic(
+            lambda x, n=90.0, at=offset: n * stats.norm.cdf(x, at - offset, 0.2)
+        )
         return fm.PoissonBinnedNLL(([9, 41, 46, 12], np.linspace(-0.4, 0.6, 5)), peak)
 
     m, plain = fm.fit(cost(1e6)), fm.fit(cost(0.0))
@@ -86,15 +90,26 @@ def test_a_parameter_far_from_zero():
 def test_vast_bounds():
     spec = counting_workspace()
     signal, background = spec["channels"][0]["samples"]
-    signal["data"], background["data"], spec["observations"][0]["data"] = [1], [32], [38]
-    background["modifiers"] = [{"name": "n", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}]
-    spec["measurements"][0]["config"]["parameters"] = [{"name": "mu", "bounds": [[0, 1e30]]}]
+    signal["data"], background["data"], spec["observations"][0]["data"] = (
+        [1],
+        [32],
+        [38],
+    )
+    background["modifiers"] = [
+        {"name": "n", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}
+    ]
+    spec["measurements"][0]["config"]["parameters"] = [
+        {"name": "mu", "bounds": [[0, 1e30]]}
+    ]
     with warns("cannot resolve 'mu'"):
         assert_fit(fm.fit(fm.from_pyhf(spec)), {"mu": (6, 6.95)})
 
 
 def weak_signal(data):
-    model = {"s": exact([1, 4, 10, 4, 1], normalize=True), "b": exact([100, 80, 60, 40, 20])}
+    model = {
+        "s": exact([1, 4, 10, 4, 1], normalize=True),
+        "b": exact([100, 80, 60, 40, 20]),
+    }
     slopes = np.array([np.array([1, 4, 10, 4, 1]) / 20, [100, 80, 60, 40, 20]])
 
     def errors(m):
@@ -139,9 +154,9 @@ def quadratic(data, size=1.0):
 def test_a_limit_beyond_a_second_minimum():
     m = fm.fit(quadratic([112, 110]))
     assert m.values["c"] < 0
-    with warns("lower minimum.*c=3.24|several minima in 'c'") as caught:
+    with warns("lower minimum.*c=3.2397"), warns("several minima in 'c'"):
         limit = fm.upper_limit(m, "c")
-    assert (limit.observed, len(caught)) == (pytest.approx(3.57, abs=0.005), 2)
+    assert limit.observed == pytest.approx(3.57, abs=0.005)
     assert min(limit.expected) > 2.9
 
 
@@ -153,13 +168,16 @@ def test_an_interval_beyond_a_second_minimum(size):
         interval = fm.profile(fm.fit(cost), "c").interval()
     assert "lower minimum" in str(caught[0].message)
     assert len(interval.pieces) == (2 if size == 1 else 1)
-    assert (cost(interval[1]) - cost(3.2), interval[1] > 3.2) == (pytest.approx(0.5, abs=1e-3), True)
+    assert (cost(interval[1]) - cost(3.2), interval[1] > 3.2) == (
+        pytest.approx(0.5, abs=1e-3),
+        True,
+    )
 
 
 def test_a_contour_that_lacks_an_island():
     extra = fm.PoissonBinnedNLL([100], {"b": exact([100])})
-    m = fm.fit(quadratic([112, 110]) + extra, c=3.0)
-    with warns("lacks another minimum.*c=-0.3"):
+    m = fm.fit(quadratic([112, 110]) + extra)
+    with warns("lacks another minimum.*c=3.2"):
         assert len(fm.profile(m, ("c", "b")).contour()) == 1
 
 
@@ -168,35 +186,53 @@ def stepped(weight):
     edges = np.linspace(0, 1, 11)
     data = np.histogram(x, edges, weights=0.01 * np.where(x > 0.56, 3, 1))[0].round()
     sample = fm.Reweighted({"x": x}, weight, "x")
-    return fm.EffectiveBinnedNLL((data, edges), sample) + NormalConstraint("cut", 0.5, 0.1)
+    return fm.EffectiveBinnedNLL((data, edges), sample) + NormalConstraint(
+        "cut", 0.5, 0.1
+    )
 
 
 def test_a_parameter_that_acts_in_steps():
     cost = stepped(lambda x, *, cut=0.5, k=1.0: 0.01 * np.where(x > cut, k, 1))
     with warns("'cut' acts in steps.*lower in −2 ln L"):
         assert not fm.fit(cost).valid
-    with warns("'cut' acts in steps|lower minimum"):
+    with warns("'cut' acts in steps"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Found a lower minimum")
         fm.pvalue(Minuit(cost, **cost.start).migrad(), {"k": 3})
-    assert fm.fit(Minuit(cost, **cost.start).fixto("cut", 0.56)).values["k"] == pytest.approx(3, abs=0.01)
+    assert fm.fit(Minuit(cost, **cost.start).fixto("cut", 0.56)).values[
+        "k"
+    ] == pytest.approx(3, abs=0.01)
 
 
 def test_steps_in_a_python_function():
     sample = exact([100.0], lambda n=0.5: 1 + np.floor(10 * n) / 10)
     with warns("'n' acts in steps"):
-        fm.fit(fm.PoissonBinnedNLL([200], {"s": sample}) + NormalConstraint("n", 0.55, 0.2))
+        fm.fit(
+            fm.PoissonBinnedNLL([200], {"s": sample}) + NormalConstraint("n", 0.55, 0.2)
+        )
 
 
 def test_a_comparison_that_leaves_the_weight_continuous():
-    cost = stepped(lambda x, *, cut=0.5, k=1.0: 0.01 + np.where(x > cut, k * (x - cut), 0) / 10)
+    cost = stepped(
+        lambda x, *, cut=0.5, k=1.0: 0.01 + np.where(x > cut, k * (x - cut), 0) / 10
+    )
     assert fm.fit(cost).accurate
 
 
-@pytest.mark.parametrize("kind", [fm.EffectiveBinnedNLL, fm.ModeBinnedNLL, fm.ConwayChi2])
+@pytest.mark.parametrize(
+    "kind", [fm.EffectiveBinnedNLL, fm.ModeBinnedNLL, fm.ConwayChi2]
+)
 @pytest.mark.parametrize("computed", [False, True])
 def test_bins_without_yield_and_data_do_not_steer(kind, computed):
     sumw, sumw2 = np.array([0, 0, 0, 10.0]), np.array([0.2, 0.2, 0.2, 1]) ** 2
-    sample = fm.Computed(lambda s=1.0: (s * sumw, s * s * sumw2)) if computed else moments(sumw, sumw2)
-    m, alone = fm.fit(kind(sumw, {"s": sample})), fm.fit(kind([10], {"s": moments([10], [1])}))
+    sample = (
+        fm.Computed(lambda s=1.0: (s * sumw, s * s * sumw2))
+        if computed
+        else moments(sumw, sumw2)
+    )
+    m, alone = (
+        fm.fit(kind(sumw, {"s": sample})),
+        fm.fit(kind([10], {"s": moments([10], [1])})),
+    )
     assert_fit(m, {"s": (alone.values["s"], alone.errors["s"])}, alone.fval)
     if kind is fm.EffectiveBinnedNLL:
         assert m.values["s"] == pytest.approx(0.99, abs=0.005)
@@ -221,7 +257,11 @@ def test_a_correlated_constraint_may_cover_more_than_the_model():
     covariance = [[0.01, 0.005], [0.005, 0.01]]
     assert fm.fit(cost + NormalConstraint(["flux", "other"], [1, 1], covariance)).valid
     with warns("'fluxx', which no other term has"):
-        fm.fit(cost + fm.PoissonBinnedNLL([5], {"b": [5]}) + NormalConstraint(["b", "fluxx"], [1, 1], covariance))
+        fm.fit(
+            cost
+            + fm.PoissonBinnedNLL([5], {"b": [5]})
+            + NormalConstraint(["b", "fluxx"], [1, 1], covariance)
+        )
 
 
 @pytest.mark.parametrize("kind", COSTS)

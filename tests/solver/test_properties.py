@@ -20,7 +20,9 @@ def test_a_fit_is_right_however_it_is_stated(seed):
 
 def test_the_referee_sees_a_wrong_fit(rng):
     m = Experiment(fm.ConwayChi2, 18).fit()[0]
-    assert (referee_gain(m, rng), covariance_misfit(m)) == pytest.approx((0, 0), abs=1e-3)
+    assert (referee_gain(m, rng), covariance_misfit(m)) == pytest.approx(
+        (0, 0), abs=1e-3
+    )
     m.errors[0] *= 1.1
     assert covariance_misfit(m) > 0.05
     m.values[0] += 0.1 * m.errors[0]

@@ -121,8 +121,8 @@ class Channel:
             )
         padding = self.empty == "pseudo_event" and stranded.any()
         if padding and (donor := checks.donor_of(self.samples)):
-            extra = PseudoEvents(donor, stranded.any(axis=0))
-            draws = Draws(draws.counts, [*draws.factors, 1.0 * stranded])
+            extra = PseudoEvents(donor, np.asarray(stranded.any(axis=0)))
+            draws = Draws(draws.counts, [*draws.factors, stranded.astype(np.float64)])
             samples = Model([*self.samples.sources, extra])
             return self.but(samples=samples, draws=draws), np.zeros_like(stranded)
         # With neither data nor a prediction, a bin adds nothing to any likelihood.
@@ -148,7 +148,7 @@ class Channel:
     def fitted(self, x: Floats) -> Floats:
         """sumw and sumw2 as the likelihood sees them: in its bins, and scaled as the data."""
         scale = self.scale[self.bins]
-        return self.model.total(x)[:, self.bins] * np.array([scale, scale**2])
+        return np.asarray(self.model.total(x)[:, self.bins] * [scale, scale**2])
 
     def pinched(self, x: Floats) -> str:
         """The bins whose samples cancel or are negative at ``x``, where fits can stall."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from finitemc._messages import Report, listing, table
+from finitemc._messages import Report, listing, paragraphs, table
 from finitemc._typing import Bools, Floats
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import effective_counts
@@ -117,4 +117,4 @@ class Diagnosis(Report):
         lines = [table(["", "data", "prediction", "MC events", "MC share", ""], rows)]
         if len(order) > _MOST_ROWS:
             lines.append(f"(the {_MOST_ROWS} of {len(order)} bins with the least MC)")
-        return "\n".join([*lines, "", *self._paragraphs(self.advice)])
+        return "\n".join([*lines, "", *paragraphs(self.advice)])

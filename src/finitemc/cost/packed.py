@@ -190,7 +190,9 @@ class Packed:
             lambda i: channel.form.whole(channel.variant(i)), len(places), 1
         )
         exact = all(each.exact_derivatives for each in channel.model.sources)
-        return self._external(routine, places, 1, _FINE_STEP if exact else _COARSE_STEP)
+        return self._external(
+            routine, places, 1, _FINE_STEP if exact else _COARSE_STEP
+        ) | {"central": 1}
 
     @property
     def value_kernel(self) -> Any:

@@ -122,7 +122,7 @@ class Table:
         blocks = -(-fields["bins"] // width)
         rows = self._all_rows(channel, blocks * width)
         rows = rows.reshape(*rows.shape[:2], blocks, width)
-        nonzero = rows.any(axis=0).any(axis=2) if len(rows) > 1 else rows[0].any(axis=2)
+        nonzero: Any = rows.any(axis=(0, 3))
         present = (nonzero[1::2] | nonzero[2::2]).T
         shapes, templates = present[:, count:][:, order], present[:, :count].copy()
         in_block, listed = shapes.nonzero()

@@ -17,7 +17,7 @@ def mean_weight(source: Source, moments: Floats) -> Floats:
     if isinstance(source, EventSource):
         return np.asarray(sumw / max(source.counts.sum(), 1.0))
     if sumw[0] == 0:
-        return np.zeros_like(sumw)
+        return np.zeros(len(sumw))
     weight = sumw2[0] / sumw[0]
     return np.concatenate([[weight], (sumw2[1:] - weight * sumw[1:]) / sumw[0]])
 

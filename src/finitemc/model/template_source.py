@@ -82,7 +82,7 @@ class TemplateSource(Source):
 
     @functools.cached_property
     def occupied(self) -> Bools:  # type: ignore[override]
-        return self.rows.any(axis=0)
+        return np.asarray(self.rows.any(axis=0))
 
     @property
     def yielding(self) -> Bools:
@@ -101,7 +101,7 @@ class TemplateSource(Source):
         return self._with_rows(rows)
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
-        scale = self.function and self.function.evaluate(values, derivatives)
+        scale = self.function.evaluate(values, derivatives) if self.function else None
         x = np.array(values) if scale is None else np.append(values, scale[0])
         weights = np.zeros((1 + derivatives * len(x), len(self.rows)))
         chain = self.modifiers
@@ -158,7 +158,7 @@ def _polynomial_solver() -> Floats:
 def _modifiers(
     factors: Sequence[Factor], place: Mapping[str | None, int]
 ) -> NDArray[np.void]:
-    numbers = np.zeros((len(factors), len(Modifier.dtype)))
+    numbers = np.zeros((len(factors), Modifier.dtype.itemsize // 8))
     if factors:
         kinds, names, *ends = zip(*factors, strict=True)
         numbers.view(np.int64)[:, :2].T[:] = kinds, [place[name] for name in names]

@@ -47,7 +47,7 @@ class Weigher(Protocol):
         self, values: Floats, slopes: Floats, multiplicity: Floats | None
     ) -> Floats:
         """As for a ``Source``."""
-        raise NotImplementedError
+        raise ValueError("It has no formula for second derivatives.")
 
     def may_jump(self) -> list[bool]:
         """For each parameter, whether a weight might be discontinuous in it."""

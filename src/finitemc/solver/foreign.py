@@ -63,7 +63,7 @@ class _Scaled:
         """All parameters, in their own units."""
         x = self._origin.copy()
         x[self._free] += scaled * self.units
-        return np.minimum(np.maximum(x, self._box[0]), self._box[1])
+        return x.clip(*self._box)
 
     def _value(self, scaled: Floats) -> float:
         if np.isnan(
@@ -78,7 +78,7 @@ class _Scaled:
         if np.isnan(scaled).any():
             return scaled
         gradient = self._total.gradient(self.point(scaled))[self._free]
-        return gradient * self.units / (2 * self._total.errordef)
+        return np.asarray(gradient * self.units / (2 * self._total.errordef))
 
 
 class Migrad:

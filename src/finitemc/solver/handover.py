@@ -160,7 +160,7 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
     slopes = (
         [0.0] * size,
         [2 * up / e / e for e in errors],
-        [0.01 * e for e in errors],
+        [1e-4 * e for e in errors],
         True,
         False,
     )
@@ -232,6 +232,11 @@ def _resolves(value: float, error: float, low: float, high: float) -> bool:
     if error < max(2e-13, 1e-12 * abs(value)):
         return False
     if (width := high - low) == math.inf:
-        return error < 1e7 and not 1e12 * error < min(value - low, high - value) < math.inf
+        return (
+            error < 1e7 and not 1e12 * error < min(value - low, high - value) < math.inf
+        )
     # Between two limits, it takes whatever is within 10⁻⁸ of their distance to be on one.
-    return error > 1e-12 * width and max(min(value - low, high - value), error) > 1e-7 * width
+    return (
+        error > 1e-12 * width
+        and max(min(value - low, high - value), error) > 1e-7 * width
+    )

@@ -1,5 +1,6 @@
 """Parameters that act in steps, such as a cut on events. No gradient shows what they do."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -12,42 +13,39 @@ from finitemc.solver.problem import LOWER_MINIMUM, Problem
 # In χ²: a rise within this of 1, an error away, leaves no room for steps that matter.
 _PARABOLIC = 0.1
 _HALVINGS = 26
-# Over so many halvings, the second difference of a continuous cost falls at least 64-fold.
+# Over so many halvings, the change of a continuous prediction falls 64-fold.
 _COMPARED = 6
 
 
-def warn_of_jumps(problem: Problem, x: Floats) -> bool:
-    """Name such parameters. Returns whether one of them hid a lower cost."""
-    suspects = [i for i in problem.total.may_jump if problem.free[i]]
-    if not suspects:
-        return False
-    try:
+def warn_of_jumps(problem: Problem, x: Floats) -> float | None:
+    """Name such parameters. If there are any, return how much lower a cost they hid, in χ²."""
+    if not (suspects := [i for i in problem.total.may_jump if problem.free[i]]):
+        return None
+    gains = []
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError, ArithmeticError):
         bends = np.abs(problem.total.packed.expansion(x, PARTIAL)[2].diagonal())
-    except (ValueError, ArithmeticError):
-        return False
-    centre, misled = problem.value(x), False
-    for i in suspects:
-        line = _Line(problem, x, i, centre)
-        width = bends[i] ** -0.5 if bends[i] > 0 else problem.frame[2, i] / 4
-        low, high = np.clip([x[i] - width, x[i] + width], *problem.box[:, i]).tolist()
-        expected = [(end - x[i]) ** 2 * bends[i] for end in (low, high)]
-        misfit = np.abs(np.subtract([line(low), line(high)], expected))
-        if misfit.max() > _PARABOLIC and _jumps(
-            line, low, high, 1e-8 + 1e-12 * abs(centre)
-        ):
-            gain, place = min(
-                (v, at) for at, v in line.seen.items() if not math.isnan(v)
+        centre = problem.value(x)
+        for i in suspects:
+            line = _Line(problem, x, i, centre)
+            width = bends[i] ** -0.5 if bends[i] > 0 else problem.frame[2, i] / 4
+            ends = np.clip([x[i] - width, x[i] + width], *problem.box[:, i])
+            misfit = np.abs(
+                [line(end) for end in ends.tolist()] - (ends - x[i]) ** 2 * bends[i]
             )
-            lower = f" It is {-gain:.3g} lower in −2 ln L at {place:.6g}." * (
-                gain < -LOWER_MINIMUM
-            )
-            misled |= bool(lower)
-            warn(
-                f"Parameter {problem.names[i]!r} acts in steps, which a fit cannot follow, so "
-                f"its value and all errors may be wrong. The cost jumps near {x[i]:.6g}.{lower} "
-                "Replace the cut by a smooth turn-on such as np.tanh, or fix the parameter."
-            )
-    return misled
+            if (misfit > _PARABOLIC).any() and _jumps(line, *ends.tolist()):
+                gains.append(_warn(problem.names[i], line))
+    return max(gains, default=None)
+
+
+def _warn(name: str, line: "_Line") -> float:
+    rise, place = min((v, at) for at, v in line.seen.items() if not math.isnan(v))
+    lower = f" The cost is {-rise:.3g} lower in −2 ln L at {place:.6g}."
+    warn(
+        f"Parameter {name!r} acts in steps, which a fit cannot follow, so its value and all "
+        f"errors may be wrong.{lower * (-rise > LOWER_MINIMUM)} Replace the cut by a smooth "
+        "turn-on such as np.tanh, or fix the parameter."
+    )
+    return -rise
 
 
 class _Line:
@@ -60,6 +58,7 @@ class _Line:
             index,
             centre,
         )
+        self.noise = 1e-8 + 1e-12 * abs(centre)
         self.seen = {float(x[index]): 0.0}
 
     def __call__(self, place: float) -> float:
@@ -71,18 +70,29 @@ class _Line:
                 self.seen[place] = math.nan
         return self.seen[place]
 
+    def change(self, *places: float) -> float:
+        """The most that a bin's prediction changes between two places."""
+        found = []
+        for self._x[self._index] in places:
+            found.append(self._problem.total.predictions(self._x))
+        return float(np.ptp(found, axis=0).max())
 
-def _jumps(line: _Line, low: float, high: float, noise: float) -> bool:
-    """Close in on the largest second difference, and see whether it vanishes."""
-    places, sizes = [low, (low + high) / 2, high], []
+
+def _jumps(line: _Line, low: float, high: float) -> bool:
+    """Close in on the cost's largest second difference, and see whether the model jumps there."""
+    places, ranges = [low, (low + high) / 2, high], []
     for _ in range(_HALVINGS):
         a, b, c = places
         places = [a, (a + b) / 2, b, (b + c) / 2, c]
+        second = np.nan_to_num(np.abs(np.diff([line(place) for place in places], 2)))
         if len(set(places)) < 5:
+            break
+        if second.max() <= line.noise:
             return False
-        second = np.abs(np.diff([line(place) for place in places], 2))
-        if not second.max() > noise:
-            return False
-        sizes.append(second.max())
         places = places[second.argmax() :][:3]
-    return bool(sizes[-1] > sizes[-1 - _COMPARED] / 4)
+        ranges.append((places[0], places[2]))
+    # The cost also jumps at a wall, but the prediction does not.
+    return (
+        len(ranges) > _COMPARED
+        and line.change(*ranges[-1]) > line.change(*ranges[-1 - _COMPARED]) / 8
+    )

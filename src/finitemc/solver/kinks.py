@@ -5,7 +5,7 @@ model the cost as the highest of several parabolas, and that model's minimum lie
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class Model:
         for blend in _BLENDS:
             matrix = ((1 - blend) * hessian + blend * fisher) * np.outer(units, units)
             try:
-                factor = np.linalg.cholesky(matrix + _RIDGE * np.eye(len(units)))
+                factor: Any = np.linalg.cholesky(matrix + _RIDGE * np.eye(len(units)))
             except np.linalg.LinAlgError:
                 continue
             return (units, factor) if np.isfinite(factor).all() else None

@@ -117,7 +117,10 @@ class Native:
                 if stalled.outcomes[0, LOWEST] < value - _SAME:
                     stalled = engine._one(job, start := stalled.x[0])
                 elif not stalled.valid[0]:
-                    stalled.outcomes[0, STATUS] = KINK
+                    stalled.x[0], stalled.outcomes[0, [STATUS, LOWEST]] = (
+                        x,
+                        (KINK, value),
+                    )
                     if job.effort.covariances:
                         model = kinks.Model(engine._packed, *job[:3])
                         stalled.covariances[0] = model.covariance(stalled.x[0])

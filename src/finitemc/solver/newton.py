@@ -92,7 +92,7 @@ def _advance(s: Search, wanted: int) -> float:
     for attempt in range(60):
         value = _try(s, length, order)
         # A wall's slope promises far more than any step can gain.
-        enough = min(-1e-4 * length * slope, 0.01) - (noise if length == 1 else 0.0)
+        enough = min(-0.1 * length * slope, 1.0) - (noise if length == 1 else 0.0)
         if value <= s.value - enough:
             if length == 1 and s.value - value > 1.3 * s.predicted + 10 * noise:
                 for _ in range(60):
@@ -191,7 +191,10 @@ def _score(s: Search) -> None:
     """Fisher scoring, while it goes well. Far out, the Hessian says little about the way."""
     _probe(s, s.x, FISHER, s.gradient, s.hessian)
     for _ in range(_SCORING_STEPS):
-        if not call(s.settings.propose, s, 0.0, 0.0) > _NEAR or _advance(s, FISHER) < 0.2:
+        if (
+            not call(s.settings.propose, s, 0.0, 0.0) > _NEAR
+            or _advance(s, FISHER) < 0.2
+        ):
             break
     _probe(s, s.x, PARTIAL, s.gradient, s.hessian)
 
@@ -266,16 +269,25 @@ def minimise(s: Search, tolerance: float, most_steps: int, outcome: Reals) -> fl
         before = distance
         if not exact and (settled or overdue or length == 0):
             _complete_hessian(s)
+            s.blend = s.ridge = 0.0
             exact, before, gain, length, stale = True, math.inf, 0.0, 1.0, 0
             slow = min(slow, _PATIENCE) if settled else slow
         elif settled and definite:
-            if not damped and distance < tolerance and not crawling:  # one step for free
+            if (
+                not damped and distance < tolerance and not crawling
+            ):  # one step for free
                 s.x, s.goal, s.value = s.goal, s.x, s.value - s.predicted
             return CONVERGED
         elif settled:
             if not (s.confirm and _escape(s)):
                 return FLAT
-            exact, before, length, slow, s.corrected = not incomplete, math.inf, 1.0, 0, 0
+            exact, before, length, slow, s.corrected = (
+                not incomplete,
+                math.inf,
+                1.0,
+                0,
+                0,
+            )
         elif slow >= 2 * _PATIENCE or s.request.aborted:
             return STALLED
         else:

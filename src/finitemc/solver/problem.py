@@ -27,7 +27,7 @@ LOWER_MINIMUM = 0.01
 # A fit that takes no more evaluations than this began near its minimum.
 _DIRECT = 14
 #: A result's own fit, one of the many behind it, and one that only explores.
-FIT = Effort(1e-10, 1000, covariances=True)
+FIT = Effort(1e-12, 1000, covariances=True)
 REFIT = Effort(1e-7, 300)
 ROUGH = Effort(1e-3, 12, confirm=False)
 
@@ -93,7 +93,7 @@ class Problem:
             raise ValueError(
                 "The cost has no parameters to fit. Call it to get its value."
             )
-        values, errors, box, free = (each.copy() for each in total.defaults)
+        values, errors, box, free = map(np.array, total.defaults)
         return cls(
             Objective(cost),
             total,

@@ -8,11 +8,11 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._messages import listing, warn
-from finitemc._typing import Bools, Floats
+from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.solver import handover, kinks
 from finitemc.solver.jumps import warn_of_jumps
-from finitemc.solver.problem import Problem
+from finitemc.solver.problem import LOWER_MINIMUM, Problem
 from finitemc.solver.result import Minima
 from finitemc.solver.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
 
@@ -57,45 +57,29 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     x, value, valid = problem.first_of(found)
     if not math.isfinite(value):
         value = problem.value(x)  # which raises the model's own error, if it has one
-    covariance, free = found.covariances[0], problem.free
+    covariance, count = found.covariances[0], np.count_nonzero(problem.free)
+    complete = np.count_nonzero(covariance.diagonal()) == count
+    if not (complete or total.foreign or status == UNDEFINED):
+        with np.errstate(all="ignore"):
+            covariance = _completed(problem, x, covariance)
     errors = np.sqrt(covariance.diagonal())
-    complete = np.count_nonzero(errors) == np.count_nonzero(free)
-    if not complete and not total.foreign and status != UNDEFINED:
-        covariance = _completed(problem, x, covariance)
-        errors = np.sqrt(covariance.diagonal())
-    separable = conditioning > _INSEPARABLE or not free.any()
+    separable = conditioning > _INSEPARABLE or not count
     accurate = status == CONVERGED and complete and separable
-    misled = status != UNDEFINED and warn_of_jumps(problem, x)
-    if not valid:
-        reason = _FAILURES.get(
-            status, "no step lowers the cost, though its gradient says so"
-        )
-        warn(
-            f"The fit did not converge, so its values and errors mean nothing: {reason}, at "
-            f"{problem.describe(x)}. Try other start values, or limit or fix a parameter."
-        )
-    elif status == KINK:
-        warn(
-            "The best fit lies on a kink of the cost, as where a bin without data is driven "
-            "to zero, so the covariance is not accurate. Use fm.profile for intervals."
-        )
-    elif not (separable or misled):
-        _warn_inseparable(problem, covariance, errors)
-    if valid and np.count_nonzero(
-        pressed := problem.at_limit(x, errors) & _ends_near(problem, x, errors)
-    ):
-        places = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
-        warn(
-            f"The fit ends at the limit of {listing(places)}. Errors come from the curvature "
-            "there, and give no interval; use fm.profile or fm.upper_limit."
-        )
+
+    hidden = None if status == UNDEFINED else warn_of_jumps(problem, x)
+    if hidden is not None:
+        valid, accurate = valid and hidden < LOWER_MINIMUM, False
+    elif status != CONVERGED or not separable:
+        warn(_complaint(problem, x, status, covariance))
+    if valid:
+        _warn_at_limits(problem, x, errors)
     if status != UNDEFINED:
         total.warn_of_walls(x, "the best fit")
 
     wider = (problem.objective.errordef or total.errordef) / total.errordef
     known = errors > 0
     errors = np.where(known, errors * math.sqrt(wider), problem.errors)
-    setting = handover.Setting(problem.names, x, errors, problem.box, free)
+    setting = handover.Setting(problem.names, x, errors, problem.box, problem.free)
     if accurate and (lost := handover.beyond_minuit(setting)):
         warn(
             f"Minuit's own steps cannot resolve {listing(map(repr, lost))} at this size or "
@@ -105,11 +89,9 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         )
     verdict = handover.Verdict(
         value * total.errordef,
-        covariance * wider
-        if np.count_nonzero(known) == np.count_nonzero(free)
-        else None,
-        valid and not misled,
-        accurate and not misled,
+        covariance * wider if np.count_nonzero(known) == count else None,
+        valid,
+        accurate,
         2 * total.errordef * (0.0 if status == KINK else distance),
         calls,
         "Migrad" if total.foreign else "Newton",
@@ -118,11 +100,15 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     return handover.at_minimum(problem.objective, setting, verdict)
 
 
-def _ends_near(problem: Problem, x: Floats, errors: Floats) -> Bools:
-    """A vast error makes any place look near a limit, so also measure by the range."""
-    return np.minimum(x - problem.box[0], problem.box[1] - x) <= 1e-3 * (
-        problem.box[1] - problem.box[0]
-    )
+def _warn_at_limits(problem: Problem, x: Floats, errors: Floats) -> None:
+    # A vast error makes any place look near a limit.
+    pressed = problem.at_limit(x, np.minimum(errors, 0.1 * problem.frame[2]))
+    if np.count_nonzero(pressed):
+        places = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
+        warn(
+            f"The fit ends at the limit of {listing(places)}. Errors come from the curvature "
+            "there, and give no interval; use fm.profile or fm.upper_limit."
+        )
 
 
 def _completed(problem: Problem, x: Floats, covariance: Floats) -> Floats:
@@ -141,23 +127,37 @@ def _completed(problem: Problem, x: Floats, covariance: Floats) -> Floats:
     return result
 
 
-def _warn_inseparable(problem: Problem, covariance: Floats, errors: Floats) -> None:
-    known = np.flatnonzero(errors > 0)
-    alike: list[str] = []
-    if len(known) > 1:
-        correlation = covariance[np.ix_(known, known)] / np.outer(
-            errors[known], errors[known]
+def _complaint(problem: Problem, x: Floats, status: int, covariance: Floats) -> str:
+    if status > KINK:
+        reason = _FAILURES.get(
+            status, "no step lowers the cost, though its gradient says so"
         )
-        sizes, directions = np.linalg.eigh(correlation)
-        shares = (directions[:, sizes < 5e-4] ** 2).sum(axis=1)
-        alike = [problem.names[i] for i in known[shares > 0.01]]
-    if alike:
-        warn(
+        return (
+            f"The fit did not converge, so its values and errors mean nothing: {reason}, at "
+            f"{problem.describe(x)}. Try other start values, or limit or fix a parameter."
+        )
+    if status == KINK:
+        return (
+            "The best fit lies on a kink of the cost, as where a bin's prediction is driven "
+            "to zero, so the covariance is not accurate. Use fm.profile for intervals."
+        )
+    if alike := _inseparable(problem, covariance):
+        return (
             f"The data can hardly tell {listing(map(repr, alike))} apart, so their errors are "
             "not accurate. Fix or constrain one, or check with fm.profile."
         )
-    else:
-        warn(
-            "The covariance is not accurate: at the best fit, the cost does not rise with every "
-            "parameter. Fix the one with a vast error, or use fm.profile for intervals."
-        )
+    return (
+        "The covariance is not accurate: at the best fit, the cost does not rise with every "
+        "parameter. Fix the one with a vast error, or use fm.profile for intervals."
+    )
+
+
+def _inseparable(problem: Problem, covariance: Floats) -> list[str]:
+    """The parameters that are correlated beyond 0.9995."""
+    known = np.flatnonzero(covariance.diagonal() > 0)
+    errors = np.sqrt(covariance.diagonal()[known])
+    sizes, directions = np.linalg.eigh(
+        covariance[np.ix_(known, known)] / np.outer(errors, errors)
+    )
+    shares = (directions[:, sizes < 5e-4] ** 2).sum(axis=1)
+    return [problem.names[i] for i in known[shares > 0.01]]

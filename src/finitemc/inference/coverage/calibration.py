@@ -59,7 +59,7 @@ class LikelihoodRatio:
 
     def _of(self, rise: Floats | float, best: Floats) -> Floats:
         for i, value in self.point.items():
-            rise = rise * (self.side * (best[..., i] - value) >= 0)
+            rise = np.asarray(rise * (self.side * (best[..., i] - value) >= 0))
         return np.maximum(rise, 0.0)
 
 

@@ -75,7 +75,8 @@ class Ensemble:
         """The batch of this number. Its toys are the same whatever their ``count``."""
         # Each array has a stream of its own, and is drawn toy by toy.
         streams = (generator(seed, number, part) for part in range(1 << 30))
-        refused, messages = np.zeros(count, bool), {}
+        refused = np.zeros(count, bool)
+        messages: dict[int, Callable[[], str]] = {}
         terms: list[Term] = []
         for term, places in self.asimov.terms:
             if isinstance(term, Channel):
@@ -85,7 +86,7 @@ class Ensemble:
                     checks.notice_of if term.empty == "warn" else checks.refusal_of
                 )
                 hit = stranded.any(axis=1) & (term.empty != "skip")
-                for toy in hit.nonzero()[0].tolist():
+                for toy in np.flatnonzero(hit).tolist():
                     if toy not in messages or term.empty != "warn":
                         messages[toy] = functools.partial(
                             describe, term.grid, draws.counts[toy], stranded[toy]

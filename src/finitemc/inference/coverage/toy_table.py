@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from finitemc._messages import Report, listing, table
+from finitemc._messages import Report, listing, paragraphs, table
 from finitemc._typing import Bools, Floats
 from finitemc.inference.estimates import ONE_SIGMA, Estimate, fraction, wilks_threshold
 from finitemc.solver.problem import Problem
@@ -174,7 +174,7 @@ class ToyTable(Report):
                 f"{len(self):,} toys, {self.failures:,} failed",
                 table(["", "truth", "bias", "mean pull", "pull width"], rows),
                 f"Coverage in {listing(self.interest)}: {', '.join(coverage)}",
-                *self._paragraphs(self._notes()),
+                *paragraphs(self._notes()),
             ]
         )
 

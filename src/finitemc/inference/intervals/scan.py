@@ -83,8 +83,12 @@ class Scan:
         level = self._best.value + np.nanmax([0.0, *self.threshold(cl).flat])
         for rival in self._landscape.rivals:
             pairs = zip(rival.x[list(self._axes)], self._grids, strict=True)
-            if rival.value < level and not all(
-                grid[0] <= x <= grid[-1] for x, grid in pairs
+            # In a plane, a mirror image such as −Δm² is no news.
+            twin = len(self._axes) > 1 and rival.value < self._best.value + 1e-6
+            if (
+                not twin
+                and rival.value < level
+                and not all(grid[0] <= x <= grid[-1] for x, grid in pairs)
             ):
                 warn(
                     f"The {cl:.1%} region lacks another minimum, only "

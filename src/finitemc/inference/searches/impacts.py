@@ -187,7 +187,7 @@ class _Shifts:
         shifts = np.where(
             valid & (steps != 0), x[:, self.index] - self.best[self.index], math.nan
         )
-        return shifts.reshape(-1, 2).tolist()  # type: ignore[no-any-return]
+        return shifts.reshape(-1, 2).tolist()
 
 
 def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:

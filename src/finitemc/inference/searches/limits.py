@@ -93,9 +93,9 @@ def upper_limit(
     >>> import finitemc as fm
     >>> signal = fm.Template([10], variance="zero")
     >>> model = {"s": signal, "b": fm.Template([100], 1.0, variance="zero")}
-    >>> limit = fm.upper_limit(fm.fit(fm.PoissonBinnedNLL([95], model)), "s")
+    >>> limit = fm.upper_limit(fm.fit(fm.PoissonBinnedNLL([105], model)), "s")
     >>> round(limit.observed, 2), round(limit.expected[2], 2)
-    (1.76, 2.09)
+    (2.48, 2.09)
     """
     if checked_level(cl) <= 0.5:
         raise ValueError(f"cl is the confidence level, such as 0.95, not {cl}.")

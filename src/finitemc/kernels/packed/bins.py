@@ -251,6 +251,8 @@ def sum_piece(visit: Visit, index: int) -> None:
             for i in range(count if below else 0):
                 if on_wall(work, i):
                     work[D_SUMW * BLOCK + i] = wall_slope(work, i, channel)
+                elif _is_idle(visit, work, block, i):
+                    work[D_SUMW2 * BLOCK + i] = 0.0
             _sum_slopes(visit, piece, block)
         if request.order >= FISHER:
             run(visit.plan.bend_block, visit, work, block)

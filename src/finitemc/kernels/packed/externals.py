@@ -87,19 +87,27 @@ def _add_bends(plan: Plan, external: External, request: Request) -> None:
         p = external.places[i]
         if not (request.widths[p] and external.step) or request.aborted:
             continue
-        step, moved = _step(external, request, p), math.nan
+        step, here_value, share = _step(external, request, p), values[i], 1.0
         for side in (step, -step):
-            values[i] = request.x[p] + side
+            values[i] = here_value + side
             inside = request.low[p] <= values[i] <= request.high[p]
-            if inside and _ask(external, request, values, 1, shifted):
-                moved = values[i] - request.x[p]
-                break
-        values[i] = request.x[p]
-        for k in range(length, (1 + size) * length):
-            shifted[k] -= here[k]
-        for k in range(size):
-            change = weighed(shifted + (1 + k) * length, slopes, length)
-            request.curvature[p * stride + external.places[k]] += change / (2 * moved)
+            if share and inside and _ask(external, request, values, 1, shifted):
+                both = (
+                    external.central
+                    and request.low[p] <= here_value - side <= request.high[p]
+                )
+                taken = 0.5 if both and side == step else share
+                for k in range(length, (1 + size) * length):
+                    shifted[k] -= here[k]
+                for k in range(size):
+                    change = weighed(shifted + (1 + k) * length, slopes, length) * taken
+                    request.curvature[p * stride + external.places[k]] += change / (
+                        2 * (values[i] - here_value)
+                    )
+                share -= taken
+        values[i] = here_value
+        if share:
+            request.curvature[p * stride + p] = math.nan
 
 
 def finish_curvature(plan: Plan, request: Request) -> None:

@@ -24,6 +24,8 @@ class External(Struct):
     length: int
     #: The step for differences of its derivatives, in errors; zero to take none.
     step: float
+    #: Whether those go both ways, as they must where they give all of a curvature.
+    central: int
     #: Whether it may be asked for second derivatives itself.
     knows_bends: int
     #: 0 for nothing, 1 for the results and 2 with derivatives; then the values they are for.

@@ -34,11 +34,8 @@ def products(program: Program, parameters: int) -> Products:
     zero = graph.literal(0)
 
     def gradient(place: int) -> list[tuple[int, int]]:
-        return [
-            (i, each[place])
-            for i, each in enumerate(tangents)
-            if each[place] is not None
-        ]  # type: ignore[misc]
+        found = (each[place] for each in tangents)
+        return [(i, node) for i, node in enumerate(found) if node is not None]
 
     left: dict[int, int] = {}
     right: dict[int, int] = {}
