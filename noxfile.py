@@ -21,6 +21,10 @@ BENCHMARKS = [
     "rivals",
     "inference",
     "workspaces",
+    "atlas",
+    "telescope",
+    "systematics",
+    "release",
 ]
 
 
@@ -91,7 +95,7 @@ def bench(session):
 def studies(session):
     """Run the long statistical studies: all, or those named after --."""
     session.install("-e", ".")
-    for name in session.posargs or ["calibration", "goodness", "limits"]:
+    for name in session.posargs or ["fits", "calibration", "goodness", "limits"]:
         session.run("python", f"studies/{name}.py")
 
 

@@ -85,7 +85,8 @@ def rows(folder):
 
 if __name__ == "__main__":
     if "FINITEMC_TEST_DATA" not in os.environ:
-        raise SystemExit("Set FINITEMC_TEST_DATA to the folder that holds atlas/.")
+        print("Skipped: set FINITEMC_TEST_DATA to the folder that holds atlas/.")
+        raise SystemExit
     warnings.simplefilter("ignore", fm.FiniteMCWarning)
     nextstat.set_threads(1)
     with one_thread():

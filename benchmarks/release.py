@@ -24,7 +24,7 @@ TOP = Path(__file__).parents[1]
 
 def large():
     """Times, and results to compare."""
-    small = fm.fit(fm.from_pyhf(large_workspace(2, 30), fm.ConwayChi2))
+    small = fm.fit(fm.from_pyhf(large_workspace(6, 30), fm.ConwayChi2))
     fm.impacts(small, "mu0")  # compiles
     spec, found, times = large_workspace(), {}, {}
     steps = {
@@ -69,7 +69,7 @@ def calls():
     for name, cost in costs.items():
         start = list(cost.start.values())
         call = partial(twice, cost, start, [1.01 * each + 0.01 for each in start])
-        results[name] = seconds(call, rounds=15)[0] / 2, call()[1]
+        results[name] = seconds(call, rounds=5)[0] / 2, call()[1]
     return results
 
 
@@ -96,7 +96,11 @@ def large_rows(released):
 
 
 def call_rows(released):
-    new, old = both("calls", released)
+    # Processes take turns, and each problem's best counts, so that drift hits both alike.
+    runs = zip(*(both("calls", released) for _ in range(4)), strict=True)
+    new, old = (
+        {name: min(run[name] for run in side) for name in side[0]} for side in runs
+    )
     for name, (fast, value) in new.items():
         np.testing.assert_allclose(value, old[name][1], rtol=1e-11)
         yield [

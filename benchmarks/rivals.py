@@ -2,7 +2,7 @@
 
 import numpy as np
 from measure import duration, ratio, report, seconds
-from problems import SIZES, call_speed, fitted, pair, templates
+from problems import SIZES, call_speed, pair, templates
 
 import finitemc as fm
 
@@ -49,10 +49,11 @@ def barlow_beeston(bins, samples, target):
 
     # Both start from equal fractions of the data.
     cost, start = build(), data.sum() / samples / mc.sum(axis=1)
-    m = fitted(cost, start)
+    start = dict(zip(cost.start, start, strict=True))
+    m = fm.fit(cost, **start)
     np.testing.assert_allclose((theirs() - m.values) / m.errors, 0, atol=0.1)
     fast, slow, whole = seconds(
-        lambda: fitted(cost, start), theirs, lambda: fm.fit(build())
+        lambda: fm.fit(cost, **start), theirs, lambda: fm.fit(build())
     )
     return [
         f"{bins:,} × {samples}",
@@ -76,13 +77,13 @@ if __name__ == "__main__":
         lite(),
     )
     report(
-        "BarlowBeestonNLL with Minuit, Migrad and Hesse",
+        "BarlowBeestonNLL with fm.fit",
         [
             "bins × templates",
             "finitemc",
             "TFractionFitter",
             "speed-up",
-            "building and fm.fit",
+            "with building",
         ],
         (
             barlow_beeston(*size, target)

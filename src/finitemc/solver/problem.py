@@ -93,12 +93,11 @@ class Problem:
             raise ValueError(
                 "The cost has no parameters to fit. Call it to get its value."
             )
-        values, errors, box, free = map(np.array, total.defaults)
-        return cls(
-            Objective(cost),
-            total,
-            Setting(tuple(total.parameters), values, errors, box, free),
+        values, errors, box, free = total.defaults
+        setting = Setting(
+            tuple(total.parameters), values.copy(), errors.copy(), box, free
         )
+        return cls(Objective(cost), total, setting)
 
     def minuit(self) -> Minuit:
         """A Minuit object that has not run."""
