@@ -16,6 +16,7 @@ SHARED = "empty='warn', flow='drop', weighted_data=None, verbose=0"
 TOYS = "seed=None, resample_mc=True, executor=None"
 
 # Released programs rely on every line here. Add to them, and never take away.
+METHOD = "method='likelihood'"
 PUBLIC = {
     "Analytic": "scaled_cdf",
     "BarlowBeestonNLL": f"data, model, *, counts='effective', {SHARED}",
@@ -35,6 +36,7 @@ PUBLIC = {
     "Reweighted": "events, weight, observables",
     "Template": "h, scale=None, *, normalize=False, variance=None, systematics=None",
     "constrained": "cost",
+    "debias": "m",
     "fill_hist": "files, observables, *, weight=None, cut=None, chunk_size=250000, executor=None",
     "fit": "cost, /, **start",
     "from_pyhf": "workspace, cost=EffectiveBinnedNLL, *, measurement=None",
@@ -43,15 +45,15 @@ PUBLIC = {
     "merge_bins": "mc, min_events=10.0, *, axis=0",
     "minima": "cost, n=32, seed=None, executor=None",
     "postfit": "m, channel=None",
-    "profile": "m, parameters, grid=None, *, toys=0, seed=None, resample_mc=True, ncall=None, executor=None",
-    "pvalue": f"m, point, *, toys=0, {TOYS}",
+    "profile": "m, parameters, grid=None, *, toys=0, seed=None, resample_mc=True, ncall=None, executor=None, method='likelihood'",
+    "pvalue": f"m, point, *, toys=0, {TOYS}, {METHOD}",
     "read_events": "files, columns, *, cut=None, chunk_size=250000, executor=None",
     "read_hist": "spec, key=None",
     "read_hists": "spec, keys=None",
     "sample": "m, *, prior=None, walkers=None, burn=300, steps=3000, seed=None, executor=None",
-    "significance": f"m, parameter, *, toys=0, {TOYS}",
-    "toys": "experiment, truth, *, n=1000, seed=None, interest=None, resample_data=True, resample_mc=True, executor=None",
-    "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}",
+    "significance": f"m, parameter, *, toys=0, {TOYS}, {METHOD}",
+    "toys": f"experiment, truth, *, n=1000, seed=None, interest=None, resample_data=True, resample_mc=True, executor=None, {METHOD}",
+    "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}, {METHOD}",
 }
 LAYERS = [
     {"_typing", "_messages"},

@@ -13,6 +13,8 @@
 # simulation is smaller than the data: each MC event stands for about twenty real ones.
 
 # %%
+import warnings
+
 import hist
 import matplotlib.pyplot as plt
 import numpy as np
@@ -53,7 +55,8 @@ plt.show()
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for ax, kind in zip(axes, (fm.PoissonBinnedNLL, fm.EffectiveBinnedNLL), strict=True):
-    scan = fm.profile(fm.fit(kind(data, mc)), "signal")
+    with warnings.catch_warnings(action="ignore"):  # of the very fault that we show
+        scan = fm.profile(fm.fit(kind(data, mc)), "signal")
     print(kind.__name__, scan.interval(0.683))
     scan.plot(ax=ax).set_title(kind.__name__)
 plt.show()

@@ -10,9 +10,12 @@
 # # Is my MC large enough?
 #
 # An MC-aware likelihood widens intervals, but nothing promises that it widens them by the
-# right amount. We take a fit with very little MC, find out, and cure it.
+# right amount. We take a fit with very little MC, find out, and cure it. The fit
+# itself gives the first hint.
 
 # %%
+import warnings
+
 import hist
 import matplotlib.pyplot as plt
 import numpy as np
@@ -29,12 +32,14 @@ mc = {
     ),
 }
 cost = fm.EffectiveBinnedNLL(data, mc, empty="skip")
-m = fm.fit(cost)
+with warnings.catch_warnings(record=True, action="always") as caught:
+    m = fm.fit(cost)
+print(caught[0].message)
 
 # %% [markdown]
 # ## Diagnosis
 #
-# The first look costs nothing: how many MC events stand behind each bin?
+# How many MC events stand behind each bin?
 
 # %%
 print(cost.diagnose(m.values))
@@ -52,27 +57,32 @@ toys.plot()
 plt.show()
 
 # %% [markdown]
-# Too seldom, because with ten MC events a bin L_Eff pulls the background down by a tenth.
+# Too seldom: each bin pulls the background down a little, and forty of them add up.
 #
-# ## Calibration
+# ## The cure
 #
-# One cure is to take the thresholds from toys instead of Wilks' theorem. The interval
-# moves and widens, and its ends now carry the toys' own uncertainty.
+# `fm.debias` solves an equation that has no such bias, and `method="debiased"` gives its
+# intervals. Both scales are truly 1.
 
 # %%
-print("Wilks:     ", fm.profile(m, "background").interval())
-calibrated = fm.profile(m, "background", toys=300, seed=2)
-print("Calibrated:", calibrated.interval())
-calibrated.plot([0.683])
+print(fm.debias(m))
+print("Likelihood:", fm.profile(m, "background").interval())
+debiased = fm.profile(m, "background", method="debiased")
+print("Debiased:  ", debiased.interval())
+debiased.plot()
 plt.show()
 
 # %% [markdown]
-# ## Wider bins
-#
-# The other cure is more MC per bin. The edges depend on the MC alone, so choosing them
-# biases nothing.
+# The same toys show that it covers.
 
 # %%
-wider = hist.rebin(edges=fm.merge_bins(mc, 60).tolist())
-merged = fm.EffectiveBinnedNLL(data[wider], {name: h[wider] for name, h in mc.items()})
-print(fm.toys(merged, toys.truth, n=500, seed=3))
+print(fm.toys(cost, toys.truth, n=500, seed=1, method="debiased"))
+
+# %% [markdown]
+# ## Calibration
+#
+# Where few events decide a result, take the thresholds from toys as well. Here that changes
+# little, and the ends now carry the toys' own uncertainty.
+
+# %%
+print(fm.profile(m, "background", toys=200, seed=2, method="debiased").interval())

@@ -10,6 +10,7 @@ from finitemc.cost.convolution import ConvolutionNLL
 from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
 from finitemc.cost.lite import ConwayChi2, DembinskiAbdelmottelebChi2
 from finitemc.cost.poisson import PoissonBinnedNLL
+from finitemc.inference.best_fit.debias import debias
 from finitemc.inference.best_fit.fit import fit
 from finitemc.inference.best_fit.goodness import goodness_of_fit
 from finitemc.inference.best_fit.minima import minima
@@ -52,6 +53,7 @@ __all__ = [
     "Reweighted",
     "Template",
     "constrained",
+    "debias",
     "fill_hist",
     "fit",
     "from_pyhf",

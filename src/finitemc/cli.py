@@ -19,6 +19,7 @@ from finitemc.cost.hooks import total_of
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.io import demo
+from finitemc.solver.noise import MISLED
 from finitemc.solver.problem import Problem
 
 LIKELIHOODS = {
@@ -79,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", metavar="PATH", type=Path, help="draw the fit and the scans")
     add("--json", action="store_true", help="print JSON instead of tables")
 
-    command = commands.add_parser("demo", help="fit made-up data with two likelihoods")
+    command = commands.add_parser("demo", help="fit made-up data in three ways")
     command.set_defaults(command=_demo)
     command.add_argument(
         "--output", metavar="PATH", type=Path, help="a new ROOT file to write"
@@ -103,6 +104,8 @@ def _fit(options: argparse.Namespace) -> int:
     free = [name for name in m.parameters if m.valid and not m.fixed[name]]
     scans = {name: fm.profile(m, name) for name in free}
     result = _summary(m, cost, scans, options)
+    if any(message.startswith(MISLED) for message in options.warnings):
+        _add_debiased(result["parameters"], m, free, options.cl)
     if options.plot:
         from finitemc.plot.summary import save_summary
 
@@ -198,6 +201,20 @@ def _summary(
     }
 
 
+def _add_debiased(
+    parameters: dict[str, Any], m: Minuit, names: Sequence[str], cl: float
+) -> None:
+    result = fm.debias(m)
+    for name in names:
+        interval = fm.profile(m, name, method="debiased").interval(cl)
+        parameters[name]["debiased"] = {
+            "value": result.values[name],
+            "error": result.errors[name],
+            "interval": interval,
+            "ends": interval.ends,
+        }
+
+
 def _finite(item: Any) -> Any:
     """The item in JSON's types, with null for what is not a finite number."""
     if hasattr(item, "advice"):
@@ -220,12 +237,18 @@ def _text(result: dict[str, Any]) -> str:
         ]
         for name, each in result["parameters"].items()
     ]
+    header = ["", "value", "error", f"{result['cl']:.1%} profile interval"]
+    debiased = [each.get("debiased") for each in result["parameters"].values()]
+    if any(debiased):
+        header += ["debiased", "debiased interval"]
+        for row, each in zip(rows, debiased, strict=True):
+            row += [f"{each['value']:.5g}", str(each["interval"])] if each else ["", ""]
     quantity = "−ln L" if result["errordef"] == 0.5 else "cost in units of χ²"
     state = "converged" if result["valid"] else "DID NOT CONVERGE"
     return "\n\n".join(
         [
             f"{LIKELIHOODS[result['likelihood']]} {state}: {quantity} = {result['fval']:.5f}",
-            table(["", "value", "error", f"{result['cl']:.1%} profile interval"], rows),
+            table(header, rows),
             *map(str, result["diagnostics"]),
         ]
     )
@@ -236,17 +259,20 @@ def _demo(options: argparse.Namespace) -> int:
     demo.write(path)
     data, samples = fm.read_hist(path, "data"), fm.read_hists(path, demo.TRUTH)
     rows = {name: [name, f"{truth:.3f}"] for name, truth in demo.TRUTH.items()}
-    for kind in (fm.PoissonBinnedNLL, fm.EffectiveBinnedNLL):
-        m = fm.fit(kind(data, samples))
-        for name, row in rows.items():
-            low, high = fm.profile(m, name).interval()
-            row.append(f"{low:.3f} to {high:.3f}")
+    with collecting():  # the table shows what the fit would warn of
+        naive = fm.fit(fm.PoissonBinnedNLL(data, samples))
+    effective = fm.fit(fm.EffectiveBinnedNLL(data, samples))
+    for name, row in rows.items():
+        scans = [fm.profile(m, name) for m in (naive, effective)]
+        for scan in (*scans, fm.profile(effective, name, method="debiased")):
+            row.append("{:.3f} to {:.3f}".format(*scan.interval()))
     command = ["finitemc", "fit", str(path), "--data", "data", "--samples", *demo.TRUTH]
     print(
         f"Wrote {data.sum():,.0f} data events, and {demo.MC_EVENTS:,} weighted MC events "
         "per sample. The 68.3% intervals of their scales:\n",
-        table(["", "truth", "Poisson", "Effective"], rows.values()),
-        "\nPoisson takes the MC as exact, so its intervals are too narrow. For more:",
+        table(["", "truth", "Poisson", "Effective", "debiased"], rows.values()),
+        "\nPoisson takes the MC as exact, so its intervals are too narrow. Effective allows for",
+        "the MC's noise, but is shifted by it. The debiased intervals cure both. For more:",
         f"  {shlex.join(command)}",
         sep="\n",
     )

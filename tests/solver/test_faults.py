@@ -127,18 +127,24 @@ def test_errors_near_a_limit_are_the_covariance_s():
     np.testing.assert_allclose(m.errors, np.sqrt(m.covariance.diagonal()))
 
 
+# On a limit itself, Minuit's minos and mncontour cannot start.
+HAIR = 1e-12
+
+
 def test_a_strength_at_its_limit():
     cost, errors = weak_signal(np.array([103, 79, 50, 41, 18]))
     with warns(r"ends at the limit of 's' \(0\)"):
         m = fm.fit(cost)
-    assert (m.valid, m.values["s"], m.fmin.has_parameters_at_limit) == (True, 0, True)
+    assert (m.valid, m.fmin.has_parameters_at_limit) == (True, True)
+    assert 0 <= m.values["s"] <= HAIR * m.errors["s"]
     np.testing.assert_allclose(m.errors, errors(m), rtol=1e-6)
 
 
 def test_a_limit_without_any_curvature():
     with warns("ends at the limit"):
         m = fm.fit(fm.PoissonBinnedNLL([0], {"s": exact([4.0])}))
-    assert (m.valid, m.accurate, m.values["s"]) == (True, False, 0)
+    assert (m.valid, m.accurate) == (True, False)
+    assert 0 <= m.values["s"] <= HAIR * m.errors["s"]
     assert m.errors["s"] == pytest.approx(fm.profile(m, "s").interval()[1], rel=1e-4)
 
 

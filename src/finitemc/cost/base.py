@@ -43,7 +43,7 @@ class BinnedCost(ChannelCost):
         For data whose variances differ from their values: ``True`` applies Bohm–Zech
         scaling, ``False`` takes them as counts, and ``None`` does so with a warning.
     verbose
-        At 1, print every call.
+        At 1, print every call, and where `fit` ends.
     """
 
     _form: Form

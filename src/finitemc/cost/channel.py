@@ -134,9 +134,9 @@ class Channel:
         variances = None if self.data_scale is None else counts / self.data_scale
         return self.but(counts=counts, variances=variances, samples=samples)
 
-    def conditioned(self, x: Floats, reach: float = 1.0) -> Model:
+    def conditioned(self, x: Floats) -> Model:
         """The samples, with each bin's MC rates moved to their best fit to the data."""
-        return self.samples.conditioned(x, self.counts, self.scale, self.active, reach)
+        return self.samples.conditioned(x, self.counts, self.scale, self.active)
 
     def by_sample(self, x: Floats) -> dict[str, Floats]:
         """sumw and sumw2 of each sample."""

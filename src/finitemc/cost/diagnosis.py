@@ -10,6 +10,7 @@ from finitemc.binning.grid import Grid
 from finitemc.binning.moments import effective_counts
 from finitemc.cost.checks import not_positive
 
+# Only for a note in the table: no number of events makes a likelihood's intervals safe.
 _SCARCE = 10.0
 _NOTICEABLE_SHARE = 0.05
 _MOST_ROWS = 40
@@ -68,15 +69,6 @@ class Diagnosis(Report):
                 f"The total prediction is not positive in {where}, so the cost is a wall "
                 "there and not a likelihood. Merge or mask these bins."
             )
-        scarce = (self.sumw > 0) & (self.effective_events < _SCARCE)
-        if where := bins(scarce, self.effective_events.round(2)):
-            advice.append(
-                f"Fewer than {_SCARCE:g} effective MC events stand behind {where}. With "
-                "so few, L_Eff is biased on Asimov data (a scale of 1 comes out as 0.91 "
-                "at 10 events a bin, and as 0.5 at one), and Wilks' intervals can "
-                "undercover. Merge bins (fm.merge_bins), or check with fm.toys and "
-                "calibrate with fm.profile(..., toys=n)."
-            )
         share = self.mc_share.ravel()[self._unmasked].max(initial=0.0)
         if share > _NOTICEABLE_SHARE:
             advice.append(
@@ -84,8 +76,19 @@ class Diagnosis(Report):
                 "likelihood gives intervals that are too narrow. L_Eff is not "
                 "χ²-distributed: test the fit with fm.goodness_of_fit."
             )
+        scarce = (
+            (self.sumw > 0)
+            & (self.effective_events < _SCARCE)
+            & self._unmasked.reshape(self.sumw.shape)
+        )
+        if share > _NOTICEABLE_SHARE or scarce.any():
+            advice.append(
+                "Any likelihood can be shifted or too narrow, since the MC's noise adds up "
+                "over bins. No number of events a bin is safe. fm.fit warns where it "
+                'matters, and fm.debias and method="debiased" cure it.'
+            )
         return advice or [
-            "The MC is ample: every likelihood gives nearly the same result."
+            "The MC is ample in each bin. fm.fit warns if its noise still adds up over the bins."
         ]
 
     def _note(self, i: int) -> str:

@@ -17,7 +17,15 @@ from finitemc.kernels.blocks import routine_address
 from finitemc.kernels.calls import Callback, take_error
 from finitemc.kernels.jit import address, entry
 from finitemc.kernels.objective import FISHER, GRADIENT, VALUE, Objective
-from finitemc.kernels.packed import bends, bins, evaluate, externals, layout, scales
+from finitemc.kernels.packed import (
+    bends,
+    bins,
+    evaluate,
+    externals,
+    layout,
+    noise,
+    scales,
+)
 from finitemc.kernels.structs import Records
 from finitemc.kernels.vectors import padded
 from finitemc.model.component import Source
@@ -236,6 +244,19 @@ class Packed:
         out = np.empty((1 + self.stride * (order >= FISHER), self.stride))
         value = self._answer(order, variant, points.ravel(), out.ravel(), _NOTHING)
         return value, out[0, : self.size], out[1 : 1 + self.size, : self.size]
+
+    def misled(self, x: Floats, box: Floats, covariance: Floats) -> tuple[int, Floats]:
+        """The parameter that the MC's noise misleads most, or −1; see ``kernels.packed.noise``."""
+        report = np.empty(noise.REPORT_SIZE)
+        worst = _judge()(self.address, x, box, covariance, report)
+        if worst < 0:
+            take_error(aborted=False)
+        return worst, report
+
+
+@functools.cache
+def _judge() -> Any:
+    return entry(noise.judge, numba.int64, _ROW, *[numba.float64[:, ::1]] * 2, _ROW)
 
 
 @functools.cache

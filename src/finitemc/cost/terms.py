@@ -9,6 +9,7 @@ import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.cost.channel import Channel
+from finitemc.cost.form import POISSON_FORM
 from finitemc.cost.packed import Packed
 from finitemc.kernels.blocks import FLOOR
 from finitemc.kernels.objective import EXACT, GRADIENT, VALUE
@@ -114,6 +115,16 @@ class Total:
             [change(t, at) if isinstance(t, Channel) else t for t, at in self.terms]
         )
 
+    def variant(self, index: int) -> Self:
+        """One of a batch's variants as a sum of its own."""
+        terms = [term for term, _ in self.terms]
+        for i, term in enumerate(terms):
+            if isinstance(term, Channel):
+                terms[i] = term.variant(index)
+            elif isinstance(term, Gaussian) and term.centre.ndim == 2:
+                terms[i] = term._replace(centre=term.centre[index])
+        return self.with_terms(terms)
+
     @property
     def is_opaque(self) -> bool:
         """Whether all is foreign."""
@@ -163,6 +174,30 @@ class Total:
             for i in precision.nonzero()[0]
         }
 
+    @cached_property
+    def as_poisson(self) -> Self:
+        """The same with Poisson's likelihood in every channel."""
+        return self.with_channels(lambda each, _: each.but(form=POISSON_FORM))
+
+    @cached_property
+    def numerical(self) -> bool:
+        """Whether some source's derivatives are differences."""
+        return not all(
+            s.exact_derivatives
+            for term, _ in self.channels
+            for s in term.samples.sources
+        )
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether every sample is a template with at most a plain scale."""
+        sources = (each for term, _ in self.channels for each in term.samples.sources)
+        return not self.foreign and all(
+            len(each.parameters) < 2
+            and all(map(each.is_proportional_to, each.parameters))
+            for each in sources
+        )
+
     def is_plain_scale(self, index: int) -> bool:
         """Whether a parameter does nothing to the model but multiply templates."""
         name = list(self.parameters)[index]
@@ -186,8 +221,11 @@ class Total:
         return last[1]
 
     def stays_near_data(self, x: Floats) -> bool:
-        """Whether no bin's prediction is far above its data."""
-        return not np.count_nonzero(self.predictions(x) > 2 * self.counts + 10)
+        """Whether no bin's prediction is far from its data."""
+        found, counts = self.predictions(x), self.counts
+        return not np.count_nonzero(
+            np.abs(found - counts) > np.minimum(found, counts) + 10
+        )
 
     def overwhelms_data(self, x: Floats) -> bool:
         """Whether the prediction, in all, has lost any touch with the data."""

@@ -27,6 +27,8 @@ class Source(ABC):
     exact_derivatives = False
     #: Whether it has a quicker way to second derivatives than differences of the first.
     knows_bends = False
+    #: Whether it is normalised, so that the noise of its total does not count.
+    keeps_total = False
 
     @abstractmethod
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:

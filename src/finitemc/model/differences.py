@@ -1,7 +1,9 @@
 """Derivatives of a user's function, for which no formula is known."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -16,10 +18,25 @@ _LEAST_CHANGE = 1e-7
 _LONGEST_STEP = 1e40
 
 
+_limits: ContextVar[Mapping[str, Sequence[float]] | None] = ContextVar(
+    "limits", default=None
+)
+
+
+@contextlib.contextmanager
+def confined(limits: Mapping[str, Sequence[float]]) -> Iterator[None]:
+    """Have this thread's differences keep to these limits. Equal ones mean a derivative of 0."""
+    token = _limits.set(limits)
+    try:
+        yield
+    finally:
+        _limits.reset(token)
+
+
 def with_derivatives(
     function: Callable[[Floats], Floats],
     values: Floats,
-    parameters: Sequence[Parameter],
+    parameters: Mapping[str, Parameter],
 ) -> Floats:
     """Stack ``function(values)`` and its derivative by each parameter.
 
@@ -27,12 +44,17 @@ def with_derivatives(
     """
     centre = function(values)
     size = _largest(centre)
+    rows, fitted = [centre], _limits.get() or {}
     with np.errstate(all="ignore"):
-        slopes = [
-            _derivative(_Line(function, values, centre, index, parameter), size)
-            for index, parameter in enumerate(parameters)
-        ]
-    return np.array([centre, *slopes])
+        for index, (name, parameter) in enumerate(parameters.items()):
+            low, high = fitted.get(name, (parameter.low, parameter.high))
+            if low == high and name in fitted:
+                rows.append(np.zeros_like(centre))
+            else:
+                rows.append(
+                    _derivative(_Line(function, values, centre, index, low, high), size)
+                )
+    return np.array(rows)
 
 
 def _largest(array: Floats) -> float:
@@ -48,11 +70,12 @@ class _Line:
         values: Floats,
         centre: Floats,
         index: int,
-        parameter: Parameter,
+        low: float,
+        high: float,
     ) -> None:
         self._function, self._values, self._index = function, values, index
         self.centre, self.value = centre, float(values[index])
-        self.below, self.above = self.value - parameter.low, parameter.high - self.value
+        self.below, self.above = self.value - low, high - self.value
         if max(self.below, self.above) <= 0 or min(self.below, self.above) < 0:
             self.below = self.above = math.inf
 
@@ -82,7 +105,7 @@ def _derivative(line: _Line, size: float) -> Floats:
     longest = min(max(line.below, line.above) / 2, _LONGEST_STEP)
     step = min(1e-3 * (abs(line.value) or 1.0), longest)
     too_short, too_long, stride = 4e-16 * abs(line.value), math.inf, 10.0
-    best, failure = None, None
+    best, least_error, failure = None, math.inf, None
     for _ in range(_ATTEMPTS):
         step = 2.0 ** math.floor(math.log2(step))  # so that value + step is exact
         try:
@@ -97,8 +120,14 @@ def _derivative(line: _Line, size: float) -> Floats:
             slope = (4 * fine - coarse) / (3 * step)
             if straight and smooth and not lost:
                 return slope
-            if lost or not too_short > 4e-16 * abs(line.value):
-                best = slope
+            # Noise in the function keeps any two steps from agreeing. Then the closest count.
+            doubt = (
+                1.0
+                if lost
+                else _largest(fine - coarse) / (linear or math.nan) + (not straight)
+            )
+            if best is None or not least_error < min(doubt, 1.0):
+                best, least_error = slope, doubt if doubt >= 0 else math.inf
         if lost:
             too_short = step
             wanted = 100 * _LEAST_CHANGE * size / (linear + curved or math.nan)
@@ -112,7 +141,22 @@ def _derivative(line: _Line, size: float) -> Floats:
         if not too_short < step < too_long:
             step = math.sqrt(too_short) * math.sqrt(too_long)
         step = min(step, longest)
+    if best is not None and _AGREEMENT < least_error < 1 and line.value:
+        best = _despite_noise(line, best, least_error, longest)
     if best is None:
         assert failure is not None
         raise failure
+    return best
+
+
+def _despite_noise(
+    line: _Line, best: Floats, least_error: float, longest: float
+) -> Floats:
+    """Try steps that are longer than a smooth function would need."""
+    for share in (0.01, 0.1):
+        step = min(share * abs(line.value), longest)
+        with contextlib.suppress(ValueError, ArithmeticError):
+            coarse, fine, _ = line.parts(step)
+            if (error := _largest(fine - coarse) / _largest(fine)) < least_error:
+                best, least_error = (4 * fine - coarse) / (3 * step), error
     return best

@@ -78,9 +78,7 @@ class _FunctionSource(Source):
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         if derivatives:
-            return with_derivatives(
-                self._checked, values, list(self.parameters.values())
-            )
+            return with_derivatives(self._checked, values, self.parameters)
         return self._checked(values)[np.newaxis]
 
 

@@ -67,19 +67,16 @@ class Model:
         return other
 
     def conditioned(
-        self, x: Floats, counts: Floats, scale: Floats, used: Bools, reach: float
+        self, x: Floats, counts: Floats, scale: Floats, used: Bools
     ) -> Self:
-        """The model with each bin's MC rates moved towards their best fit to the data.
-
-        ``reach`` is how far, in the logarithm: 1 is all the way.
-        """
+        """The model with each bin's MC rates at their best fit to the data."""
         pairs = zip(self.sources, self.indices, strict=True)
         lumps = [source.lumps(x[index]) for source, index in pairs]
         if not any(each.sumw2.any() for each in lumps):
             return self
         factors = best_fit_factors(lumps, counts, scale, used)
         return self.with_sources(
-            [s.repeated(f**reach) for s, f in zip(self.sources, factors, strict=True)]
+            [s.repeated(f) for s, f in zip(self.sources, factors, strict=True)]
         )
 
     def each(self, x: Floats, derivatives: bool = False) -> list[Floats]:

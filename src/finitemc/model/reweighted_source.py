@@ -78,7 +78,10 @@ class ReweightedSource(EventSource):
                 [self._per_bin(counted), self._per_bin(counted * weights[0])], axis=1
             )
             sums[1:, 1] *= 2
-        self._last[derivatives] = key, sums
+        if (
+            self.exact_derivatives or not derivatives
+        ):  # differences depend on the limits
+            self._last[derivatives] = key, sums
         return sums
 
     def lumps(self, values: Floats) -> Lumps:

@@ -32,7 +32,7 @@ class ScaleFunction:
         """The scale and its derivatives in a column. Any further values are ignored."""
         own = values[: len(self.parameters)]
         if derivatives:
-            return with_derivatives(self._scale, own, list(self.parameters.values()))
+            return with_derivatives(self._scale, own, self.parameters)
         return self._scale(own)[np.newaxis]
 
     def _scale(self, values: Floats) -> Floats:
@@ -83,6 +83,10 @@ class TemplateSource(Source):
     @functools.cached_property
     def occupied(self) -> Bools:  # type: ignore[override]
         return np.asarray(self.rows.any(axis=0))
+
+    @property
+    def keeps_total(self) -> bool:  # type: ignore[override]
+        return bool(self.total)
 
     @property
     def yielding(self) -> Bools:

@@ -90,9 +90,7 @@ class NumpyWeigher(Weigher):
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         if not derivatives:
             return self._weights(values)[np.newaxis]
-        return with_derivatives(
-            self._weights, values, list(self._function.parameters.values())
-        )
+        return with_derivatives(self._weights, values, self._function.parameters)
 
     def sums(
         self, values: Floats, derivatives: bool, multiplicity: Floats | None

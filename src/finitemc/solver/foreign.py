@@ -12,7 +12,6 @@ from iminuit import Minuit
 
 from finitemc._typing import Bools, Floats
 from finitemc.cost.terms import Total
-from finitemc.kernels.objective import FISHER
 from finitemc.solver.result import Effort, Minima
 from finitemc.solver.state import (
     CONVERGED,
@@ -59,6 +58,26 @@ class _Scaled:
         self.minuit.errordef, self.minuit.precision = 0.5, total.precision
         self.minuit.limits, self.minuit.errors = limits.T, 1.0
 
+    def hesse(self, covariance: Floats) -> bool:
+        """Fill in the covariance at Migrad's result. Returns whether it is accurate."""
+        minuit = self.minuit
+        # A limit's transformation would distort it, so step a little inside and drop them.
+        low, high = np.transpose(list(minuit.limits))
+        inside = np.clip(minuit.values, low + 0.02, high - 0.02)
+        with _silenced(minuit):
+            minuit.reset()
+            for i in range(len(inside)):
+                minuit.limits[i] = None
+            minuit.values, minuit.errors = inside, 0.01
+            minuit.hesse()
+        if minuit.covariance is None:
+            return False
+        matrix = np.array(minuit.covariance)
+        covariance[np.ix_(self._free, self._free)] = matrix * np.outer(
+            self.units, self.units
+        )
+        return bool(minuit.accurate) and _separable(matrix)
+
     def point(self, scaled: Floats) -> Floats:
         """All parameters, in their own units."""
         x = self._origin.copy()
@@ -66,9 +85,8 @@ class _Scaled:
         return x.clip(*self._box)
 
     def _value(self, scaled: Floats) -> float:
-        if np.isnan(
-            scaled
-        ).any():  # Minuit has lost its way, which is no fault of the model
+        # Minuit may have lost its way, which is no fault of the model.
+        if np.isnan(scaled).any():
             return math.nan
         return self._total.value(self.point(scaled).tobytes()) / (
             2 * self._total.errordef
@@ -122,7 +140,7 @@ class Migrad:
         units, calls, before = self._errors.copy(), 0, math.nan
         for attempt in range(_ROUNDS if effort.confirm else 1):
             if covariance is not None:
-                self._measure_units(x, units)
+                self._measure_units(x, free, box, units)
             scaled = _Scaled(self._total, x.copy(), free, box, units)
             minuit = scaled.minuit
             minuit.tol = 1e-3 if covariance is not None else 1e-2
@@ -130,47 +148,59 @@ class Migrad:
                 minuit.strategy, minuit.tol = 2, None
             with _silenced(minuit):
                 minuit.migrad(self._ncall, iterate=2)
-                if covariance is not None and math.isfinite(minuit.fval):
-                    minuit.hesse()
             calls += minuit.nfcn
             if not np.isfinite([minuit.fval, *minuit.values]).all():
                 return UNDEFINED, math.nan, math.nan, 0.0, calls
-            x[:], errors = (
-                scaled.point(np.array(minuit.values)),
-                np.array(minuit.errors),
-            )
+            x[:] = scaled.point(np.array(minuit.values))
             # At a kink, Migrad cannot tell that it has arrived. Two paths that end equally low can.
-            stalled = not minuit.fmin.has_reached_call_limit
-            agrees, before = stalled and abs(minuit.fval - before) < _SAME, minuit.fval
-            status = (
-                CONVERGED
-                if minuit.valid
-                else KINK
-                if agrees and attempt >= 2
-                else STALLED
+            agrees = (
+                abs(minuit.fval - before) < _SAME
+                and not minuit.fmin.has_reached_call_limit
             )
+            status, before = CONVERGED if minuit.valid else STALLED, minuit.fval
+            if status == STALLED and agrees and attempt >= 2:
+                status = KINK
             if status <= KINK and (covariance is None or agrees):
                 break
             if minuit.accurate and not minuit.fmin.has_parameters_at_limit:
-                units[free] = errors * scaled.units
-        conditioning = 0.0
-        if covariance is not None and minuit.covariance is not None:
-            matrix = np.array(minuit.covariance)
-            covariance[np.ix_(free, free)] = matrix * np.outer(
-                scaled.units, scaled.units
-            )
-            if status == CONVERGED and not (minuit.accurate and _separable(matrix)):
-                status = FLAT
-            conditioning = float(status == CONVERGED)
-        return status, minuit.fval, minuit.fmin.edm, conditioning, calls
+                units[free] = np.array(minuit.errors) * scaled.units
+        outcome = minuit.fval, minuit.fmin.edm
+        if (
+            covariance is not None
+            and not scaled.hesse(covariance)
+            and status == CONVERGED
+        ):
+            status = FLAT
+        return status, *outcome, float(status == CONVERGED), calls
 
-    def _measure_units(self, x: Floats, units: Floats) -> None:
-        """Our own terms know how large an error can be at the least."""
-        if self._total.channels:
-            information = self._total.packed.expansion(x, FISHER)[2].diagonal()
-            known = information > 0
-            widths = information[known] ** -0.5
-            units[known] = np.clip(units[known], widths / 30, widths * 30)
+    def _measure_units(
+        self, x: Floats, free: Bools, box: Floats, units: Floats
+    ) -> None:
+        """Find for each parameter a step over which the cost bends by about one."""
+        for i in np.flatnonzero(free).tolist():
+            (low, high), step, moved = box[:, i].tolist(), float(units[i]), x.copy()
+            for _ in range(10):
+                step = min(step, (high - low) / 2)
+                middle, values = min(max(x[i], low + step), high - step), []
+                for moved[i] in np.clip(
+                    [middle - step, middle, middle + step], low, high
+                ):
+                    values.append(self._value_or_nan(moved))
+                bend = abs(values[0] - 2 * values[1] + values[2]) / self._total.errordef
+                if 1e-2 < bend < 1e2:
+                    units[i] = step / math.sqrt(bend)
+                    break
+                lost = bend < 1e-13 * abs(values[1]) or bend == 0
+                step *= (
+                    1e6 if lost else max(bend**-0.5, 1e-6) if bend < math.inf else 1e-6
+                )
+
+    def _value_or_nan(self, x: Floats) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return self._total.value(x.tobytes())
+        except (ValueError, ArithmeticError):
+            return math.nan
 
 
 def _separable(covariance: Floats) -> bool:

@@ -130,7 +130,7 @@ class Verdict(NamedTuple):
 
 def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minuit:
     """A Minuit object that has found the minimum at ``setting.values``."""
-    minuit = at_start(objective, setting)
+    minuit = at_start(objective, setting := _off_limits(setting))
     free, up = setting.free, minuit.errordef
     columns = np.array([setting.values, setting.errors, *setting.box])[
         :, free
@@ -188,6 +188,18 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
         verdict.seconds,
     )
     return minuit
+
+
+def _off_limits(setting: Setting) -> Setting:
+    """Minos and contours fail from a point on a limit, so move it a hair inside."""
+    on_limit = (setting.box == setting.values) & setting.free
+    if not np.count_nonzero(on_limit):
+        return setting
+    hair = np.maximum(1e-12 * setting.errors, np.spacing(np.abs(setting.values)))
+    hair = np.minimum(hair, 1e-9 * (setting.box[1] - setting.box[0]))
+    return setting._replace(
+        values=setting.values + hair * on_limit[0] - hair * on_limit[1]
+    )
 
 
 def _unpickled(kind: Any, *state: Any) -> Any:

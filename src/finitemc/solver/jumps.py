@@ -22,17 +22,27 @@ def warn_of_jumps(problem: Problem, x: Floats) -> float | None:
     if not (suspects := [i for i in problem.total.may_jump if problem.free[i]]):
         return None
     gains = []
-    with np.errstate(all="ignore"), contextlib.suppress(ValueError, ArithmeticError):
+    with (
+        np.errstate(all="ignore"),
+        contextlib.suppress(ValueError, ArithmeticError),
+        problem.confining(),
+    ):
         bends = np.abs(problem.total.packed.expansion(x, PARTIAL)[2].diagonal())
         centre = problem.value(x)
         for i in suspects:
             line = _Line(problem, x, i, centre)
             width = bends[i] ** -0.5 if bends[i] > 0 else problem.frame[2, i] / 4
+            width = min(width, 100 * max(problem.frame[2, i], abs(x[i])))
             ends = np.clip([x[i] - width, x[i] + width], *problem.box[:, i])
             misfit = np.abs(
                 [line(end) for end in ends.tolist()] - (ends - x[i]) ** 2 * bends[i]
             )
-            if (misfit > _PARABOLIC).any() and _jumps(line, *ends.tolist()):
+            if not (misfit > _PARABOLIC).any():
+                continue
+            # A turn-on that is sharper than the events are dense hides as much as a cut.
+            if _jumps(line, *ends.tolist()) or (
+                _is_blind(line, x[i], width) and np.nanmin([*line.seen.values()]) < -1
+            ):
                 gains.append(_warn(problem.names[i], line))
     return max(gains, default=None)
 
@@ -43,9 +53,16 @@ def _warn(name: str, line: "_Line") -> float:
     warn(
         f"Parameter {name!r} acts in steps, which a fit cannot follow, so its value and all "
         f"errors may be wrong.{lower * (-rise > LOWER_MINIMUM)} Replace the cut by a smooth "
-        "turn-on such as np.tanh, or fix the parameter."
+        "turn-on that spans many events, compute in float64, or fix the parameter."
     )
     return -rise
+
+
+def _is_blind(line: "_Line", place: float, width: float) -> bool:
+    """Whether the prediction changes far more over an error than its slope here implies."""
+    return line.change(place, place + 1e-7 * width) * 1e9 < line.change(
+        place - width, place + width
+    )
 
 
 class _Line:
@@ -73,9 +90,11 @@ class _Line:
     def change(self, *places: float) -> float:
         """The most that a bin's prediction changes between two places."""
         found = []
-        for self._x[self._index] in places:
+        for place in np.clip(places, *self._problem.box[:, self._index]):
+            self._x[self._index] = place
             found.append(self._problem.total.predictions(self._x))
-        return float(np.ptp(found, axis=0).max())
+        change = np.ptp(found, axis=0)
+        return float(np.where(change > 1e-12 * np.abs(found[0]), change, 0.0).max())
 
 
 def _jumps(line: _Line, low: float, high: float) -> bool:

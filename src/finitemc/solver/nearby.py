@@ -27,10 +27,21 @@ def held_nearby(
         and not problem.total.foreign
         and not problem.at_limit(best).any()
     ):
-        done[:] = [_chords(problem, x[j], covariance, held[j], ways[j]) for j in jobs]
+        with problem.confining():
+            done[:] = [
+                _chords(problem, x[j], covariance, held[j], ways[j]) for j in jobs
+            ]
     if len(rest := np.flatnonzero(~done)):
-        found = problem.minimize_each(x[rest], free[rest])
-        x[rest], done[rest] = found.x, found.valid
+        # Where errors are vast, first order can lead far astray. So also start from the best fit.
+        plain = np.where(free[rest], best, x[rest])
+        first, second = (
+            problem.minimize_each(each, free[rest]) for each in (plain, x[rest])
+        )
+        lower = second.valid & ~(first.values < second.values + 1e-4)
+        x[rest], done[rest] = (
+            np.where(lower[:, np.newaxis], second.x, first.x),
+            first.valid | second.valid,
+        )
     return x, done
 
 

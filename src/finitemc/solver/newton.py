@@ -32,6 +32,7 @@ _PATIENCE = 6
 # In −ln L: the distance at which scoring ends.
 _NEAR = 1.0
 _SCORING_STEPS = 8
+_FAR_FROM_LIMIT = 10.0
 
 
 @helper
@@ -84,20 +85,31 @@ def _accept(s: Search, value: float) -> None:
 @helper
 def _advance(s: Search, wanted: int) -> float:
     """Move towards the goal, or beyond it. Returns how far, or 0 if nothing was gained."""
-    slope = 0.0
+    slope, lands = 0.0, False
     for p in range(s.size):
         if s.goal[p] != s.x[p]:
+            lands |= s.goal[p] == s.low[p] or s.goal[p] == s.high[p]
             slope += s.gradient[p] * (s.goal[p] - s.x[p])
+    # From afar, a step onto a limit may have leapt over the minimum. So stop short of it.
+    if lands and s.predicted > _FAR_FROM_LIMIT:
+        _place_trial(s, 0.9)
+        s.goal, s.trial, slope = s.trial, s.goal, 0.9 * slope
+    else:
+        lands = False
     length, noise, order = 1.0, _noise(s), wanted
     for attempt in range(60):
         value = _try(s, length, order)
         # A wall's slope promises far more than any step can gain.
         enough = min(-0.1 * length * slope, 1.0) - (noise if length == 1 else 0.0)
         if value <= s.value - enough:
-            if length == 1 and s.value - value > 1.3 * s.predicted + 10 * noise:
+            if (
+                length == 1
+                and not lands
+                and s.value - value > 1.3 * s.predicted + 10 * noise
+            ):
                 for _ in range(60):
                     further = _try(s, length * 2, VALUE)
-                    if not further < value:
+                    if not further < value - noise:
                         break
                     length, value = length * 2, further
                 _place_trial(s, length)
@@ -122,7 +134,7 @@ def _measure_fisher(s: Search) -> None:
     _probe(s, s.x, FISHER, s.trial_gradient, s.fisher)
     for p in range(s.size):
         at = p * (s.stride + 1)
-        found = s.fisher[at] if s.fisher[at] > 0 else abs(s.hessian[at])
+        found = max(s.fisher[at], 1e-3 * abs(s.hessian[at]))
         s.metric[p] = found if found > 0 else 1 / s.request.units[p] ** 2
 
 
@@ -254,11 +266,10 @@ def minimise(s: Search, tolerance: float, most_steps: int, outcome: Reals) -> fl
         if damped:
             if not cruising or s.blend == 1:
                 _measure_fisher(s)
-            promised = _propose_damped(s)
-            if math.isnan(promised):
+            if math.isnan(_propose_damped(s)):
                 return UNDEFINED
             if not definite:
-                distance = math.inf if s.ridge else promised
+                distance = math.inf if s.ridge else s.predicted
         outcome[DISTANCE], crawling = distance, distance > before / 4
         settled = not cruising and (
             distance < wanted

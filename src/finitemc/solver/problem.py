@@ -1,5 +1,6 @@
 """A cost with limits and fixed parameters, to be minimised again and again."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping
@@ -11,11 +12,12 @@ from iminuit import Minuit
 
 from finitemc._messages import nearest, warn
 from finitemc._typing import Bools, Floats
-from finitemc.cost.form import POISSON_FORM
 from finitemc.cost.hooks import total_of
 from finitemc.cost.terms import Foreign, Total
+from finitemc.model.differences import confined
 from finitemc.model.parameters import describe
 from finitemc.solver import handover
+from finitemc.solver.debiased import Debiased
 from finitemc.solver.foreign import Migrad
 from finitemc.solver.handover import Objective, Setting
 from finitemc.solver.native import Native
@@ -24,8 +26,6 @@ from finitemc.solver.state import KINK, LOWEST, STATUS
 
 #: In χ²: a fit that can be improved by more than this had not found the minimum.
 LOWER_MINIMUM = 0.01
-# A fit that takes no more evaluations than this began near its minimum.
-_DIRECT = 14
 #: A result's own fit, one of the many behind it, and one that only explores.
 FIT = Effort(1e-12, 1000, covariances=True)
 REFIT = Effort(1e-7, 300)
@@ -54,6 +54,8 @@ class Problem:
         self.objective, self.total, self.ncall = objective, total, ncall
         self.names, self.values, self.errors, self.box, self.free = setting
         self.fitted = False
+        #: If not ``None``, the unbiased equation's test of these stands in for the likelihood.
+        self.debiased_for: Bools | None = None
 
     @classmethod
     def of(cls, minuit: Minuit, ncall: int | None = None) -> Self:
@@ -165,6 +167,8 @@ class Problem:
 
     @cached_property
     def _engine(self) -> Engine:
+        if self.debiased_for is not None:
+            return Debiased(self.total, self.debiased_for, self.errors)
         if self.total.foreign:
             return Migrad(self.total, self.errors, self.ncall)
         return Native(self.total)
@@ -180,9 +184,13 @@ class Problem:
         """Minimise from each row of ``starts``; see ``Engine``."""
         if self.ncall is not None:
             effort = effort._replace(most_steps=min(self.ncall, effort.most_steps))
-        return self._engine(
-            starts, free.reshape(-1, len(self.names)), self.frame, effort, varied
+        free = free.reshape(-1, len(self.names))
+        # The unbiased equation needs the derivatives by the parameters that it tests.
+        needed = (
+            self.free if len(free) > 1 or self.debiased_for is not None else free[0]
         )
+        with self.confining(needed):
+            return self._engine(starts, free, self.frame, effort, varied)
 
     def holding(
         self, start: Floats, point: Mapping[int, float]
@@ -209,59 +217,47 @@ class Problem:
         x, free = self.holding(start, point) if point else (start, self.free)
         return self.first_of(self.minimize_each(x[np.newaxis], free, effort))
 
-    def solve(self, start: Floats, point: Mapping[int, float] | None = None) -> Minimum:
-        """A minimum that a result cannot do without."""
+    def minimize_twice(
+        self, start: Floats, point: Mapping[int, float] | None = None
+    ) -> Minimum:
+        """The same, and also from the cost's own start values.
+
+        A one-sided systematic has a minimum on each side.
+        """
         found = self.minimize(start, point)
-        if self.total.channels:
-            # A one-sided systematic has a minimum on each side, so also try from its centre.
+        settled = found.valid and (
+            self.debiased_for is not None or self.total.is_linear
+        )
+        if self.total.channels and not settled:
             other = self.minimize(
                 np.where(self.free, self.total.defaults[0], start), point
             )
             if other.valid and not (found.valid and found.value < other.value + 1e-4):
-                found = other
-        if not found.valid:
+                return other
+        return found
+
+    def solve(self, start: Floats, point: Mapping[int, float] | None = None) -> Minimum:
+        """A minimum that a result cannot do without."""
+        if not (found := self.minimize_twice(start, point)).valid:
             raise RuntimeError(
                 f"A fit failed, even when retried, near {self.describe(found.x)}. Limit the "
                 "parameters to where the model is defined, or fix one that has no effect."
             )
         return found
 
-    def fit(self, start: Floats) -> Minima:
-        """One minimum with its covariance, from a start that may be far off.
-
-        Far from the data, a likelihood that knows the MC's noise is flat or has false minima,
-        and systematics are pulled to absurd values. So a fit that had a long way to go, or
-        that ends far above the data, is set against one from ``_approach``.
-        """
-        found = self.minimize_each(start[np.newaxis], self.free, FIT)
-        first, total = self.first_of(found), self.total
-        direct = first.valid and (found.details()[3] <= _DIRECT or bool(total.foreign))
-        if not total.channels or (direct and total.stays_near_data(first.x)):
-            return found
-        other = self.minimize_each(self._approach(start)[np.newaxis], self.free, FIT)
-        second = self.first_of(other)
-        # Of two that are about as low, the one that converged is better.
-        margin = 1e-6 + (first.valid - second.valid) * LOWER_MINIMUM
-        return (
-            other
-            if second.value < first.value - margin or math.isnan(first.value)
-            else found
-        )
-
-    def _approach(self, start: Floats) -> Floats:
-        """Where Poisson's likelihood leads, while the constrained parameters stay put."""
-        plain = self.total.with_channels(lambda each, _: each.but(form=POISSON_FORM))
-        priors = self.total.priors()
-        held = {i: centre for i, (centre, _) in priors.items() if self.free[i]}
-        return (
-            self.but(total=plain)
-            .minimize(start, held, ROUGH._replace(most_steps=200))
-            .x
-        )
+    def confining(
+        self, free: Bools | None = None
+    ) -> contextlib.AbstractContextManager[Any]:
+        """While this holds, differences keep within the limits, and skip what is not free."""
+        if not self.total.numerical:
+            return contextlib.nullcontext()
+        free = self.free if free is None else free
+        box = np.where(free, self.box, 0.0).T.tolist()
+        return confined(dict(zip(self.names, box, strict=True)))
 
     def lowest(self, best: Minimum, rival: Minimum) -> Minimum:
         """The better of two fits, with a warning if it is the rival by much."""
-        if rival.value < best.value - LOWER_MINIMUM:
+        if rival.value < best.value - LOWER_MINIMUM and self.debiased_for is None:
             warn(
                 f"Found a lower minimum, by {best.value - rival.value:.3g} in −2 ln L, at "
                 f"{self.describe(rival.x)}. Results refer to it; fit again from there."

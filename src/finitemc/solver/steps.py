@@ -29,6 +29,8 @@ def choose(s: Search, holding: bool) -> None:
     for p in range(s.size):
         slope = s.gradient[p]
         held = (s.x[p] <= s.low[p] and slope > 0) or (s.x[p] >= s.high[p] and slope < 0)
+        # On a maximum, a slope of the size of rounding must not hold it.
+        held &= not slope * slope < -1e-6 * s.hessian[p * (s.stride + 1)]
         s.moving[s.count] = p
         s.count += s.free[p] != 0 and not (holding and held)
 

@@ -11,12 +11,14 @@ from finitemc.cost.constraints import warn_of_orphans
 from finitemc.solver.jumps import warn_of_jumps
 from finitemc.solver.problem import ROUGH, Problem
 from finitemc.solver.result import Minimum
+from finitemc.solver.starts import approach, is_suspect
 
 # A quadratic model falls towards its second minimum over the last half of the way there,
 # so steps that less than double the distance cannot miss it.
 _GROWTH = 1.7
 # These reach 10⁸ errors.
 _MOST_PROBES = 36
+_SWEEP = 100
 #: In χ²: a minimum this far up lies in no region that anybody draws.
 REACH = 50.0
 _DISTINCT = 0.05
@@ -34,7 +36,11 @@ def best_fit(problem: Problem) -> Minimum:
             f"The cost is {given.value} at {problem.describe(given.x)}. Fit again."
         )
     warn_of_orphans(problem.total)
-    best = problem.lowest(given, problem.minimize(problem.values))
+    found = problem.minimize(problem.values)
+    if problem.total.channels and is_suspect(problem, found.x):
+        other = problem.minimize(approach(problem, problem.values))
+        found = other if other.valid and other.value < found.value - 1e-6 else found
+    best = problem.lowest(given, found)
     warn_of_jumps(problem, best.x)
     return best
 
@@ -49,9 +55,7 @@ class Survey(NamedTuple):
     ridges: list[Minimum]
 
 
-def survey(
-    problem: Problem, best: Minimum, axes: Sequence[int], quiet: bool = False
-) -> Survey:
+def survey(problem: Problem, best: Minimum, axes: Sequence[int]) -> Survey:
     """Follow each parameter's profile far out, and fit wherever it turns down."""
     minima, ridges = [best], []
     for index in axes:
@@ -66,7 +70,7 @@ def survey(
                     ridges.append(problem.minimize(ridge.x, {index: ridge.x[index]}))
     if len(minima) > 1:
         minima.sort(key=lambda each: each.value - 1e-6 * (each is best))
-        best = minima[0] if quiet else problem.lowest(best, minima[0])
+        best = problem.lowest(best, minima[0])
     rivals = [each for each in minima[1:] if each.value < best.value + REACH]
     return Survey(best, rivals, [each for each in ridges if each.valid])
 
@@ -101,7 +105,10 @@ def _probes(
     distance, last, level = (2 * side - 1) * float(problem.errors[index]), best, 0
     # A plain scale raises the prediction steadily, so what lies beyond a high ridge is higher.
     steady = problem.total.is_plain_scale(index)
-    for _ in range(_MOST_PROBES):
+    # Between two limits, any other parameter is swept evenly, as for a narrow peak.
+    longest = max(4 * abs(distance), (high - low) / _SWEEP)
+    swept = not steady and longest < _SWEEP * abs(distance)
+    for _ in range(_MOST_PROBES + swept * _SWEEP):
         if (place := min(max(origin + distance, low), high)) == last.x[index]:
             return
         try:
@@ -119,6 +126,11 @@ def _probes(
             return
         yield probe, falls
         level = level + 1 if abs(probe.value - last.value) < 1e-6 else 0
-        if lost or level > 2 or (steady and probe.value > best.value + REACH):
+        if (
+            lost
+            or (level > 2 and not swept)
+            or (steady and probe.value > best.value + REACH)
+        ):
             return
-        distance, last = distance * _GROWTH, probe
+        stride = min(abs(distance) * (_GROWTH - 1), longest if swept else math.inf)
+        distance, last = distance + math.copysign(stride, distance), probe

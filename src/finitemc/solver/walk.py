@@ -51,6 +51,16 @@ def _follow(
             if step:
                 trend, reach = (found.x - last.x) / step, 3 * abs(step)
             last = found
+    # The walk may have stayed in a valley that is no longer the lowest. Then go back along that.
+    for place in reversed(range(len(results))):
+        point = {**held, index: float(results[place].x[index])}
+        refit = (
+            problem.minimize_twice if place == len(results) - 1 else problem.minimize
+        )
+        last = refit(last.x, point)
+        if not (last.valid and last.value < results[place].value - 1e-3):
+            break
+        results[place] = last
     return results
 
 
@@ -72,7 +82,7 @@ def outwards(
         if last.x[index] == limit or last.value > level:
             break
         value = float(np.clip(last.x[index] + step, *problem.box[:, index]))
-        found = problem.minimize(last.x, {index: value})
+        found = problem.minimize_twice(last.x, {index: value})
         if found.valid:
             results.append(last := found)
             step *= 1 if failures else 2
@@ -102,7 +112,7 @@ def crossing(
         found = {0.0: inside, 1.0: outside}.get(share)
         if found is None:
             start = at(share)
-            found = problem.minimize(start, {i: start[i] for i in axes})
+            found = problem.minimize_twice(start, {i: start[i] for i in axes})
         if not found.valid:
             raise FloatingPointError
         return min(found.value - (levels[0] + share * (levels[1] - levels[0])), 1e6)

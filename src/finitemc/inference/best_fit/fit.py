@@ -12,8 +12,10 @@ from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.solver import handover, kinks
 from finitemc.solver.jumps import warn_of_jumps
+from finitemc.solver.noise import warn_of_noise
 from finitemc.solver.problem import LOWER_MINIMUM, Problem
 from finitemc.solver.result import Minima
+from finitemc.solver.starts import fit_from
 from finitemc.solver.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
 
 # Where other parameters explain all but this share of one's curvature, the rest is rounding.
@@ -28,7 +30,8 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     """Find the best fit and its covariance, and return them as a new Minuit object.
 
     It warns if the fit is not valid, if a parameter ends at a limit or acts in steps, if a
-    bin's prediction ends up not positive, and if a constraint is missing or misspelt. A
+    bin's prediction ends up not positive, if a constraint is missing or misspelt, and if the
+    MC's noise shifts the result or makes its errors too small; see `debias`. A
     parameter that has no effect is fixed. A cost may have up to 5,000 parameters.
 
     Parameters
@@ -48,7 +51,15 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     """
     began, problem = time.perf_counter(), Problem.starting(cost, start)
     warn_of_constraints(problem.total, problem.free_names)
-    return checked(problem, problem.fit(problem.values), began)
+    found = fit_from(problem, problem.values)
+    result = checked(problem, found, began)
+    if found.valid[0]:
+        warn_of_noise(problem, found.x[0], found.covariances[0])
+    if (
+        getattr(problem.objective.cost, "verbose", 0) >= 1
+    ):  # the solver makes no such calls
+        problem.objective.cost(*result.values)
+    return result
 
 
 def checked(problem: Problem, found: Minima, began: float) -> Minuit:
@@ -60,7 +71,7 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     covariance, count = found.covariances[0], np.count_nonzero(problem.free)
     complete = np.count_nonzero(covariance.diagonal()) == count
     if not (complete or total.foreign or status == UNDEFINED):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), problem.confining():
             covariance = _completed(problem, x, covariance)
     errors = np.sqrt(covariance.diagonal())
     separable = conditioning > _INSEPARABLE or not count

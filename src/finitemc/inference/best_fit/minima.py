@@ -18,6 +18,7 @@ from finitemc.inference.best_fit.fit import checked
 from finitemc.inference.coverage.ensemble import entropy
 from finitemc.solver.problem import FIT, LOWER_MINIMUM, Problem
 from finitemc.solver.result import Minima, Minimum
+from finitemc.solver.starts import fit_from
 
 _MOST_STARTS = 100_000
 # Limits further apart than this many times a parameter's size say nothing of where it is.
@@ -60,7 +61,7 @@ def minima(
     rng = np.random.default_rng(entropy(seed))
     began, problem = time.perf_counter(), Problem.starting(cost, {})
     warn_of_constraints(problem.total, problem.free_names)
-    first = problem.fit(problem.values)
+    first = fit_from(problem, problem.values)
     starts = list(_starts(problem, first, n - 1, rng))
     fits = [
         problem.first_of(first),
@@ -96,7 +97,7 @@ class _Descent:
             found = self.problem.minimize(start)
             # Far above the data lie plateaus, which are no minima that anybody wants.
             if not found.valid or self.problem.total.overwhelms_data(found.x):
-                return self.problem.first_of(self.problem.fit(start))
+                return self.problem.first_of(fit_from(self.problem, start))
         return found
 
 

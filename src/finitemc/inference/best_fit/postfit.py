@@ -132,4 +132,5 @@ def postfit(m: Minuit, channel: Any = None) -> PostFit:
         * problem.total.errordef
         / m.errordef
     )
-    return PostFit(found, np.array(m.values)[places], covariance)
+    with problem.confining():
+        return PostFit(found, problem.values[places], covariance)

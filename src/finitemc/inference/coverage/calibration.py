@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from finitemc._messages import warn
+from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import (
     Ensemble,
@@ -19,14 +20,11 @@ from finitemc.inference.coverage.ensemble import (
 from finitemc.inference.estimates import Estimate, checked_level, fraction
 from finitemc.solver.problem import REFIT, Problem
 from finitemc.solver.result import Effort, Minima, Minimum
+from finitemc.solver.survey import survey
 
+_MOST_RIVALS = 8
 #: Statistics that differ by less than the fits' precision are the same outcome.
 TIE = 1e-4
-
-# Toys around the simulated MC rates have the MC's noise twice, and overcover. Toys around
-# the fitted rates lack the rare events that this sample happens to lack, and undercover.
-# This compromise is empirical; studies/calibration.py tests it.
-_REACH = 0.7
 
 #: The test statistic of each variant of a problem, given a start for each; NaN if a fit fails.
 Statistic = Callable[[Problem, Floats], Floats]
@@ -41,6 +39,22 @@ class LikelihoodRatio:
 
     point: Mapping[int, float]
     side: int = 0
+    #: Further starts for the best fit: other minima that the toys may have too.
+    rivals: Sequence[Floats] = ()
+
+    def aware(self, typical: Problem, start: Floats) -> Self:
+        """The statistic for toys like this problem, with a start at each of its minima."""
+        if typical.debiased_for is not None or all(
+            map(typical.total.is_plain_scale, self.point)
+        ):
+            return self
+        with collecting():
+            best = typical.minimize(start)
+            found = survey(typical, best, list(self.point))
+        minima = [found.best, *found.rivals][:_MOST_RIVALS]
+        return replace(
+            self, rivals=[each.x for each in minima if found.rivals or each is not best]
+        )
 
     def __call__(self, problem: Problem, starts: Floats) -> Floats:
         return self.fit(problem, starts, REFIT)[0]
@@ -51,6 +65,13 @@ class LikelihoodRatio:
         """The statistic of each variant, and its best fit, made with this effort."""
         held = problem.minimize_each(*problem.holding(starts, self.point), varied=True)
         free = problem.minimize_each(held.x, problem.free, effort, varied=True)
+        for rival in self.rivals:
+            other = problem.minimize_each(
+                np.tile(rival, (len(starts), 1)), problem.free, effort, varied=True
+            )
+            lower = other.valid & ~(free.values < other.values + 1e-6)
+            for known, new in zip(free, other, strict=True):
+                known[lower[: len(known)]] = new[lower[: len(new)]]
         return self._of(held.values - free.values, free.x), free
 
     def between(self, held: Minimum, free: Minimum) -> float:
@@ -132,14 +153,22 @@ class _Trials:
         mc: bool,
     ) -> None:
         self._problem, self._cases, self._seed, self._mc = problem, cases, seed, mc
-        self._ensembles: dict[bytes, Ensemble] = {}
+        self._ensembles: dict[int, tuple[Ensemble, Statistic]] = {}
 
     def __call__(self, job: Job) -> Floats:
         truth, statistic = self._cases[job.case]
-        if (key := truth.tobytes()) not in self._ensembles:
-            total = self._problem.total
-            self._ensembles[key] = Ensemble(total, truth, mc=self._mc, reach=_REACH)
-        batch = self._ensembles[key].draw(self._seed, job.number, job.toys)
+        if job.case not in self._ensembles:
+            plain = self._problem.debiased_for is None
+            ensemble = Ensemble(
+                self._problem.total, truth, mc=self._mc, fitted_mc=plain
+            )
+            if isinstance(statistic, LikelihoodRatio):
+                statistic = statistic.aware(
+                    self._problem.but(total=ensemble.asimov), truth
+                )
+            self._ensembles[job.case] = ensemble, statistic
+        ensemble, statistic = self._ensembles[job.case]
+        batch = ensemble.draw(self._seed, job.number, job.toys)
         values = statistic(
             self._problem.but(total=batch.total), np.tile(truth, (job.toys, 1))
         )

@@ -37,8 +37,8 @@ class Batch(NamedTuple):
 class Ensemble:
     """Repetitions of the experiment behind ``total``, if the parameters are ``truth``.
 
-    The MC's true rates are the simulated ones at a ``reach`` of 0, and at 1 their best fit
-    to the observed data, like any other nuisance.
+    The MC's true rates are the simulated ones or, with ``fitted_mc``, their best fit to the
+    observed data, like any other nuisance.
     """
 
     def __init__(
@@ -48,14 +48,14 @@ class Ensemble:
         *,
         data: bool = True,
         mc: bool = True,
-        reach: float = 0.0,
+        fitted_mc: bool = False,
     ) -> None:
         require_drawable(total)
         self._truth, self._data, self._mc = truth, data, mc
 
         def at_truth(channel: Channel, places: Ints) -> Channel:
             x = truth[places]
-            model = channel.conditioned(x, reach) if reach and mc else channel.samples
+            model = channel.conditioned(x) if fitted_mc and mc else channel.samples
             return channel.on_data(np.maximum(model.total(x)[0], 0.0), model)
 
         terms = total.with_channels(at_truth).terms

@@ -33,7 +33,8 @@ class ToyTable(Report):
     interest
         The parameters of the region that ``coverage`` refers to.
     values, errors
-        By name of a free parameter, each toy's best fit and parabolic error.
+        By name of a free parameter, each toy's best fit and parabolic error. The error is NaN
+        where the cost has no curvature, as for the position of a peak whose yield is zero.
     delta
         Each toy's −2Δln L between the truth and its best fit. NaN where the fit failed.
     messages

@@ -23,8 +23,8 @@ from finitemc.inference.coverage.ensemble import (
     run_toys,
 )
 from finitemc.inference.coverage.toy_table import Fits, ToyTable
+from finitemc.solver.methods import Method, debiased, wants_debiasing
 from finitemc.solver.problem import REFIT, Problem
-from finitemc.solver.state import FLAT, STATUS
 
 _WITH_ERRORS = REFIT._replace(covariances=True)
 #: Toys as the variants of a problem, which of them the cost refuses, and their messages.
@@ -41,6 +41,7 @@ def toys(
     resample_data: bool = True,
     resample_mc: bool = True,
     executor: Executor | None = None,
+    method: Method = "likelihood",
 ) -> ToyTable:
     """Fit ``n`` pseudo-experiments, to measure bias, pulls and coverage.
 
@@ -65,6 +66,8 @@ def toys(
         Whether the data, and the MC, fluctuate.
     executor
         Runs the toys.
+    method
+        ``"debiased"`` gives each toy the estimates, errors and test of `debias`.
 
     Examples
     --------
@@ -75,7 +78,7 @@ def toys(
     True
     """
     seed, truth = entropy(seed), _by_name(truth)
-    draw: Callable[[Job], _Drawn]
+    draw: _Resampler | _Builder
     if isinstance(experiment, Minuit) or is_cost(experiment):
         problem = Problem.starting(experiment, truth)
         warn_of_constraints(problem.total, problem.free_names)
@@ -104,7 +107,18 @@ def toys(
     if not point:
         raise ValueError("There is no parameter of interest. Name a free one.")
 
-    (batches,) = run_toys(_Trial(draw, LikelihoodRatio(point)), n, size, executor)
+    debias, statistic = wants_debiasing(method), LikelihoodRatio(point)
+    if debias or not all(map(problem.total.is_plain_scale, point)):
+        typical = _with_errors(problem.but(total=draw.typical))
+        if debias:
+            typical = debiased(typical, list(point), problem.values)
+        problem, statistic = (
+            problem.but(debiased_for=typical.debiased_for),
+            statistic.aware(typical, problem.values),
+        )
+    (batches,) = run_toys(
+        _Trial(draw, statistic, problem.debiased_for), n, size, executor
+    )
     table = ToyTable._of(batches, problem, interest, seed)
     for sentence in table._notes():
         warn(sentence)
@@ -119,10 +133,17 @@ def _by_name(truth: Any) -> dict[str, float]:
     )
 
 
+def _with_errors(toy: Problem) -> Problem:
+    """A problem with the errors of its fit."""
+    errors = toy.minimize_each(toy.values[np.newaxis], toy.free, _WITH_ERRORS).errors[0]
+    return toy.but(errors=np.where(errors > 0, errors, toy.errors))
+
+
 class _Resampler:
     def __init__(self, problem: Problem, seed: int, data: bool, mc: bool) -> None:
         self._problem, self._seed = problem, seed
         self._ensemble = Ensemble(problem.total, problem.values, data=data, mc=mc)
+        self.typical = self._ensemble.asimov
 
     def __call__(self, job: Job) -> _Drawn:
         total, refused, messages = self._ensemble.draw(self._seed, job.number, job.toys)
@@ -137,6 +158,7 @@ class _Builder:
         self._function, self._truth, self._seed = function, truth, seed
         with collecting():
             self.first = self._build(0)
+        self.typical = self.first.total
 
     def _build(self, toy: int) -> Problem:
         made = self._function(generator(self._seed, toy))
@@ -166,12 +188,14 @@ class _Builder:
 class _Trial:
     draw: Callable[[Job], _Drawn]
     statistic: LikelihoodRatio
+    debiased_for: Bools | None
 
     def __call__(self, job: Job) -> Fits:
         problem, refused, texts = self.draw(job)
+        problem = problem.but(debiased_for=self.debiased_for)
         starts = np.tile(problem.values, (job.toys, 1))
         delta, free = self.statistic.fit(problem, starts, _WITH_ERRORS)
-        failed = refused | np.isnan(delta) | (free.outcomes[:, STATUS] == FLAT)
+        failed = refused | np.isnan(delta)
         errors = free.errors
         errors[failed[:, np.newaxis] | ((errors == 0) & problem.free)] = math.nan
         delta[failed], free.x[refused] = math.nan, math.nan

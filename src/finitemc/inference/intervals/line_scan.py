@@ -69,13 +69,17 @@ class LineScan(Scan):
                     "failed. Limit the parameters to where the model is defined."
                 )
         if len(result.pieces) > 1:
+            hint = " Limit a periodic parameter to one period." * (
+                len(result.pieces) > 4
+            )
             pieces = listing(f"({low:.5g}, {high:.5g})" for low, high in result.pieces)
             warn(
-                f"The {subject} is in several pieces: {pieces}. The result spans them all."
+                f"The {subject} is in several pieces: {pieces}. The result spans them all.{hint}"
             )
 
     def _pinched(self, value: float) -> str:
-        if not (channels := self._problem.total.channels):
+        channels = self._problem.total.channels
+        if not channels or self._problem.debiased_for is not None:
             return ""
         index, valid = self._axes[0], (fit for fit in self._fits if fit.valid)
         closest = min([self._best, *valid], key=lambda fit: abs(fit.x[index] - value))

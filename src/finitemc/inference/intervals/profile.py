@@ -14,9 +14,9 @@ from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.inference.intervals.plane_scan import PlaneScan
+from finitemc.solver.methods import Method, surveyed, wants_debiasing
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
-from finitemc.solver.survey import best_fit, survey
 from finitemc.solver.walk import make_grid, walk
 
 # By the number of parameters: a little beyond 3σ, and the points per axis with toys.
@@ -37,6 +37,7 @@ def profile(
     resample_mc: bool = ...,
     ncall: int | None = ...,
     executor: Executor | None = ...,
+    method: Method = ...,
 ) -> LineScan: ...
 @overload
 def profile(
@@ -49,6 +50,7 @@ def profile(
     resample_mc: bool = ...,
     ncall: int | None = ...,
     executor: Executor | None = ...,
+    method: Method = ...,
 ) -> PlaneScan: ...
 def profile(
     m: Minuit,
@@ -60,6 +62,7 @@ def profile(
     resample_mc: bool = True,
     ncall: int | None = None,
     executor: Executor | None = None,
+    method: Method = "likelihood",
 ) -> LineScan | PlaneScan:
     """Scan one or two parameters, fitting all others at each point.
 
@@ -87,6 +90,9 @@ def profile(
         The call limit of each attempt at a fit.
     executor
         Runs the toys, and the rows of a two-parameter scan.
+    method
+        ``"debiased"`` scans the χ² of an unbiased test in place of −2Δln L, which covers with
+        any amount of MC; see `debias`. Toys that resample the MC always calibrate that test.
 
     Examples
     --------
@@ -101,7 +107,9 @@ def profile(
     axes = [problem.index(name) for name in names]
     if len(axes) not in (1, 2) or len(set(axes)) < len(axes):
         raise ValueError(f"Scan one parameter, or two different ones, not {names}.")
-    landscape = survey(problem, best_fit(problem), axes)
+    problem, landscape = surveyed(
+        problem, axes, wants_debiasing(method, toys, resample_mc)
+    )
     best = landscape.best
     calibration = Calibration(problem, toys, seed, resample_mc) if toys else None
 

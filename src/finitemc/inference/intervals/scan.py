@@ -84,7 +84,11 @@ class Scan:
         for rival in self._landscape.rivals:
             pairs = zip(rival.x[list(self._axes)], self._grids, strict=True)
             # In a plane, a mirror image such as −Δm² is no news.
-            twin = len(self._axes) > 1 and rival.value < self._best.value + 1e-6
+            here, there = (
+                np.abs(fit.x[list(self._axes)]) for fit in (self._best, rival)
+            )
+            mirror = np.allclose(there, here, rtol=1e-4, atol=0)
+            twin = len(self._axes) > 1 and mirror
             if (
                 not twin
                 and rival.value < level

@@ -14,7 +14,7 @@ from finitemc.inference.coverage.ensemble import entropy
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
 from finitemc.inference.posteriors.density import LogPosterior
 from finitemc.solver.problem import require_minuit
-from finitemc.solver.survey import best_fit
+from finitemc.solver.survey import best_fit, survey
 
 # emcee's own rule for trusting an estimate of the autocorrelation time.
 _LEAST_TIMES = 50
@@ -165,7 +165,22 @@ def sample(
 
 def _starts(posterior: LogPosterior, walkers: int, rng: np.random.Generator) -> Floats:
     problem = posterior._problem
-    centre = best_fit(problem).x[problem.free]
+    others = [
+        i
+        for i in np.flatnonzero(problem.free).tolist()
+        if i not in problem.total.priors()
+    ]
+    best, rivals, _ = survey(
+        problem,
+        best_fit(problem),
+        [i for i in others if not problem.total.is_plain_scale(i)],
+    )
+    for rival in [each for each in rivals if each.value < best.value + 10][:1]:
+        warn(
+            f"The likelihood has another peak, at {problem.describe(rival.x)}, which the walkers "
+            "are unlikely to reach. Sample each peak within limits of its own."
+        )
+    centre = best.x[problem.free]
     low, high = problem.box[:, problem.free]
     spread = 0.3 * np.minimum(problem.errors[problem.free], high - low)
     starts = []

@@ -1,16 +1,20 @@
 """CLs from the asymptotic formulae, and where they fail."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 
 import numpy as np
 
+from finitemc._messages import collecting
 from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.solver.debiased import Debiased
+from finitemc.solver.methods import surveyed
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
-from finitemc.solver.survey import best_fit, survey
+from finitemc.solver.survey import Survey, best_fit, survey
 
 #: The expected limits, in standard deviations.
 BANDS = (-2, -1, 0, 1, 2)
@@ -25,11 +29,8 @@ _DOUBLINGS = 40
 class _Profile:
     """The fits along the strength, each started from those that are known."""
 
-    def __init__(
-        self, problem: Problem, index: int, best: Minimum, quiet: bool
-    ) -> None:
+    def __init__(self, problem: Problem, index: int, landscape: Survey) -> None:
         self.problem, self._index = problem, index
-        landscape = survey(problem, best, [index], quiet)
         self.best, self.rivals = landscape.best, landscape.rivals
         self._fits = {float(fit.x[index]): fit for fit in (self.best, *self.rivals)}
         self._thorough = False
@@ -73,27 +74,66 @@ class _Profile:
         return False
 
 
+class _Pulls(_Profile):
+    """How far the debiased test sets each strength apart from none. It needs no Asimov data,
+    in which the MC and the data would share their noise."""
+
+    def root(self, strength: float) -> float:
+        return max(self._pull(0.0) - self._pull(strength), 0.0)
+
+    def _pull(self, strength: float) -> float:
+        x, problem = self.held(strength).x, self.problem
+        return self._engine.look(x, problem.free, problem.frame)[0]
+
+    @functools.cached_property
+    def _engine(self) -> Debiased:
+        assert self.problem.debiased_for is not None
+        return Debiased(
+            self.problem.total, self.problem.debiased_for, self.problem.errors
+        )
+
+
 class AsymptoticCLs:
     """The fits to the data, and to Asimov data without a signal."""
 
-    def __init__(self, problem: Problem, parameter: str) -> None:
+    def __init__(self, problem: Problem, parameter: str, debias: bool = False) -> None:
         (self.index,) = problem.point({parameter: 0.0})
         best, box = best_fit(problem), problem.box.copy()
         box[0, self.index] = 0.0
-        self.problem = problem = problem.but(box=box)
-        self.background = problem.solve(best.x, {self.index: 0.0})
-        problem.total.warn_of_walls(self.background.x, f"{parameter} = 0")
+        problem = problem.but(box=box)
         if best.x[self.index] < 0:
-            best = problem.solve(self.background.x)
-        self._data = _Profile(problem, self.index, best, quiet=False)
+            best = problem.solve(problem.solve(best.x, {self.index: 0.0}).x)
+        problem, landscape = surveyed(problem, [self.index], debias, best)
+        self.problem, self._data = problem, _Profile(problem, self.index, landscape)
         self.best, self.held = self._data.best, self._data.held
-        asimov = problem.but(
-            total=Ensemble(problem.total, self.background.x, reach=1.0).asimov
-        )
-        self._asimov = _Profile(
-            asimov, self.index, asimov.solve(self.background.x), quiet=True
-        )
+        self.background = problem.solve(self.best.x, {self.index: 0.0})
+        if problem.debiased_for is None:
+            problem.total.warn_of_walls(self.background.x, f"{parameter} = 0")
+            asimov = problem.but(
+                total=Ensemble(problem.total, self.background.x, fitted_mc=True).asimov
+            )
+            with collecting():  # a lower minimum there is not the user's
+                landscape = survey(
+                    asimov, asimov.solve(self.background.x), [self.index]
+                )
+            self._asimov = _Profile(asimov, self.index, landscape)
+        else:
+            self._asimov = _Pulls(problem, self.index, landscape)
         self._tried = [0.0]
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether the data or the Asimov data have several minima in the strength."""
+        return bool(self._data.rivals or self._asimov.rivals)
+
+    def minima(self, profiles: Sequence[_Profile] = ()) -> list[float]:
+        """Their strengths."""
+        fits = (
+            fit
+            for each in profiles or (self._data, self._asimov)
+            for fit in (each.best, *each.rivals)
+        )
+        return [float(fit.x[self.index]) for fit in fits]
 
     def _separation(self, strength: float) -> float:
         return self._asimov.root(strength)
@@ -133,12 +173,9 @@ class AsymptoticCLs:
     def _crossing(
         self, excess: Callable[[float], float], profiles: list[_Profile]
     ) -> float:
-        minima = [
-            float(fit.x[self.index])
-            for each in profiles
-            for fit in (each.best, *each.rivals)
-        ]
-        low = max([0.0, *(place for place in minima if excess(place) < 0)])
+        low = max(
+            [0.0, *(place for place in self.minima(profiles) if excess(place) < 0)]
+        )
         limit, step = (
             float(self.problem.box[1, self.index]),
             float(self.problem.errors[self.index]),
@@ -167,7 +204,8 @@ class AsymptoticCLs:
         if not math.isfinite(median):
             return ""
         channels = self._asimov.problem.total.channels
-        if not all(term.form.fits_asimov for term, _ in channels):
+        plain = self.problem.debiased_for is None
+        if plain and not all(term.form.fits_asimov for term, _ in channels):
             # A parabola with its minimum at b has the slope −2b/σ² at zero.
             error = median / self._separation(median)
             asimov = self._asimov.problem
@@ -191,7 +229,7 @@ class AsymptoticCLs:
         )
         mean, noise = np.maximum((background + signal) / 2, 1e-100)
         variance = weights**2 @ (mean + noise)
-        blind = not any(term.form.sees_mc_variance for term, _ in channels)
+        blind = plain and not any(term.form.sees_mc_variance for term, _ in channels)
         if (
             blind
             and noisy_mc

@@ -12,8 +12,8 @@ from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
+from finitemc.solver.methods import Method, surveyed, wants_debiasing
 from finitemc.solver.problem import Problem
-from finitemc.solver.survey import best_fit, survey
 from finitemc.solver.walk import settle
 
 
@@ -31,6 +31,7 @@ def pvalue(
     seed: int | None = None,
     resample_mc: bool = True,
     executor: Executor | None = None,
+    method: Method = "likelihood",
 ) -> Estimate:
     """The p-value of a point, by the profile likelihood ratio.
 
@@ -40,7 +41,7 @@ def pvalue(
         A fitted Minuit object. It is not changed.
     point
         Values of one or more free parameters. The others are profiled.
-    toys, seed, resample_mc, executor
+    toys, seed, resample_mc, executor, method
         As for `profile`. Without toys, Wilks' theorem gives the p-value.
 
     Returns
@@ -60,7 +61,8 @@ def pvalue(
         )
     problem = Problem.of(m)
     statistic = LikelihoodRatio(problem.point(point))
-    truth, observed = _observe(problem, statistic)
+    debias = wants_debiasing(method, toys, resample_mc)
+    problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
         return Estimate(chi2_tail(observed, len(point)))
     calibration = Calibration(problem, toys, seed, resample_mc)
@@ -75,6 +77,7 @@ def significance(
     seed: int | None = None,
     resample_mc: bool = True,
     executor: Executor | None = None,
+    method: Method = "likelihood",
 ) -> Significance:
     """The significance with which a parameter exceeds zero. A deficit gives 0.
 
@@ -87,7 +90,7 @@ def significance(
         A fitted Minuit object. It is not changed.
     parameter
         The signal's strength.
-    toys, seed, resample_mc, executor
+    toys, seed, resample_mc, executor, method
         As for `profile`.
 
     Examples
@@ -100,9 +103,10 @@ def significance(
     """
     problem = Problem.of(m)
     statistic = LikelihoodRatio(problem.point({parameter: 0.0}), side=1)
-    truth, observed = _observe(problem, statistic)
+    debias = wants_debiasing(method, toys, resample_mc)
+    problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
-        if observed and (obstacle := _obstacle(m, parameter, resample_mc)):
+        if observed and (obstacle := _obstacle(m, parameter, resample_mc, debias)):
             warn(f"This significance needs toys, because {obstacle}. Pass toys=n.")
         result = Significance(math.sqrt(observed))
         result.pvalue = Estimate(chi2_tail(observed, 1) / 2)
@@ -121,19 +125,22 @@ def significance(
     return result
 
 
-def _obstacle(m: Minuit, parameter: str, noisy_mc: bool) -> str:
+def _obstacle(m: Minuit, parameter: str, noisy_mc: bool, debias: bool) -> str:
     """Why the asymptotic formula cannot be trusted, as far as that can be told."""
     problem = Problem.of(m)
     if problem.total.foreign or not problem.total.channels:
         return ""
     with collecting():  # the caller has seen these
-        asymptotic = AsymptoticCLs(problem, parameter)
+        asymptotic = AsymptoticCLs(problem, parameter, debias)
         return asymptotic.obstacle(asymptotic.expected(0.95, 0), noisy_mc)
 
 
-def _observe(problem: Problem, statistic: LikelihoodRatio) -> tuple[Floats, float]:
-    """The conditional best fit, and the data's statistic."""
-    best = survey(problem, best_fit(problem), list(statistic.point)).best
+def _observe(
+    problem: Problem, statistic: LikelihoodRatio, debias: bool
+) -> tuple[Problem, Floats, float]:
+    """The problem that tests the point, the conditional best fit, and the data's statistic."""
+    problem, (best, *_) = surveyed(problem, list(statistic.point), debias)
     held = problem.solve(best.x, statistic.point)
-    problem.total.warn_of_walls(held.x, "the tested point")
-    return held.x, statistic.between(held, settle(problem, best, [held]))
+    if problem.debiased_for is None:
+        problem.total.warn_of_walls(held.x, "the tested point")
+    return problem, held.x, statistic.between(held, settle(problem, best, [held]))

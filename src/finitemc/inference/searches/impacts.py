@@ -159,6 +159,15 @@ def impacts(m: Minuit, parameter: str, *, executor: Executor | None = None) -> I
         warn(
             f"The fits for {listing(map(repr, failed))} failed. Their impacts are NaN."
         )
+    if far := [
+        n
+        for n, each in nuisances.items()
+        if max(abs(each.up), abs(each.down)) > 10 * result.error
+    ]:
+        warn(
+            f"With {listing(map(repr, far))} moved by one error, {parameter!r} moves by over ten of "
+            "its own, or runs off to infinity. Limit it, or use fm.profile for both."
+        )
     return result
 
 

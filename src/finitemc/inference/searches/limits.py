@@ -18,6 +18,7 @@ from finitemc.inference.coverage.calibration import (
 )
 from finitemc.inference.estimates import Estimate, checked_level, fraction
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
+from finitemc.solver.methods import Method, wants_debiasing
 from finitemc.solver.problem import Problem
 from finitemc.solver.walk import make_grid
 
@@ -63,6 +64,7 @@ def upper_limit(
     seed: int | None = None,
     resample_mc: bool = True,
     executor: Executor | None = None,
+    method: Method = "likelihood",
 ) -> Limit:
     """The CLs upper limit on a signal's strength, observed and expected.
 
@@ -85,7 +87,7 @@ def upper_limit(
         If not zero, so many toys with and without the signal, at each point of the grid.
     grid
         The strengths to test with toys. The default spans the asymptotic limits widely.
-    seed, resample_mc, executor
+    seed, resample_mc, executor, method
         As for `profile`.
 
     Examples
@@ -101,12 +103,20 @@ def upper_limit(
         raise ValueError(f"cl is the confidence level, such as 0.95, not {cl}.")
     if grid is not None and not toys:
         raise ValueError("A grid serves toys only. Pass toys=n, or leave it out.")
-    asymptotic = AsymptoticCLs(Problem.of(m), parameter)
+    asymptotic = AsymptoticCLs(
+        Problem.of(m), parameter, wants_debiasing(method, toys, resample_mc)
+    )
     values = [asymptotic.observed(cl), *(asymptotic.expected(cl, n) for n in BANDS)]
     if toys:
         strengths = _strengths(asymptotic, values, grid)
         calibration = Calibration(asymptotic.problem, toys, seed, resample_mc)
         limits = _from_toys(asymptotic, calibration, strengths, cl, executor)
+        if asymptotic.has_rivals:
+            warn(
+                f"The likelihood has several minima in {parameter!r}, so CLs may rise again "
+                "beyond a limit. Each limit is the last crossing on the grid, which the toys' "
+                "noise can move far. Check it with a finer grid and more toys."
+            )
     else:
         limits = [Estimate(value) for value in values]
         if obstacle := asymptotic.obstacle(values[3], resample_mc):
@@ -132,6 +142,9 @@ def _strengths(asymptotic: AsymptoticCLs, limits: list[float], grid: Any) -> Flo
             f"The data say nothing about {problem.names[index]!r} within its limits. Widen them."
         )
     points = np.geomspace(0.5 * min(known), 2 * max(known), grid or _TOY_POINTS)
+    points = np.append(
+        points, [x for x in asymptotic.minima() if x > 0 and asymptotic.has_rivals]
+    )
     return np.unique(points.clip(max=problem.box[1, index]))
 
 
@@ -171,7 +184,8 @@ def _from_toys(
     for curve in zip(*rows, strict=True):
         values, errors = np.array(curve), np.array([each.error for each in curve])
         low, middle, high = (
-            _crossing(strengths, values + n * errors, 1 - cl) for n in (-1, 0, 1)
+            _crossing(strengths, values + n * errors, 1 - cl, not asymptotic.has_rivals)
+            for n in (-1, 0, 1)
         )
         shifts = [
             abs(end - middle) for end in (low, high) if math.isfinite(end - middle)
@@ -192,12 +206,13 @@ def _cls(signal: Distribution, null: Floats, outcome: float) -> Estimate:
     )
 
 
-def _crossing(strengths: Floats, cls: Floats, level: float) -> float:
-    """Where CLs falls below the level: NaN before the grid, and ∞ beyond it."""
+def _crossing(strengths: Floats, cls: Floats, level: float, falling: bool) -> float:
+    """Where CLs last falls below the level: NaN before the grid, and ∞ beyond it."""
     from scipy.optimize import isotonic_regression
     from scipy.special import ndtri
 
-    cls = isotonic_regression(cls, increasing=False).x  # evens out the toys' noise
+    if falling:  # this evens out the toys' noise
+        cls = isotonic_regression(cls, increasing=False).x
     allowed = np.flatnonzero(cls > level)
     if not len(allowed) or allowed[-1] == len(cls) - 1:
         return math.inf if len(allowed) else math.nan

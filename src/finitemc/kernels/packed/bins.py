@@ -78,7 +78,8 @@ def wall_slope(work: Reals, i: int, channel: Channel) -> float:
 
 
 @inline
-def _sum_model(visit: Visit, work: Reals, block: int) -> None:
+def sum_model(visit: Visit, work: Reals, block: int) -> None:
+    """Fill in a block's data, sumw and sumw2."""
     channel, term, row = visit.channel, visit.term, block_table(visit, block)
     count, size, lanes = block_size(channel, block)
     width, scales = channel.width, visit.room + channel.at_scales
@@ -231,7 +232,7 @@ def sum_piece(visit: Visit, index: int) -> None:
     blocks, pieces = channel.blocks, channel.pieces
     for block in range(blocks * index // pieces, blocks * (index + 1) // pieces):
         count, _, lanes = block_size(channel, block)
-        _sum_model(visit, work, block)
+        sum_model(visit, work, block)
         below = _apply_floor(visit, work, block)
         if as_address(request.predictions):
             out = request.predictions + (visit.term.first_bin + block * BLOCK)
@@ -251,8 +252,8 @@ def sum_piece(visit: Visit, index: int) -> None:
             for i in range(count if below else 0):
                 if on_wall(work, i):
                     work[D_SUMW * BLOCK + i] = wall_slope(work, i, channel)
-                elif _is_idle(visit, work, block, i):
-                    work[D_SUMW2 * BLOCK + i] = 0.0
+                if work[UNFLOORED * BLOCK + i] < FLOOR and work[SUMW2 * BLOCK + i] == 0:
+                    work[D_SUMW2 * BLOCK + i] = 0.0  # it would only measure the floor
             _sum_slopes(visit, piece, block)
         if request.order >= FISHER:
             run(visit.plan.bend_block, visit, work, block)

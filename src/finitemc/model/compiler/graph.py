@@ -96,6 +96,9 @@ OPERATIONS = {
 TESTS = {name for name, each in OPERATIONS.items() if each.code.endswith("1.0, 0.0)")}
 
 
+_SHARP = "interp", "absolute", "minimum", "maximum", "tanh", "erf"
+
+
 class Graph:
     """A growing list of nodes, in which equal nodes are one."""
 
@@ -132,10 +135,10 @@ class Graph:
 
 
 def tested_inputs(program: Program) -> set[int]:
-    """The inputs that reach a comparison or a table, where a result can jump."""
+    """The inputs that reach a comparison, a corner or a turn-on, of which steps are made."""
     reached: set[int] = set()
     for place, (operation, operands, _) in reversed(list(enumerate(program.nodes))):
-        if place in reached or operation in TESTS or operation == "interp":
+        if place in reached or operation in TESTS or operation in _SHARP:
             reached.update(operands)
     nodes = (program.nodes[place] for place in reached)
     return {int(node.datum) for node in nodes if node.operation == "input"}

@@ -1,0 +1,100 @@
+"""The choice between the plain likelihood and the debiased test."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from finitemc._messages import listing, warn
+from finitemc._typing import Bools, Floats
+from finitemc.cost.checks import one_of
+from finitemc.cost.equation import Equation
+from finitemc.solver.debiased import Debiased, unresolved
+from finitemc.solver.problem import FIT, Problem
+from finitemc.solver.result import Minimum
+from finitemc.solver.survey import Survey, best_fit, survey
+
+Method = Literal["likelihood", "debiased"]
+
+# In errors. Where the MC's noise changes less, the likelihood is the better test: it is
+# exact for Poisson counts in ways that a score is not.
+_NEGLIGIBLE = 0.03
+
+
+def wants_debiasing(method: Method, toys: int = 0, resample_mc: bool = False) -> bool:
+    """Toys with new MC need it too, since only its distribution hardly depends on the true MC."""
+    one_of("method", method, "likelihood", "debiased")
+    return method == "debiased" or bool(toys and resample_mc)
+
+
+def surveyed(
+    problem: Problem, axes: Sequence[int], debias: bool, best: Minimum | None = None
+) -> tuple[Problem, Survey]:
+    """The problem that tests these parameters, and its best fit with any other minima."""
+    landscape = survey(problem, best or best_fit(problem), axes)
+    if not debias or (chosen := debiased(problem, axes, landscape.best.x)) is problem:
+        return problem, landscape
+    for rival in landscape.rivals:
+        if rival.value < landscape.best.value + 10:
+            warn(
+                "The debiased test looks only around the best fit, but the likelihood has "
+                f"another minimum at {problem.describe(rival.x)}. Fit and test from there too."
+            )
+    chosen, root = rooted(chosen, landscape.best.x)
+    return chosen, Survey(root, [], [])
+
+
+def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
+    """The debiased problem; or the plain one, if the MC's noise does not matter around ``x``."""
+    if problem.total.is_opaque:
+        raise TypeError(
+            "Debiasing needs to see the MC, which a plain function hides. Fit one of "
+            "finitemc's costs, or a sum that has one."
+        )
+    tested = np.isin(np.arange(len(x)), axes)
+    chosen = problem.but(debiased_for=tested)
+    for index in axes:
+        engine = Debiased(problem.total, np.arange(len(x)) == index, problem.errors)
+        for sigmas in (0, 3, -2):
+            place = np.clip(
+                x[index] + sigmas * problem.errors[index], *problem.box[:, index]
+            )
+            point = (
+                problem.minimize(x, {index: place}) if sigmas else Minimum(x, 0.0, True)
+            )
+            if (
+                point.valid
+                and not engine.look(point.x, problem.free, problem.frame)[1]
+                < _NEGLIGIBLE
+            ):
+                return chosen
+    return problem
+
+
+def rooted(problem: Problem, start: Floats) -> tuple[Problem, Minimum]:
+    """A debiased problem's estimate, and the problem with its errors. Warns where there is none."""
+    found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
+    root, errors = problem.first_of(found), found.errors[0]
+    if not root.valid:
+        if not np.isfinite(root.value):
+            problem.value(root.x)  # which raises the model's own error, if it has one
+        root = Minimum(root.x, 0.0, True)
+    assert problem.debiased_for is not None
+    if (
+        lost := noise_only(problem, root.x) & problem.debiased_for
+    ).any() or not found.valid[0]:
+        names = np.compress(
+            lost if lost.any() else problem.debiased_for, problem.names
+        ).tolist()
+        warn(
+            f"The MC's noise is as large as what tells {listing(map(repr, names))} from the other "
+            "parameters. A debiased interval is then open, or ends only where some parameter "
+            "meets its limit, and an error means little. Merge samples or bins, or simulate more."
+        )
+    known = (errors > 0) & (errors < 10 * problem.errors)
+    return problem.but(errors=np.where(known, errors, problem.errors)), root
+
+
+def noise_only(problem: Problem, x: Floats) -> Bools:
+    """The parameters that the MC cannot determine."""
+    return unresolved(Equation(problem.total, problem.errors)(x), problem.free)
