@@ -94,8 +94,14 @@ def bench(session):
 @nox.session(default=False)
 def studies(session):
     """Run the long statistical studies: all, or those named after --."""
-    session.install("-e", ".")
-    for name in session.posargs or ["fits", "calibration", "goodness", "limits"]:
+    session.install("-e", ".[plot]")
+    for name in session.posargs or [
+        "fits",
+        "debiasing",
+        "calibration",
+        "goodness",
+        "limits",
+    ]:
         session.run("python", f"studies/{name}.py")
 
 

@@ -1,6 +1,6 @@
 """Do debiased intervals cover, and does the fit warn where plain ones do not?
 
-Each experiment has new data and new MC. A failed fit counts as not covered.
+Each experiment has new data and new MC. A failed fit counts as not covered, and as a warning.
 """
 
 import functools
@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 from common import markdown, pool
-from setups import HELD_OUT, SEARCHES, TUNING
+from setups import HELD_OUT, SEARCHES, SEEN, TUNING
 
 import finitemc as fm
 
 LEVELS = 0.6827, 0.95
-SETUPS = TUNING | HELD_OUT
+SETUPS = TUNING | SEEN | HELD_OUT
 FIGURE = Path(__file__).parent.parent / "build" / "coverage.png"
 
 
@@ -29,7 +29,7 @@ def or_nan(call):
 def fitted(setup, cost, seed):
     with warnings.catch_warnings(record=True, action="always") as caught:
         m = fm.fit(setup.draw(np.random.default_rng([seed, 11]), cost))
-    return m, any("fm.debias" in str(each.message) for each in caught)
+    return m, not m.valid or any("fm.debias" in str(each.message) for each in caught)
 
 
 def experiment(key, cost, seed):
@@ -39,7 +39,7 @@ def experiment(key, cost, seed):
     point, name = {each: setup.truth[each] for each in setup.tested}, setup.tested[-1]
     result = fm.debias(m)
     return (
-        or_nan(lambda: fm.pvalue(m, point)),
+        or_nan(lambda: fm.pvalue(m, point)) if m.valid else np.nan,
         or_nan(lambda: fm.pvalue(m, point, method="debiased")),
         result.values[name],
         result.errors[name],
@@ -73,7 +73,7 @@ def draw(found):
     ):
         ax.axhspan(*band, color="0.9")
         ax.axhline(100 * cl, color="0.4", linewidth=0.8)
-        ax.axvline(len(TUNING) - 0.5, color="0.4", linestyle=":")
+        ax.axvline(len(SETUPS) - len(HELD_OUT) - 0.5, color="0.4", linestyle=":")
         ax.plot(list(found), rows[0], "x", color="C3", label="likelihood")
         ax.plot(list(found), rows[1], "o", color="C0", label="debiased")
         ax.set(ylabel=f"coverage at {cl:.0%}, in %", ylim=(0, 102))
@@ -101,6 +101,7 @@ def main(experiments="2000", likelihood="EffectiveBinnedNLL"):
             rows.append(
                 [key, setup.title, *pairs, f"{width:.2f}", f"{warned.mean():.1%}"]
             )
+            print(key, *rows[-1][2:], file=sys.stderr)
             holds = abs(ours[0] - 68.3) <= 4 and 93 <= ours[1] <= 97.5 and width <= 1.25
             missed += [key] * bool(not holds or (plain[0] < 45 and warned.mean() < 0.9))
         for key, setup in SEARCHES.items():

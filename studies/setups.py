@@ -234,8 +234,8 @@ def yields(rng, cost):
 
 SPECTRUM = {"norm": 1.0, "index": 2.3}, ("index",)
 
-#: These were written down before the method was final, and never shaped it.
-HELD_OUT = {
+#: These were run once before the method was final. Only S changed it.
+SEEN = {
     "L": Setup(
         "Histograms with 20% negative weights",
         negative_histograms,
@@ -265,12 +265,144 @@ HELD_OUT = {
     "R": Setup("Yields of normalised templates", yields, {"s": 800, "b": 5000}, ("s",)),
 }
 
-#: Held out too. The second signal is about as strong as the median limit.
+
+def three_with_negative_weights(rng, cost):
+    edges = np.linspace(0, 1, 36)
+    shapes = {
+        "s": bell(edges, 0.3, 0.12),
+        "b": falling(edges, 1.2),
+        "c": bell(edges, 0.8, 0.3),
+    }
+    totals = {"s": 2000, "b": 12_000, "c": 5000}
+    kinds = "15% negative", "20% negative", "exponential"
+    model = {
+        name: histogram(rng, shapes[name], 1200, totals[name], kind)
+        for name, kind in zip(shapes, kinds, strict=True)
+    }
+    return cost(
+        rng.poisson(sum(totals[n] * shapes[n] for n in shapes)), model, empty="skip"
+    )
+
+
+def index_over_background(rng, cost):
+    """Events are flat in the logarithm, and are measured with an error of 20%."""
+    edges, events = np.geomspace(1, 1000, 46), 900
+    energy = 1000 ** rng.random(rng.poisson(events))
+    real = (1 - (1 - 1000**-0.7) * rng.random(rng.poisson(6000))) ** (-1 / 0.7)
+    w = 6000 * 0.7 / (1 - 1000**-0.7) * np.log(1000) * energy / events
+    seen, measured = (e * rng.lognormal(0, 0.2, len(e)) for e in (energy, real))
+    shape = falling(np.linspace(0, 1, 46), 0.5)
+    model = {
+        "flux": fm.Reweighted(
+            {"energy": energy, "seen": seen, "w": w}, power_law, "seen"
+        ),
+        "b": histogram(rng, shape, 700, 1500, "log-normal", scale=1.0),
+    }
+    data = np.histogram(measured, edges)[0] + rng.poisson(1500 * shape)
+    return cost((data, edges), model, empty="skip")
+
+
+def control_region(rng, cost):
+    channels, tilt = [], np.linspace(0.85, 1.15, 25)
+    edges = np.linspace(0, 1, 26)
+    peak, broad = bell(edges, 0.35, 0.1), bell(edges, 0.6, 0.4)
+    for signal, background, events in ((900, 3000, 400), (0, 20_000, 1500)):
+        at = draw_bins(rng, broad, events)
+        w = WEIGHTS["log-normal"](rng, len(at)) * background / events
+        sumw, sumw2 = np.bincount(at, w, 25), np.bincount(at, w * w, 25)
+        changes = {"slope": fm.Morph(sumw * tilt, sumw / tilt)}
+        model = {}
+        if signal:
+            changes["transfer"] = fm.LogNormal(1.1)
+            model["mu"] = histogram(rng, peak, 250, signal)
+        model["b"] = fm.Template(sumw, variance=sumw2, systematics=changes)
+        channels.append(
+            cost(rng.poisson(signal * peak + background * broad), model, empty="skip")
+        )
+    return sum(channels) + NormalConstraint(
+        ["slope", "transfer"], rng.normal(size=2), [1, 1]
+    )
+
+
+def like_shapes(bins, events, weights, data, rng, cost):
+    edges = np.linspace(0, 1, bins + 1)
+    shapes = {"a": falling(edges, 0.35), "b": bell(edges, 0.2, 0.35)}
+    model = {
+        name: histogram(rng, shape, events, data, weights)
+        for name, shape in shapes.items()
+    }
+    return cost(
+        rng.poisson(data * (0.6 * shapes["a"] + 1.5 * shapes["b"])), model, empty="skip"
+    )
+
+
+def bump_on_two(strength, rng, cost):
+    edges = np.linspace(0, 1, 46)
+    shapes = {
+        "s": bell(edges, 0.4, 0.1),
+        "b": np.diff(edges),
+        "c": falling(edges, 0.25),
+    }
+    totals = {"s": 200, "b": 4000, "c": 3000}
+    model = {name: histogram(rng, shapes[name], 800, totals[name]) for name in shapes}
+    rates = strength * 200 * shapes["s"] + 4000 * shapes["b"] + 3000 * shapes["c"]
+    return cost(rng.poisson(rates), model, empty="skip")
+
+
+UNEQUAL = {"a": 0.6, "b": 1.5}
+
+#: These were written down before the method was final, and run only after it was.
+HELD_OUT = {
+    "U": Setup(
+        "Three histograms, two with negative weights",
+        three_with_negative_weights,
+        dict.fromkeys("sbc", 1.0),
+        ("s",),
+    ),
+    "V": Setup(
+        "A spectral index by reweighting, over a background",
+        index_over_background,
+        {"norm": 1.0, "index": 1.7},
+        ("index",),
+    ),
+    "W": Setup(
+        "A control region, with two constrained systematics",
+        control_region,
+        {"mu": 1.0, "b": 1.0, "slope": 0.0, "transfer": 0.0},
+        ("mu",),
+    ),
+    "X": Setup(
+        "Similar shapes in 500 bins, both parameters",
+        functools.partial(like_shapes, 500, 8000, "log-normal", 50_000),
+        UNEQUAL,
+        ("a", "b"),
+    ),
+    "Y": Setup(
+        "The same in 15 bins, with few data",
+        functools.partial(like_shapes, 15, 400, "exponential", 250),
+        UNEQUAL,
+        ("b",),
+    ),
+}
+
+#: S shaped the method, and Z is held out. T and Z′ add a signal near the median limit.
 SEARCHES = {
     "S": Setup(
         "A search without a signal", functools.partial(search, 0), {"s": 0}, ("s",)
     ),
     "T": Setup(
-        "The same with a signal", functools.partial(search, 2), {"s": 2}, ("s",)
+        "The same with a signal", functools.partial(search, 4), {"s": 4}, ("s",)
+    ),
+    "Z": Setup(
+        "A search over two backgrounds, without a signal",
+        functools.partial(bump_on_two, 0),
+        {"s": 0},
+        ("s",),
+    ),
+    "Z′": Setup(
+        "The same with a signal",
+        functools.partial(bump_on_two, 2.5),
+        {"s": 2.5},
+        ("s",),
     ),
 }

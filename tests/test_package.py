@@ -33,7 +33,7 @@ PUBLIC = {
     "Morph": "up, down",
     "PearsonChi2": f"data, model, *, syst_variance=0.0, {SHARED}",
     "PoissonBinnedNLL": f"data, model, *, {SHARED}",
-    "Reweighted": "events, weight, observables",
+    "Reweighted": "events, weight, observables, *, generated=None",
     "Template": "h, scale=None, *, normalize=False, variance=None, systematics=None",
     "constrained": "cost",
     "debias": "m",

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Terms(NamedTuple):
     vectors: Floats
     #: Its slope's negative, its variance and its naive slope; see ``kernels.unbiased``.
     matrices: Floats
-    #: For each fitted bin, what one data event adds to it, and then the count's variance and sumw2.
+    #: For each fitted bin, what one data event adds to it, its factor in the skewness, and sumw2.
     rows: Floats
 
 
@@ -96,6 +97,11 @@ class _Part:
     def __init__(self, channel: Channel) -> None:
         model, grid = channel.samples, channel.grid
         self._pairs = list(zip(model.sources, model.indices, strict=True))
+        self._fixed_sizes = [
+            (j, each.generated)
+            for j, each in enumerate(model.sources)
+            if each.generated < math.inf
+        ]
         self.bins = np.flatnonzero(channel.unmasked & model.occupied)
         extra = channel.form.own_variance()
         self._data = np.array(
@@ -114,8 +120,9 @@ class _Part:
             if isinstance(source, EventSource):
                 events = source.lump_count
                 wholes.append(source.offsets)
+            summed = source.keeps_total or source.generated < math.inf
             layout.append(
-                (at, places, weights, places + len(index), len(index), events)
+                (at, places, weights, places + len(index), len(index), events, summed)
             )
             at = weights + (rows + 1) * max(events, 0)
         self._layout, self._wholes = np.array(layout, np.int64), np.concatenate(wholes)
@@ -144,6 +151,10 @@ class _Part:
             vectors,
             *found[1:],
         )
+        for j, generated in self._fixed_sizes:
+            # If one more event falls here, one fewer falls elsewhere.
+            summed = vectors[2 + 2 * j]
+            found.matrices[VARIANCE] -= summed[:, np.newaxis] * (summed / generated)
         for j, moments in normalised:
             sumw, sumw2 = (
                 (moments * [scale := self._data[1], scale**2]).sum(axis=1).tolist()

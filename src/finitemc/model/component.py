@@ -1,5 +1,6 @@
 """What a cost needs from a model component."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -29,6 +30,8 @@ class Source(ABC):
     knows_bends = False
     #: Whether it is normalised, so that the noise of its total does not count.
     keeps_total = False
+    #: The number of events that were simulated, if that does not fluctuate.
+    generated = math.inf
 
     @abstractmethod
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:

@@ -1,6 +1,8 @@
 """MC events whose weights follow the parameters."""
 
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,10 @@ class Reweighted(Component):
         parameters. Defaults are start values, and ``Annotated`` gives limits.
     observables
         The column to bin in, or one per axis of the data.
+    generated
+        How many events were simulated before any cut, if that was fixed in advance. Only
+        debiasing uses it. Without it, the number counts as Poisson's, and errors come out a
+        little too large if most of the simulated events reach the fit.
 
     Examples
     --------
@@ -46,7 +52,12 @@ class Reweighted(Component):
     """
 
     def __init__(
-        self, events: Any, weight: Callable[..., Any], observables: str | Sequence[str]
+        self,
+        events: Any,
+        weight: Callable[..., Any],
+        observables: str | Sequence[str],
+        *,
+        generated: int | None = None,
     ) -> None:
         self._function = UserFunction(weight, "The weight of Reweighted", inputs=None)
         self._observables = (
@@ -74,7 +85,14 @@ class Reweighted(Component):
             zip(names, flatten({n: events[n] for n in names}), strict=True)
         )
         self._size = len(self._events[self._observables[0]])
-        self._keep_integers = False
+        if generated is not None and not (
+            isinstance(generated, Real) and generated >= max(self._size, 1)
+        ):
+            raise ValueError(
+                f"generated is the number of events before any cut, so at least {self._size:,}, "
+                f"not {generated!r}. Leave it out if it was not fixed in advance."
+            )
+        self._generated, self._keep_integers = generated or math.inf, False
         self._bound: tuple[Grid, ReweightedSource] | None = None
         self._trace = self._compile()
         self._compiled = self._trace is not None
@@ -185,7 +203,9 @@ class Reweighted(Component):
             )
         else:
             weigher = CompiledWeigher(traced, chosen, offsets)
-        return ReweightedSource(name, self._function, weigher, compact, offsets)
+        source = ReweightedSource(name, self._function, weigher, compact, offsets)
+        source.generated = self._generated
+        return source
 
 
 def _agree(found: Floats, expected: Floats) -> bool:

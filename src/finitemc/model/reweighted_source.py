@@ -1,6 +1,7 @@
 """Reweighted events, sorted into the data's bins."""
 
 import itertools
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -104,7 +105,9 @@ class ReweightedSource(EventSource):
 
     def repeated(self, factors: Floats) -> Self:
         before = 1.0 if self.multiplicity is None else self.multiplicity
-        return self._with_multiplicity(factors * before)
+        other = self._with_multiplicity(factors * before)
+        other.generated = math.inf  # the factors are Poisson counts
+        return other
 
     def event_counts(self, values: Floats) -> Floats:
         return (

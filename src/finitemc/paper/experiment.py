@@ -101,7 +101,7 @@ class Experiment:
                 "e_reco": _smear(name, e_true, rng),
                 "w0": 1 / (size * _density(index, e_true)),
             }
-            model[name] = Reweighted(events, weights[name], "e_reco")
+            model[name] = Reweighted(events, weights[name], "e_reco", generated=size)
         return model
 
 

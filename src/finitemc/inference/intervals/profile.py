@@ -19,9 +19,9 @@ from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
 from finitemc.solver.walk import make_grid, walk
 
-# By the number of parameters: a little beyond 3σ, and the points per axis with toys.
+# By the number of parameters: a little beyond 3σ, and the points per axis if each is costly.
 _HEIGHT = {1: 10.0, 2: 13.0}
-_TOY_POINTS = {1: 21, 2: 11}
+_FEW_POINTS = {1: 21, 2: 11}
 _POINTS = 41
 _MOST_CELLS = 1_000_000
 
@@ -114,7 +114,8 @@ def profile(
     calibration = Calibration(problem, toys, seed, resample_mc) if toys else None
 
     if grid is None:
-        grid = _TOY_POINTS[len(axes)] if toys else _resolution(m, axes)
+        costly = toys or (len(axes) == 1 and problem.debiased_for is not None)
+        grid = _FEW_POINTS[len(axes)] if costly else _resolution(m, axes)
     wishes = [grid] * len(axes) if len(axes) == 1 or np.isscalar(grid) else list(grid)
     if len(wishes) != len(axes):
         raise ValueError(
