@@ -217,7 +217,7 @@ def weighted_data(rng, cost):
         "s": histogram(rng, shapes["s"], 400, 3200),
         "b": histogram(rng, shapes["b"], 500, 4800),
     }
-    return cost(data, model, empty="skip")
+    return cost(data, model, empty="skip", weighted_data=True)
 
 
 def yields(rng, cost):
@@ -349,6 +349,16 @@ def bump_on_two(strength, rng, cost):
     return cost(rng.poisson(rates), model, empty="skip")
 
 
+def sparse_weighted_data(rng, cost):
+    edges = np.linspace(0, 1, 71)
+    shapes = {"a": bell(edges, 0.7, 0.25), "b": falling(edges, 0.9)}
+    at = draw_bins(rng, (shapes["a"] + shapes["b"]) / 2, 1200)
+    w = 5 * WEIGHTS["log-normal"](rng, len(at))
+    data = np.stack([np.bincount(at, w, 70), np.bincount(at, w * w, 70)], axis=-1)
+    model = {name: histogram(rng, shape, 3000, 3000) for name, shape in shapes.items()}
+    return cost(data, model, empty="skip", weighted_data=True)
+
+
 UNEQUAL = {"a": 0.6, "b": 1.5}
 
 #: These were written down before the method was final, and run only after it was.
@@ -376,6 +386,12 @@ HELD_OUT = {
         functools.partial(like_shapes, 500, 8000, "log-normal", 50_000),
         UNEQUAL,
         ("a", "b"),
+    ),
+    "X′": Setup(
+        "Weighted data, 17 events a bin",
+        sparse_weighted_data,
+        {"a": 1.0, "b": 1.0},
+        ("a",),
     ),
     "Y": Setup(
         "The same in 15 bins, with few data",

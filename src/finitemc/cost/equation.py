@@ -1,23 +1,28 @@
 """The unbiased estimating equation of a sum of channels and constraints."""
 
 import functools
-import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from finitemc._typing import Floats, Ints
+from finitemc._messages import warn
+from finitemc._typing import Bools, Floats, Ints
 from finitemc.cost.channel import Channel
-from finitemc.cost.terms import Foreign, Total
+from finitemc.cost.parabola import expansion, is_gaussian
+from finitemc.cost.terms import Total
 from finitemc.kernels import unbiased
-from finitemc.kernels.unbiased import VARIANCE
+from finitemc.kernels.unbiased import NAIVE, VARIANCE
 from finitemc.model.component import EventSource
+from finitemc.model.template_source import TemplateSource
 
 # By the distance along an axis: how much a bin says about its neighbour's weights.
 _SHARES = {1: 3, 2: 2, 3: 1}
-# In errors, for the differences of foreign terms.
-_STEP = 0.01
+# In errors.
+_HAIR = 1e-6
+# In errors: about the most that each bin's own scale may shift a fit to weighted data.
+_TOLERATED_SHIFT = 0.1
 
 
 class Terms(NamedTuple):
@@ -34,8 +39,10 @@ class Terms(NamedTuple):
 class Equation:
     """It is zero on average at the true parameters, whichever likelihood the channels have."""
 
-    def __init__(self, total: Total, errors: Floats) -> None:
-        self._foreign, self._steps = total.foreign, _STEP * errors
+    def __init__(self, total: Total, box: Floats, errors: Floats) -> None:
+        self._foreign, self._box, self._errors = total.foreign, box, errors
+        self._hair = np.minimum(_HAIR * errors, (box[1] - box[0]) / 2)
+        self._inside = box[0] + self._hair, box[1] - self._hair
         self._size = len(total.parameters)
         self._channels = [
             (_Part(channel), places) for channel, places in total.channels
@@ -51,7 +58,40 @@ class Equation:
             self._pulled[places] += precision @ gaussian.centre
         self._alone = len(total.terms) == len(total.channels) == 1
 
-    def __call__(self, x: Floats) -> Terms:
+    def __call__(self, x: Floats, tested: Bools | None = None) -> Terms:
+        """On a limit, or where a tested parameter's slope vanishes, it is that from nearby."""
+        x = np.minimum(np.maximum(x, self._inside[0]), self._inside[1])
+        terms = self._at(x)
+        if (
+            tested is not None
+            and not (slopes := terms.matrices[NAIVE].diagonal()).all()
+        ):
+            flat = tested & (slopes == 0)
+            return self._at(x + self._hair * flat) if flat.any() else terms
+        return terms
+
+    @property
+    def rescales_data(self) -> bool:
+        """Whether it treats weighted data otherwise than a likelihood does."""
+        return any(part.rescales_data for part, _ in self._channels)
+
+    def check(self, x: Floats) -> None:
+        """Refuse, or warn of, what it cannot see around ``x``."""
+        for term, at in self._foreign:
+            if not is_gaussian(term, x[at], self._errors[at], self._box[:, at]):
+                raise ValueError(
+                    "Debiasing takes a foreign cost only if it is nearly Gaussian, and this one "
+                    "is not. Write counts as a PoissonBinnedNLL of finitemc."
+                )
+        for part, places in self._channels:
+            for name in part.mixtures(x[places]):
+                warn(
+                    f"The events of {name!r} do not change alike, as if it held several samples. "
+                    "Their noise is then hidden, and debiased results can be wrong. Pass each "
+                    "sample as its own Template, or the events as Reweighted."
+                )
+
+    def _at(self, x: Floats) -> Terms:
         if self._alone:
             return self._channels[0][0](x)
         bins = sum(len(part.bins) for part, _ in self._channels)
@@ -70,25 +110,12 @@ class Equation:
         total.vectors[:] += self._pulled - np.einsum("ij,j", self._precision, x)
         total.matrices[:] += self._precision
         for term, places in self._foreign:
-            slopes, bends = _expansion(term, x[places], self._steps[places])
+            slopes, bends = expansion(
+                term, x[places], self._errors[places], self._box[:, places]
+            )
             total.vectors[:, places] -= slopes
             total.matrices[:, places[:, np.newaxis], places] += bends
         return total
-
-
-def _expansion(term: Foreign, x: Floats, steps: Floats) -> tuple[Floats, Floats]:
-    """The gradient and the Hessian of a foreign −ln L, which counts as exact."""
-
-    def at(shift: Floats) -> float:
-        return float(term.call(term.function, x + shift).item() / 2)
-
-    moves, centre = np.diag(steps), at(0 * x)
-    up, down = (np.array([at(sign * move) for move in moves]) for sign in (1, -1))
-    bends = np.diag(along := up + down - 2 * centre)
-    for i, j in itertools.combinations(range(len(x)), 2):
-        both = at(moves[i] + moves[j]) + at(-moves[i] - moves[j]) - 2 * centre
-        bends[i, j] = bends[j, i] = (both - along[i] - along[j]) / 2
-    return (up - down) / (2 * steps), bends / np.outer(steps, steps)
 
 
 class _Part:
@@ -104,14 +131,16 @@ class _Part:
         ]
         self.bins = np.flatnonzero(channel.unmasked & model.occupied)
         extra = channel.form.own_variance()
-        self._data = np.array(
-            [
-                channel.counts * channel.scale,
-                channel.scale,
-                np.zeros(grid.size) if extra is None else extra * channel.scale**2,
-            ]
-        )
         self._neighbours = _neighbours(grid.shape)
+        if not channel.unmasked.all():
+            self._neighbours = self._neighbours.copy()
+            self._neighbours[..., 1] *= channel.unmasked[self._neighbours[..., 0]]
+        scale = _steady_scale(channel, self._neighbours)
+        self.rescales_data = scale is not channel.scale
+        further = np.zeros(grid.size) if extra is None else extra * scale**2
+        self._data = np.array(
+            [channel.counts * scale, scale, further, scale / channel.scale]
+        )
         layout, wholes, at = [], [np.empty(0, np.int64)], 0
         for source, index in self._pairs:
             places, rows = sum(map(len, wholes)), 1 + len(index)
@@ -126,6 +155,20 @@ class _Part:
             )
             at = weights + (rows + 1) * max(events, 0)
         self._layout, self._wholes = np.array(layout, np.int64), np.concatenate(wholes)
+
+    def mixtures(self, x: Floats) -> Iterator[str]:
+        """The sources without events in which sumw2 does not follow the square of sumw."""
+        for source, index in self._pairs:
+            if not isinstance(source, EventSource | TemplateSource):
+                moments = source.evaluate(x[index], True)[..., self.bins]
+                found, alike = (
+                    moments[1:, 1] * moments[0, 0],
+                    2 * moments[1:, 0] * moments[0, 1],
+                )
+                if (
+                    np.abs(found - alike).sum(axis=1) > 1e-3 * np.abs(alike).sum(axis=1)
+                ).any():
+                    yield source.name
 
     def __call__(self, x: Floats) -> Terms:
         numbers, normalised = [], []
@@ -164,6 +207,22 @@ class _Part:
             cross = mean[:, np.newaxis] * (sumw2 / 2 * mean - vectors[3 + 2 * j])
             found.matrices[VARIANCE] += cross + cross.T
         return found
+
+
+def _steady_scale(channel: Channel, neighbours: Ints) -> Floats:
+    """The scale of weighted data. A bin's own falls when a large weight raises its count."""
+    own, counts = channel.scale, channel.counts
+    events = (counts * own)[channel.unmasked]
+    if (own == own[0]).all() or len(events) < 2 * _TOLERATED_SHIFT * math.sqrt(
+        events.sum()
+    ):
+        return own
+    others, shares = neighbours[..., 0], neighbours[..., 1]
+    sumw, sumw2 = (
+        (each[others] * shares).sum(axis=1) for each in (counts, counts / own)
+    )
+    typical = np.full(len(own), counts.sum() / max((counts / own).sum(), 1e-300) or 1.0)
+    return np.asarray(np.divide(sumw, sumw2, out=typical, where=sumw2 > 0))
 
 
 @functools.lru_cache(maxsize=16)

@@ -42,6 +42,8 @@ SLOPE, VARIANCE, NAIVE = range(3)
 
 # The neighbours lend a bin up to so many events, which keeps g smooth where it has few.
 _PRIOR_EVENTS = 5.0
+# So few bins may well be unrelated, and are too few for a bias to add up.
+_FEW_BINS = 10
 
 
 class _Sample(Struct):
@@ -58,6 +60,8 @@ class _Sample(Struct):
     #: The neighbours' effective weight, or zero, and the events that they lend.
     nearby_weight: float
     lent: float
+    #: Whether a bin of small weights is believed, and not taken to lack a rare large one.
+    apart: int
     #: Its parts of the totals of the same names.
     prior: float
     noise: float
@@ -73,6 +77,8 @@ class _Bin(Struct):
     #: The length of its rows, and of those of its three matrices.
     stride: int
     count: float
+    #: What one data event adds to the count.
+    step: float
     sumw: float
     #: The yield that neighbours lend, a smooth stand-in for sumw2, and any further variance.
     prior: float
@@ -124,9 +130,9 @@ def _smoothed(sample: _Sample, sumw: float, sumw2: float) -> tuple[float, float]
         # A bin with many events knows its own weight better than that.
         own, events = sumw2 / max(abs(sumw), 1e-300), sumw * sumw / sumw2
         leeway = 2 + 200 / max(events * events, 1e-20)
-        weight = min(
-            max(sample.nearby_weight, min(own, math.sqrt(sumw2)) / leeway), own * leeway
-        )
+        weight = max(sample.nearby_weight, min(own, math.sqrt(sumw2)) / leeway)
+        if sample.apart:
+            weight = min(weight, own * leeway)
     return weight * sample.lent, weight * (abs(sumw) + weight * sample.lent)
 
 
@@ -314,9 +320,9 @@ def _read_sample(
 def _finish(b: _Bin, vectors: Reals) -> None:
     """Add the data's part, and then the whole bin to the results."""
     size, k, slopes, cross = b.size, b.count, b.slopes, b.noise_cross
-    a, x = _factors(b, k - 1, b.sumw, b.prior, b.noise)
-    _add_variance(b, (1 - b.trust) * k, a, x)
-    _add_variance(b, -k, a - b.a, x - b.b)
+    a, x = _factors(b, k - b.step, b.sumw, b.prior, b.noise)
+    _add_variance(b, (1 - b.trust) * k * b.step, a, x)
+    _add_variance(b, -k * b.step, a - b.a, x - b.b)
     _add_variance(b, b.extra, b.a, b.b)
     for p in range(size):
         u = (b.u_s + k * a) * slopes[p] + (b.u_x + k * x) * cross[p] + b.u_e[p]
@@ -351,7 +357,8 @@ def add_channel(
     """Add one channel's equation to zeroed results.
 
     ``layout`` points into ``wholes`` and ``numbers``. The rows of ``data`` are the scaled
-    counts, that scale, and any further variance. ``neighbours`` has each bin's neighbours with
+    counts, that scale, any further variance, and the scaled weight of a data event.
+    ``neighbours`` has each bin's neighbours with
     their shares. ``vectors`` gets the equation, what it would be for exact MC, and each
     source's two sums. ``rows`` gets g for each of ``bins``, the factor on g³ in the test's
     skewness, and sumw2.
@@ -374,6 +381,7 @@ def add_channel(
             as_wholes(wholes) + layout[j, PLACES],
         )
         sample.slopes, sample.cross, sample.rates = own, own + size, own + 2 * size
+        sample.apart = len(bins) <= _FEW_BINS
         sums = as_address(vectors) + 8 * (2 + 2 * j) * size
         sample.noise_cross, sample.sums = (
             own + 3 * size,
@@ -397,7 +405,8 @@ def add_channel(
         for p in range(size):
             b.whole[p] = b.a * b.slopes[p] + b.b * b.noise_cross[p]
         b.trust = abs(b.sumw) / (abs(b.sumw) + b.noise) if b.noise > 0 else 1.0
-        b.whole[size] = b.trust * max(b.sumw, 0.0) + (1 - b.trust) * b.count
+        b.step, b.trust = data[3, place], b.trust * (data[3, place] == 1)
+        b.whole[size] = b.trust * max(b.sumw, 0.0) + (1 - b.trust) * b.count * b.step**2
         for j in range(sources):
             b.whole[size + 1] += samples[j].sumw2
             if layout[j, EVENTS] < 0:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -86,7 +85,8 @@ class Reweighted(Component):
         )
         self._size = len(self._events[self._observables[0]])
         if generated is not None and not (
-            isinstance(generated, Real) and generated >= max(self._size, 1)
+            isinstance(generated, int | float | np.number)
+            and generated >= max(self._size, 1)
         ):
             raise ValueError(
                 f"generated is the number of events before any cut, so at least {self._size:,}, "

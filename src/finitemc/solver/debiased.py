@@ -21,6 +21,8 @@ from finitemc.solver.state import CONVERGED, OUTCOME_SIZE, STALLED, UNDEFINED
 # In χ². A test hardly depends on its nuisances, so it needs them less exactly than an estimate.
 _FOR_TESTS, _FOR_ESTIMATES = 1e-4, 1e-8
 _MOST_STEPS = 100
+# By so much a slope must exceed what noise alone would give.
+_SIGMAS = 3.0
 
 
 class Debiased:
@@ -29,10 +31,15 @@ class Debiased:
     That is zero at the root, unless a limit is in the way.
     """
 
-    def __init__(self, total: Total, tested: Bools, errors: Floats) -> None:
-        self._total, self._tested, self._errors = total, tested, errors
-        self._equation = Equation(total.variant(0), errors)
+    def __init__(
+        self, total: Total, tested: Bools, box: Floats, errors: Floats
+    ) -> None:
+        self._total, self._tested, self._setting = total, tested, (box, errors)
+        self.equation = Equation(total.variant(0), box, errors)
 
+    @np.errstate(
+        all="ignore"
+    )  # far from the root anything may overflow, and then just fails
     def __call__(
         self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
     ) -> Minima:
@@ -43,9 +50,9 @@ class Debiased:
             np.zeros((jobs * effort.covariances, size, size)),
         )
         for job in range(jobs):
-            own, equation = free[job if len(free) > 1 else 0], self._equation
+            own, equation = free[job if len(free) > 1 else 0], self.equation
             if varied and job:
-                equation = Equation(self._total.variant(job), self._errors)
+                equation = Equation(self._total.variant(job), *self._setting)
             estimating = effort.covariances or np.count_nonzero(own & self._tested)
             tolerance = _FOR_ESTIMATES if estimating else _FOR_TESTS
             roles, steps = (
@@ -75,9 +82,10 @@ class Debiased:
                 found.covariances[job] = sandwich(terms, own)
         return found
 
+    @np.errstate(all="ignore")
     def look(self, x: Floats, free: Bools, frame: Floats) -> tuple[float, float, Terms]:
         """At ``x``: the signed root of the χ², how much the MC's noise matters, and the terms."""
-        terms, report = self._equation(x), np.empty(REPORT_SIZE)
+        terms, report = self.equation(x, self._tested), np.empty(REPORT_SIZE)
         roles, open_frame = (
             np.array([free & ~self._tested, self._tested]),
             np.full_like(frame, math.inf) * [[-1], [1], [1]],
@@ -101,7 +109,7 @@ def _solve(
     """Move ``x`` to the root. Returns the last terms and report, and the number of calls."""
     step, report = np.empty(len(x)), np.empty(REPORT_SIZE)
     origin, way, before, length = x.copy(), np.zeros(len(x)), math.inf, 1.0
-    terms = equation(x)
+    terms = equation(x, roles[1])
     for calls in range(1, most_steps + 1):
         assess(*terms, x, frame, roles, step, report)
         if (remaining := report[REMAINING]) < tolerance:
@@ -117,7 +125,7 @@ def _solve(
             before = abs(float(way @ terms.vectors[0]))
         if calls < most_steps:
             np.clip(origin + length * way, frame[0], frame[1], out=x)
-            terms = equation(x)
+            terms = equation(x, roles[1])
     return terms, report, calls
 
 
@@ -167,5 +175,5 @@ def unresolved(terms: Terms, free: Bools) -> Bools:
         )
     # The noise's part is a sum of squares over the bins, and scatters as such.
     scatter = (seeming - true) * math.sqrt(2 / max(len(terms.rows), 1))
-    result[used] = ~(true > 2 * scatter)
+    result[used] = ~(true > _SIGMAS * scatter)
     return result

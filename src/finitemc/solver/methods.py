@@ -54,7 +54,9 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
     tested = np.isin(np.arange(len(x)), axes)
     chosen = problem.but(debiased_for=tested)
     for index in axes:
-        engine = Debiased(problem.total, np.arange(len(x)) == index, problem.errors)
+        engine = Debiased(
+            problem.total, np.arange(len(x)) == index, problem.box, problem.errors
+        )
         for sigmas in (0, 3, -2):
             place = np.clip(
                 x[index] + sigmas * problem.errors[index], *problem.box[:, index]
@@ -62,39 +64,45 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
             point = (
                 problem.minimize(x, {index: place}) if sigmas else Minimum(x, 0.0, True)
             )
-            if (
-                point.valid
-                and not engine.look(point.x, problem.free, problem.frame)[1]
-                < _NEGLIGIBLE
-            ):
+            effect = (
+                engine.look(point.x, problem.free, problem.frame)[1]
+                if point.valid
+                else 0.0
+            )
+            if engine.equation.rescales_data or not effect < _NEGLIGIBLE:
+                engine.equation.check(x)
                 return chosen
     return problem
 
 
 def rooted(problem: Problem, start: Floats) -> tuple[Problem, Minimum]:
-    """A debiased problem's estimate, and the problem with its errors. Warns where there is none."""
+    """A debiased problem's estimate, and the problem with its errors.
+
+    What the MC cannot determine is no longer tested, with a warning.
+    """
+    assert problem.debiased_for is not None
     found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
     root, errors = problem.first_of(found), found.errors[0]
-    if not root.valid:
-        if not np.isfinite(root.value):
-            problem.value(root.x)  # which raises the model's own error, if it has one
-        root = Minimum(root.x, 0.0, True)
-    assert problem.debiased_for is not None
-    if (
-        lost := noise_only(problem, root.x) & problem.debiased_for
-    ).any() or not found.valid[0]:
-        names = np.compress(
-            lost if lost.any() else problem.debiased_for, problem.names
-        ).tolist()
+    lost = noise_only(problem, start)
+    if root.valid:
+        lost |= noise_only(problem, root.x)
+    if (lost := lost & problem.debiased_for).any() or not root.valid:
+        lost = lost if lost.any() else problem.debiased_for
+        names = listing(map(repr, np.compress(lost, problem.names).tolist()))
         warn(
-            f"The MC's noise is as large as what tells {listing(map(repr, names))} from the other "
-            "parameters. A debiased interval is then open, or ends only where some parameter "
-            "meets its limit, and an error means little. Merge samples or bins, or simulate more."
+            f"The MC's noise is as large as what tells {names} from the other parameters. "
+            "A debiased interval is then open, or ends only where some parameter meets its "
+            "limit. Merge samples or bins, or simulate more."
         )
-    known = (errors > 0) & (errors < 10 * problem.errors)
+        problem = problem.but(debiased_for=problem.debiased_for & ~lost)
+        held = {i: start[i] for i in np.flatnonzero(lost)[:1].tolist()}
+        return problem, Minimum(problem.minimize(start, held).x, 0.0, True)
+    known = (errors > problem.errors / 10) & (errors < 10 * problem.errors)
     return problem.but(errors=np.where(known, errors, problem.errors)), root
 
 
 def noise_only(problem: Problem, x: Floats) -> Bools:
     """The parameters that the MC cannot determine."""
-    return unresolved(Equation(problem.total, problem.errors)(x), problem.free)
+    equation = Equation(problem.total, problem.box, problem.errors)
+    with problem.confining():
+        return unresolved(equation(x, problem.free), problem.free)

@@ -1,7 +1,10 @@
 """The check of whether the MC's noise misleads a fit."""
 
+import numpy as np
+
 from finitemc._messages import warn
 from finitemc._typing import Floats
+from finitemc.cost.parabola import without_foreign
 from finitemc.kernels.packed.noise import COVERAGE, SHIFT, WIDENING
 from finitemc.solver.problem import Problem
 
@@ -15,8 +18,14 @@ _MOST_WIDENING = 1.2
 def warn_of_noise(problem: Problem, x: Floats, covariance: Floats) -> None:
     """Warn if a best fit is shifted, or its errors are too small."""
     total = problem.total
-    if total.foreign or not total.channels:
+    if not total.channels:
         return
+    if total.foreign:
+        errors = np.sqrt(covariance.diagonal())
+        with np.errstate(all="ignore"):
+            total = without_foreign(
+                total, x, np.where(errors > 0, errors, problem.errors), problem.box
+            )
     with problem.confining():
         worst, report = total.packed.misled(x, problem.frame, covariance)
     if worst < 0 or (

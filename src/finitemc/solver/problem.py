@@ -168,7 +168,7 @@ class Problem:
     @cached_property
     def _engine(self) -> Engine:
         if self.debiased_for is not None:
-            return Debiased(self.total, self.debiased_for, self.errors)
+            return Debiased(self.total, self.debiased_for, self.box, self.errors)
         if self.total.foreign:
             return Migrad(self.total, self.errors, self.ncall)
         return Native(self.total)

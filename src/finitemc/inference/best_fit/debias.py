@@ -7,7 +7,7 @@ import numpy as np
 from iminuit import Minuit
 from iminuit.util import Matrix
 
-from finitemc._messages import Report, table
+from finitemc._messages import Report, listing, table, warn
 from finitemc.solver.methods import debiased, rooted
 from finitemc.solver.problem import FIT, Problem
 from finitemc.solver.survey import best_fit
@@ -72,18 +72,34 @@ def debias(m: Minuit) -> Debiased:
     # Constrained nuisances are many, and the MC's noise reaches them through the others.
     main = [i for i in free if i not in problem.total.priors()] or free
     chosen = debiased(problem, main, x)
-    if chosen is not problem:
-        x = rooted(chosen, x)[1].x
-    found = chosen.minimize_each(x[np.newaxis], problem.free, FIT)
-    x, covariance = found.x[0], Matrix(problem.names)
-    covariance[:] = (
-        found.covariances[0]
-        if found.valid[0]
-        else np.diag(np.where(problem.free, math.inf, 0.0))
+    lost = np.zeros(len(x), bool)
+    if (tested := chosen.debiased_for) is not None:
+        chosen, (x, *_) = rooted(chosen, x)
+        lost = tested != chosen.debiased_for
+    # With one of those held, the other parameters still have errors.
+    held = {i: x[i] for i in np.flatnonzero(lost)[:1].tolist()}
+    x, moving = chosen.holding(x, held)
+    found = chosen.minimize_each(x[np.newaxis], moving, FIT)
+    x, matrix = found.x[0], found.covariances[0]
+    if not found.valid[0]:
+        lost = problem.free
+    # On a limit the equation's variance can vanish, and says nothing about an interval.
+    pressed = problem.free & ~lost & (problem.box == x).any(axis=0)
+    lacking = np.flatnonzero(
+        pressed
+        & ~((problem.errors**2 < matrix.diagonal()) & (matrix.diagonal() < math.inf))
     )
-    errors = np.sqrt(np.asarray(covariance).diagonal())
-    lacking = problem.free & (errors == 0)  # at a limit without any curvature
-    errors[lacking] = problem.errors[lacking]
+    matrix[lacking], matrix[:, lacking] = 0.0, 0.0
+    matrix[lacking, lacking] = problem.errors[lacking] ** 2
+    matrix[lost, lost] = math.inf
+    if pressed.any():
+        names = listing(map(repr, np.compress(pressed, problem.names).tolist()))
+        warn(
+            f"The debiased estimate lies at the limit of {names}, where an error gives no "
+            'interval. Use fm.profile or fm.upper_limit with method="debiased".'
+        )
+    covariance, errors = Matrix(problem.names), np.sqrt(matrix.diagonal())
+    covariance[:] = matrix
     shifts = np.divide(
         x - problem.values, errors, out=np.zeros(len(x)), where=errors > 0
     )

@@ -87,9 +87,10 @@ class _Pulls(_Profile):
 
     @functools.cached_property
     def _engine(self) -> Debiased:
-        assert self.problem.debiased_for is not None
+        problem = self.problem
+        assert problem.debiased_for is not None
         return Debiased(
-            self.problem.total, self.problem.debiased_for, self.problem.errors
+            problem.total, problem.debiased_for, problem.box, problem.errors
         )
 
 
