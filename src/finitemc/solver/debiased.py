@@ -22,7 +22,7 @@ from finitemc.solver.state import CONVERGED, OUTCOME_SIZE, STALLED, UNDEFINED
 _FOR_TESTS, _FOR_ESTIMATES = 1e-4, 1e-8
 _MOST_STEPS = 100
 # By so much a slope must exceed what noise alone would give.
-_SIGMAS = 3.0
+_SIGMAS = 2.0
 
 
 class Debiased:

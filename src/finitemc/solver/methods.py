@@ -40,7 +40,7 @@ def surveyed(
                 "The debiased test looks only around the best fit, but the likelihood has "
                 f"another minimum at {problem.describe(rival.x)}. Fit and test from there too."
             )
-    chosen, root = rooted(chosen, landscape.best.x)
+    chosen, root, _ = rooted(chosen, landscape.best.x)
     return chosen, Survey(root, [], [])
 
 
@@ -75,30 +75,38 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
     return problem
 
 
-def rooted(problem: Problem, start: Floats) -> tuple[Problem, Minimum]:
-    """A debiased problem's estimate, and the problem with its errors.
-
-    What the MC cannot determine is no longer tested, with a warning.
-    """
-    assert problem.debiased_for is not None
+def rooted(problem: Problem, start: Floats) -> tuple[Problem, Minimum, Bools]:
+    """A debiased problem with its errors, its estimate, and what the MC cannot determine."""
+    tested = problem.debiased_for
+    assert tested is not None
     found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
     root, errors = problem.first_of(found), found.errors[0]
-    lost = noise_only(problem, start)
+    lost = noise_only(problem, start) & tested
     if root.valid:
-        lost |= noise_only(problem, root.x)
-    if (lost := lost & problem.debiased_for).any() or not root.valid:
-        lost = lost if lost.any() else problem.debiased_for
-        names = listing(map(repr, np.compress(lost, problem.names).tolist()))
+        lost |= noise_only(problem, root.x) & tested
+    if root.valid and not lost.any():
+        known = (errors > problem.errors / 10) & (errors < 10 * problem.errors)
+        return problem.but(errors=np.where(known, errors, problem.errors)), root, lost
+    names = listing(
+        map(repr, np.compress(lost if lost.any() else tested, problem.names).tolist())
+    )
+    if not lost.any():
         warn(
-            f"The MC's noise is as large as what tells {names} from the other parameters. "
-            "A debiased interval is then open, or ends only where some parameter meets its "
-            "limit. Merge samples or bins, or simulate more."
+            f"The debiased equation has no root near the best fit, so {names} has no debiased "
+            "estimate, and a region may be open or in pieces. Merge bins, or simulate more."
         )
-        problem = problem.but(debiased_for=problem.debiased_for & ~lost)
-        held = {i: start[i] for i in np.flatnonzero(lost)[:1].tolist()}
-        return problem, Minimum(problem.minimize(start, held).x, 0.0, True)
-    known = (errors > problem.errors / 10) & (errors < 10 * problem.errors)
-    return problem.but(errors=np.where(known, errors, problem.errors)), root
+        return problem, Minimum(start, 0.0, True), tested
+    warn(
+        f"The MC's noise is as large as what tells {names} from the other parameters. A debiased "
+        "interval is then open, or ends only where some parameter meets its limit. Merge "
+        "samples or bins, or simulate more."
+    )
+    if np.count_nonzero(tested) == 1:  # whatever its test rejected would be chance
+        problem = problem.but(debiased_for=tested & ~lost)
+    elif root.valid:
+        return problem, root, lost
+    held = {i: start[i] for i in np.flatnonzero(lost)[:1].tolist()}
+    return problem, Minimum(problem.minimize(start, held).x, 0.0, True), lost
 
 
 def noise_only(problem: Problem, x: Floats) -> Bools:

@@ -73,9 +73,8 @@ def debias(m: Minuit) -> Debiased:
     main = [i for i in free if i not in problem.total.priors()] or free
     chosen = debiased(problem, main, x)
     lost = np.zeros(len(x), bool)
-    if (tested := chosen.debiased_for) is not None:
-        chosen, (x, *_) = rooted(chosen, x)
-        lost = tested != chosen.debiased_for
+    if chosen is not problem:
+        chosen, (x, *_), lost = rooted(chosen, x)
     # With one of those held, the other parameters still have errors.
     held = {i: x[i] for i in np.flatnonzero(lost)[:1].tolist()}
     x, moving = chosen.holding(x, held)
