@@ -20,6 +20,7 @@ BENCHMARKS = [
     "files",
     "rivals",
     "inference",
+    "debiasing",
     "workspaces",
     "atlas",
     "telescope",

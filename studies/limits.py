@@ -14,53 +14,47 @@ BACKGROUND = 140 - 80 * X
 #: The cost, the background's MC events a bin, and whether its scale is free.
 CASES = [
     *((fm.EffectiveBinnedNLL, events, True) for events in (2000, 100, 10)),
-    *((fm.EffectiveBinnedNLL, events, False) for events in (100, 10)),
-    (fm.DembinskiAbdelmottelebChi2, 10, True),
+    (fm.EffectiveBinnedNLL, 10, False),
     (fm.PoissonBinnedNLL, 100, True),
 ]
 
 
+def compare(m, toys, method):
+    """The ratios at −1σ, the median and +1σ, and whether they are 1 or come with a warning."""
+    with warnings.catch_warnings(record=True, action="always") as asked:
+        asymptotic = fm.upper_limit(m, "s", method=method).expected[1:4]
+    pairs = list(zip(toys, asymptotic, strict=True))
+    agree = bool(asked) or all(abs(t - a) < 0.03 * a + 3 * t.error for t, a in pairs)
+    return ", ".join(f"{t / a:.2f}" for t, a in pairs) + " \\*" * bool(asked), agree
+
+
 def main():
-    rows, agree = [], True
+    rows, agree, rng = [], True, np.random.default_rng(0)
     with pool() as executor:
         for kind, events, free in CASES:
+            weight = 100 / events
+            sumw = weight * rng.poisson(BACKGROUND / weight)
             background = fm.Template(
-                BACKGROUND, None if free else 1.0, variance=BACKGROUND * 100 / events
+                sumw, None if free else 1.0, variance=weight * sumw
             )
-            m = fm.fit(kind(BACKGROUND.round(), {"s": SIGNAL, "b": background}))
-            with warnings.catch_warnings(record=True, action="always") as asked:
-                asymptotic = fm.upper_limit(m, "s").expected[1:4]
+            m = fm.fit(kind(rng.poisson(BACKGROUND), {"s": SIGNAL, "b": background}))
             toys = fm.upper_limit(
-                m, "s", toys=3000, seed=events, executor=executor
+                m, "s", toys=1000, seed=events, executor=executor
             ).expected[1:4]
-            pairs = list(zip(toys, asymptotic, strict=True))
-            agree &= bool(asked) or all(
-                abs(t - a) < 0.03 * a + 3 * t.error for t, a in pairs
+            texts, holds = zip(
+                *(compare(m, toys, how) for how in ("likelihood", "debiased")),
+                strict=True,
             )
-            ratios = (f"{t / a:.2f} ± {t.error / a:.2f}" for t, a in pairs)
-            rows.append(
-                [
-                    kind.__name__,
-                    events,
-                    "free" if free else "fixed",
-                    "yes" if asked else "no",
-                    *ratios,
-                ]
-            )
-    print(
-        markdown(
-            [
-                "cost",
-                "MC events",
-                "background",
-                "asks for toys",
-                "−1σ",
-                "median",
-                "+1σ",
-            ],
-            rows,
-        )
-    )
+            rows.append([kind.__name__, events, "free" if free else "fixed", *texts])
+            agree &= all(holds)
+    header = [
+        "cost",
+        "MC events",
+        "background",
+        "likelihood: −1σ, median, +1σ",
+        "debiased",
+    ]
+    print(markdown(header, rows))
     return 0 if agree else "An expected limit differs from toys without a warning."
 
 

@@ -97,7 +97,19 @@ def test_demo(tmp_path, capsys):
     )
     assert truth == 1.2
     assert ends[3] - ends[2] > 2 * (ends[1] - ends[0]) > 0
+    assert ends[4] < truth < ends[5]
     content = path.read_bytes()
     assert main(["demo", "--output", str(path)]) == 2
     assert "exists already" in capsys.readouterr().err
     assert path.read_bytes() == content
+
+
+def test_both_intervals_where_the_mc_misleads(command, capsys):
+    naive = [*command, "--likelihood", "poisson"]
+    found = as_json(naive, capsys)["parameters"]["s"]
+    plain, ours = found["interval"], found["debiased"]["interval"]
+    assert ours[1] - ours[0] > 1.5 * (plain[1] - plain[0])
+    assert main(naive) == 0
+    out, err = capsys.readouterr()
+    assert f"({ours[0]:.6g}, {ours[1]:.6g})" in out
+    assert "fm.debias" in err

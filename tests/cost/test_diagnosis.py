@@ -18,8 +18,7 @@ def test_table_and_advice():
     for words in (
         "no MC in bin 2",
         "not positive in bin 3",
-        "behind bin 1",
-        "biased on Asimov",
+        "fm.debias",
     ):
         assert words in " ".join(found.advice)
     assert "negative nlo" in str(found)
@@ -34,6 +33,6 @@ def test_ample_mc_in_many_bins():
 
 
 @pytest.mark.parametrize(("events", "scale"), [(10, 0.91), (1, 0.5)])
-def test_the_bias_that_the_advice_quotes(events, scale):
+def test_the_bias_on_asimov_data(events, scale):
     m = fm.fit(fm.EffectiveBinnedNLL([100], {"mc": moments([100], 100**2 / events)}))
     assert m.values["mc"] == pytest.approx(scale, abs=0.005)

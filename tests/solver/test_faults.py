@@ -8,7 +8,15 @@ import pytest
 from iminuit import Minuit
 from iminuit.cost import LeastSquares, NormalConstraint
 from scipy import optimize, stats
-from support import COSTS, assert_fit, counting_workspace, exact, moments, warns
+from support import (
+    COSTS,
+    assert_fit,
+    counting_workspace,
+    exact,
+    fit_at_any_limit,
+    moments,
+    warns,
+)
 
 import finitemc as fm
 
@@ -276,3 +284,40 @@ def test_a_start_on_a_saddle(kind):
     cost = kind([40, 80], {"s": product}) + NormalConstraint(["a", "b"], [0, 0], [1, 1])
     m = fm.fit(cost)
     assert (m.accurate, abs(m.values["a"])) == (True, pytest.approx(1, abs=0.03))
+
+
+def test_a_signal_is_not_lost_in_the_pocket_at_zero():
+    model = {
+        "b": [2600, 960, 350, 130, 48, 18, 6, 2, 1, 0],
+        "s": [0, 0, 0, 1, 30, 350, 1300, 1600, 700, 110],
+    }
+    cost = fm.EffectiveBinnedNLL([2600, 960, 350, 130, 50, 35, 71, 82, 36, 6], model)
+    expected = Minuit(cost, b=1, s=0.05).migrad()
+    assert_fit(fm.fit(cost), {"s": (expected.values["s"], expected.errors["s"])})
+
+
+def test_minos_from_a_limit():
+    m = fit_at_any_limit(weak_signal(np.array([103, 79, 50, 41, 18]))[0])
+    high = fm.profile(m, "s").interval()[1]
+    assert m.minos().merrors["s"].upper == pytest.approx(high, rel=0.01)
+
+
+def test_a_one_sided_systematic_has_two_valleys():
+    nominal = np.array([100, 80, 60.0])
+    shape = {"k": fm.Morph([125, 80, 50], [95, 80, 35])}
+    model = {"b": exact(nominal, 1.0, systematics=shape), "s": exact([2, 10, 20])}
+    cost = fm.constrained(fm.PoissonBinnedNLL([110, 85, 70], model))
+    m = fm.fit(cost)
+
+    def rise(s):
+        return min(cost(k, s) for k in np.linspace(-4, 4, 1601)) - m.fval
+
+    end = optimize.brentq(lambda s: rise(s) - stats.chi2.ppf(0.95, 1), 1, 3)
+    assert fm.profile(m, "s").interval(0.95)[1] == pytest.approx(end, rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1.0])
+def test_a_foreign_term_in_any_units(unit):
+    line = LeastSquares([1, 2], [3, 6], 0.1, lambda x, k: k / unit * x)
+    m = fm.fit(fm.PoissonBinnedNLL([100], {"s": exact([50])}) + line)
+    assert_fit(m, {"s": (2, 0.2), "k": (3 * unit, 0.1 / np.sqrt(5) * unit)})
