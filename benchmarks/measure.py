@@ -5,7 +5,11 @@ import gc
 import platform
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+
+# The problems have little MC on purpose.
+warnings.filterwarnings("ignore", "The MC's noise misleads")
 
 
 def seconds(
