@@ -38,10 +38,12 @@ def compare(title, text, targets, their_toys):
     m, result, index = fm.fit(cost), nextstat.fit(model), model.poi_index()
     # ConwayChi2 lets the MC's variance follow the parameters, so the two agree only nearly.
     assert abs(m.values[POI] - result.parameters[index]) < 0.1 * m.errors[POI]
-    limits = {}
+    # nextstat looks for a limit beyond the workspace's bounds too.
+    limits, wide = {}, fm.fit(cost)
+    wide.limits[POI] = 0, 100
 
     def our_limit():
-        found = fm.upper_limit(m, POI)
+        found = fm.upper_limit(wide, POI)
         limits["ours"] = [found.observed, *found.expected]
 
     def their_limit():

@@ -221,11 +221,10 @@ class Total:
         return last[1]
 
     def stays_near_data(self, x: Floats) -> bool:
-        """Whether no bin's prediction is far from its data."""
+        """Whether no more predictions are far from their data than chance gives in many bins."""
         found, counts = self.predictions(x), self.counts
-        return not np.count_nonzero(
-            np.abs(found - counts) > np.minimum(found, counts) + 10
-        )
+        far = np.abs(found - counts) > np.minimum(found, counts) + 10
+        return bool(np.count_nonzero(far) <= len(counts) // 200)
 
     def overwhelms_data(self, x: Floats) -> bool:
         """Whether the prediction, in all, has lost any touch with the data."""

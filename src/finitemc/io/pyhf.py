@@ -209,8 +209,10 @@ def _sample(fields: _Fields, bins: int, parameters: _Parameters) -> ModifiedTemp
     sample = ModifiedTemplate(np.array([fields["data"].numbers(bins), np.zeros(bins)]))
     seen = set()
     for modifier in fields["modifiers"].items():
-        name, kind, data = modifier.members("name", "type", "data")
-        key = name.text(), kind.text()
+        name, kind, _ = modifier.values("name", "type", "data")
+        if not type(name) is type(kind) is str:
+            name, kind = modifier.member("name").text(), modifier.member("type").text()
+        key, data = (name, kind), modifier.member("data")
         if key in seen:
             modifier.fail(f"repeats the {key[1]} {key[0]!r} in its sample. Remove one.")
         seen.add(key)
@@ -225,11 +227,16 @@ def _sample(fields: _Fields, bins: int, parameters: _Parameters) -> ModifiedTemp
 
 def _add_effect(sample: ModifiedTemplate, name: str, kind: str, data: Node) -> None:
     if kind == "normsys":
-        up, down = data.members("hi", "lo")
-        factors = up.number(positive=True), down.number(positive=True)
-        sample.factors.append(systematics.histfactory_norm(name, *factors))
+        sample.factors.append(
+            systematics.histfactory_norm(name, *data.positive("hi", "lo"))
+        )
     elif kind == "histosys":
-        (up, down), bins = data.members("hi_data", "lo_data"), sample.moments.shape[1]
+        data.values("hi_data", "lo_data")
+        up, down, bins = (
+            data.member("hi_data"),
+            data.member("lo_data"),
+            sample.moments.shape[1],
+        )
         sample.shapes[name] = up.plain_numbers(bins), down.plain_numbers(bins)
     elif data.value is not None:
         data.fail(f"must be null for a {kind}. Start values go into the measurement.")

@@ -57,16 +57,33 @@ class Node:
                 self.fail(f"lacks the key {key!r}. Add it.")
         return {key: Node(value, key, self) for key, value in self.value.items()}
 
-    def members(self, *keys: str) -> list["Node"]:
-        """The same in a given order, and quicker."""
+    def member(self, key: str) -> "Node":
+        """One member of an object whose keys are checked."""
+        return Node(self.value[key], key, self)
+
+    def values(self, *keys: str) -> list[Any]:
+        """The same as ``fields``, but bare and in order, which is much quicker."""
         value = self.value
         if type(value) is dict and len(value) == len(keys):
             try:
-                return [Node(value[key], key, self) for key in keys]
+                return list(map(value.__getitem__, keys))
             except KeyError:
                 pass
         fields = self.fields(*keys)
-        return [fields[key] for key in keys]
+        return [fields[key].value for key in keys]
+
+    def positive(self, first: str, second: str) -> tuple[float, float]:
+        """An object's two members, which are positive numbers."""
+        a, b = self.values(first, second)
+        if (
+            type(a) is type(b) is float
+            and 0 < a < _LARGEST_NUMBER
+            and 0 < b < _LARGEST_NUMBER
+        ):
+            return a, b
+        return self.member(first).number(positive=True), self.member(second).number(
+            positive=True
+        )
 
     def items(self, size: int | None = None) -> list["Node"]:
         """The entries of a list."""

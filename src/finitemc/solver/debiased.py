@@ -16,7 +16,7 @@ from finitemc.solver.projection import (
     assess,
 )
 from finitemc.solver.result import Effort, Minima
-from finitemc.solver.state import CONVERGED, OUTCOME_SIZE, STALLED, UNDEFINED
+from finitemc.solver.state import CONVERGED, STALLED, UNDEFINED
 
 # In χ². A test hardly depends on its nuisances, so it needs them less exactly than an estimate.
 _FOR_TESTS, _FOR_ESTIMATES = 1e-4, 1e-8
@@ -43,13 +43,8 @@ class Debiased:
     def __call__(
         self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
     ) -> Minima:
-        jobs, size = starts.shape
-        found = Minima(
-            starts.clip(*frame[:2]),
-            np.zeros((jobs, OUTCOME_SIZE)),
-            np.zeros((jobs * effort.covariances, size, size)),
-        )
-        for job in range(jobs):
+        found = Minima.blank(starts.clip(*frame[:2]), effort)
+        for job in range(len(starts)):
             own, equation = free[job if len(free) > 1 else 0], self.equation
             if varied and job:
                 equation = Equation(self._total.variant(job), *self._setting)

@@ -17,7 +17,6 @@ from finitemc.solver.state import (
     CONVERGED,
     FLAT,
     KINK,
-    OUTCOME_SIZE,
     STALLED,
     UNDEFINED,
 )
@@ -108,12 +107,7 @@ class Migrad:
     def __call__(
         self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
     ) -> Minima:
-        jobs, size = starts.shape
-        found = Minima(
-            starts.clip(*frame[:2]),
-            np.zeros((jobs, OUTCOME_SIZE)),
-            np.zeros((jobs * effort.covariances, size, size)),
-        )
+        found = Minima.blank(starts.clip(*frame[:2]), effort)
         for job, own in enumerate(np.broadcast_to(free, starts.shape)):
             covariance = found.covariances[job] if effort.covariances else None
             try:

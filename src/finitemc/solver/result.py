@@ -1,6 +1,6 @@
 """What minimisations ask for, and what they return."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from finitemc.solver.state import (
     DISTANCE,
     KINK,
     LOWEST,
+    OUTCOME_SIZE,
     STATUS,
 )
 
@@ -43,6 +44,13 @@ class Minima(NamedTuple):
     outcomes: Floats
     #: If asked for. The rows of parameters that have no curvature are zero.
     covariances: Floats
+
+    @classmethod
+    def blank(cls, starts: Floats, effort: Effort) -> Self:
+        """Room for the results from these starts."""
+        jobs, size = starts.shape
+        matrices = np.zeros((jobs * effort.covariances, size, size))
+        return cls(starts, np.zeros((jobs, OUTCOME_SIZE)), matrices)
 
     @property
     def valid(self) -> Bools:
