@@ -258,3 +258,22 @@ def test_no_warning_with_ample_mc(kind, rng):
     with warnings.catch_warnings(action="error"):
         for _ in range(5):
             assert fm.fit(kind(*experiment(rng, 0.01))).valid
+
+
+def test_toys_gain_no_power_from_the_noise_of_the_mc():
+    x, ratios = np.linspace(0, 1, 20), []
+    signal, rate = exact(10 * np.exp(-0.5 * ((x - 0.4) / 0.12) ** 2)), 140 - 80 * x
+    for rng in map(np.random.default_rng, range(4)):
+        events = rng.poisson(rate / 10)
+        model = {"s": signal, "b": moments(10 * events, 100 * events)}
+        m = fit_at_any_limit(fm.EffectiveBinnedNLL(rng.poisson(rate), model))
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # the grid misses the outer bands
+            toys = fm.upper_limit(
+                m, "s", toys=200, grid=[2.5, 4, 6], seed=rng.integers(99)
+            )
+        ratios.append(
+            toys.expected[2] / fm.upper_limit(m, "s", method="debiased").expected[2]
+        )
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)

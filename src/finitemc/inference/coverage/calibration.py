@@ -158,9 +158,14 @@ class _Trials:
     def __call__(self, job: Job) -> Floats:
         truth, statistic = self._cases[job.case]
         if job.case not in self._ensembles:
-            plain = self._problem.debiased_for is None
+            # The debiased test's size hardly depends on the true MC rates, but its power does:
+            # noise in them would help to tell the samples apart.
+            for_power = isinstance(statistic, LikelihoodRatio) and any(
+                truth[i] != value for i, value in statistic.point.items()
+            )
+            fitted = self._problem.debiased_for is None or for_power
             ensemble = Ensemble(
-                self._problem.total, truth, mc=self._mc, fitted_mc=plain
+                self._problem.total, truth, mc=self._mc, fitted_mc=fitted
             )
             if isinstance(statistic, LikelihoodRatio):
                 statistic = statistic.aware(
