@@ -271,7 +271,7 @@ def test_toys_gain_no_power_from_the_noise_of_the_mc():
             action="ignore"
         ):  # the grid misses the outer bands
             toys = fm.upper_limit(
-                m, "s", toys=200, grid=[2.5, 4, 6], seed=rng.integers(99)
+                m, "s", toys=600, grid=[2.5, 4, 6], seed=rng.integers(99)
             )
         ratios.append(
             toys.expected[2] / fm.upper_limit(m, "s", method="debiased").expected[2]
