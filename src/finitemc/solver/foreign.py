@@ -51,23 +51,24 @@ class _Scaled:
         limits = np.where(abs(limits) > _FAR, [[-math.inf], [math.inf]], limits)
         # Minuit's transformation is flat at a limit, where it would stay.
         start = np.clip(0.0, limits[0] + 0.05, limits[1] - 0.05)
-        names = [f"x{i}" for i in range(len(start))]
-        gradient = self._gradient if total.has_gradient else False
-        self.minuit = Minuit(self._value, start, grad=gradient, name=names)
-        self.minuit.errordef, self.minuit.precision = 0.5, total.precision
+        self.minuit = self._at(start)
         self.minuit.limits, self.minuit.errors = limits.T, 1.0
+
+    def _at(self, start: Floats) -> Minuit:
+        names = [f"x{i}" for i in range(len(start))]
+        gradient = self._gradient if self._total.has_gradient else False
+        minuit = Minuit(self._value, start, grad=gradient, name=names)
+        minuit.errordef, minuit.precision = 0.5, self._total.precision
+        return minuit
 
     def hesse(self, covariance: Floats) -> bool:
         """Fill in the covariance at Migrad's result. Returns whether it is accurate."""
-        minuit = self.minuit
         # A limit's transformation would distort it, so step a little inside and drop them.
-        low, high = np.transpose(list(minuit.limits))
-        inside = np.clip(minuit.values, low + 0.02, high - 0.02)
+        low, high = np.transpose(list(self.minuit.limits))
+        inside = np.clip(self.minuit.values, low + 0.02, high - 0.02)
+        minuit = self._at(inside)
+        minuit.errors = 0.01
         with _silenced(minuit):
-            minuit.reset()
-            for i in range(len(inside)):
-                minuit.limits[i] = None
-            minuit.values, minuit.errors = inside, 0.01
             minuit.hesse()
         if minuit.covariance is None:
             return False

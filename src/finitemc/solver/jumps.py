@@ -109,7 +109,7 @@ def _jumps(line: _Line, low: float, high: float) -> bool:
         if second.max() <= line.noise:
             return False
         places = places[second.argmax() :][:3]
-        ranges.append((places[0], places[2]))
+        ranges.append(places)
     # The cost also jumps at a wall, but the prediction does not.
     return (
         len(ranges) > _COMPARED
