@@ -16,8 +16,6 @@ from finitemc._typing import Bools, Floats
 # Minuit's codes for a covariance.
 _POSITIVE, _MADE_POSITIVE = 1, 2
 _EDM_GOAL = 2e-4
-# Newer versions take two functions for second derivatives, and count their calls.
-_HESSIANS = (None, None) if hasattr(util, "hessian") else ()
 
 
 class Objective(NamedTuple):
@@ -73,7 +71,7 @@ def at_start(objective: Objective, setting: Setting) -> Minuit:
     if gradient is None:
         gradient = getattr(cost, "has_grad", True) and getattr(cost, "grad", None)
     up = errordef or getattr(cost, "errordef", 1.0)
-    minuit._fcn = _core.FCN(cost, gradient or None, *_HESSIANS, takes_array, up)
+    minuit._fcn = _core.FCN(cost, gradient or None, None, None, takes_array, up)
     minuit._pos2var, minuit._strategy = setting.names, _core.MnStrategy(1)
     minuit._var2pos = {name: place for place, name in enumerate(setting.names)}
     minuit._values, minuit._errors = util.ValueView(minuit), util.ErrorView(minuit)
@@ -178,7 +176,7 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
         _core.FunctionMinimum, seed, up, [found], not verdict.valid, False, state
     )
     minuit._last_state, minuit.fcn._nfcn = minimum.state, verdict.calls
-    counts = verdict.calls, 0, *(0 for _ in _HESSIANS)
+    counts = verdict.calls, 0, 0, 0  # of the cost and of three kinds of derivatives
     minuit._fmin = util.FMin(
         minimum,
         verdict.algorithm,
