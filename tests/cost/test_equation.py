@@ -9,7 +9,7 @@ from support import exact, moments, numerical_gradient
 import finitemc as fm
 from finitemc.cost.equation import Equation
 from finitemc.cost.hooks import total_of
-from finitemc.kernels.unbiased import SLOPE
+from finitemc.kernels.unbiased.records import SLOPE
 
 
 def equation_of(total):

@@ -12,8 +12,8 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.cost.channel import Channel
 from finitemc.cost.parabola import expansion, is_gaussian
 from finitemc.cost.terms import Total
-from finitemc.kernels import unbiased
-from finitemc.kernels.unbiased import NAIVE, VARIANCE
+from finitemc.kernels.unbiased.channel import add_channel
+from finitemc.kernels.unbiased.records import NAIVE, VARIANCE
 from finitemc.model.component import EventSource
 from finitemc.model.template_source import TemplateSource
 
@@ -30,7 +30,7 @@ class Terms(NamedTuple):
 
     #: Its value, and what that would be if the MC were exact.
     vectors: Floats
-    #: Its slope's negative, its variance and its naive slope; see ``kernels.unbiased``.
+    #: Its slope's negative, its variance and its naive slope; see ``kernels.unbiased.records``.
     matrices: Floats
     #: For each fitted bin, what one data event adds to it, its factor in the skewness, and sumw2.
     rows: Floats
@@ -184,7 +184,7 @@ class _Part:
         found = Terms(
             vectors[:2], np.zeros((3, size, size)), np.zeros((len(self.bins), size + 2))
         )
-        unbiased.add_channel(
+        add_channel(
             self._layout,
             self._wholes,
             np.concatenate(numbers, axis=None),

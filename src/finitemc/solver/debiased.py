@@ -7,7 +7,7 @@ import numpy as np
 from finitemc._typing import Bools, Floats
 from finitemc.cost.equation import Equation, Terms
 from finitemc.cost.terms import Total
-from finitemc.kernels.unbiased import NAIVE, SLOPE, VARIANCE
+from finitemc.kernels.unbiased.records import NAIVE, SLOPE, VARIANCE
 from finitemc.solver.projection import (
     MC_EFFECT,
     REMAINING,

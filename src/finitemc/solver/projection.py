@@ -6,7 +6,7 @@ import numpy as np
 
 from finitemc._typing import Bools, Floats
 from finitemc.kernels.jit import inline, kernel
-from finitemc.kernels.unbiased import NAIVE, SLOPE, VARIANCE
+from finitemc.kernels.unbiased.records import NAIVE, SLOPE, VARIANCE
 
 #: What ``assess`` reports: the test's χ², with the sign of the first tested parameter's pull;
 #: the χ² between here and the root; and, in errors, how much the MC's noise changes the test.
