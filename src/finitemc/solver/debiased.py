@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from finitemc._typing import Bools, Floats
+from finitemc._typing import Bools, Floats, Ints
 from finitemc.cost.equation import Equation, Terms
 from finitemc.cost.terms import Total
 from finitemc.kernels.unbiased.records import NAIVE, SLOPE, VARIANCE
@@ -37,9 +37,8 @@ class Debiased:
         self._total, self._tested, self._setting = total, tested, (box, errors)
         self.equation = Equation(total.variant(0), box, errors)
 
-    @np.errstate(
-        all="ignore"
-    )  # far from the root anything may overflow, and then just fails
+    # Far from the root anything may overflow, and then just fails.
+    @np.errstate(all="ignore")
     def __call__(
         self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
     ) -> Minima:
@@ -78,19 +77,14 @@ class Debiased:
         return found
 
     @np.errstate(all="ignore")
-    def look(self, x: Floats, free: Bools, frame: Floats) -> tuple[float, float, Terms]:
-        """At ``x``: the signed root of the χ², how much the MC's noise matters, and the terms."""
+    def look(self, x: Floats, free: Bools) -> tuple[float, float]:
+        """At ``x``, ignoring limits: the signed root of the χ², and how much the MC's noise matters."""
         terms, report = self.equation(x, self._tested), np.empty(REPORT_SIZE)
-        roles, open_frame = (
-            np.array([free & ~self._tested, self._tested]),
-            np.full_like(frame, math.inf) * [[-1], [1], [1]],
-        )
-        assess(*terms, x, open_frame, roles, np.empty(len(x)), report)
-        return (
-            math.copysign(abs(report[STATISTIC]) ** 0.5, report[STATISTIC]),
-            report[MC_EFFECT],
-            terms,
-        )
+        roles = np.array([free & ~self._tested, self._tested])
+        unlimited = np.outer([-math.inf, math.inf], np.ones(len(x)))
+        assess(*terms, x, unlimited, roles, np.empty(len(x)), report)
+        statistic = report[STATISTIC]
+        return math.copysign(abs(statistic) ** 0.5, statistic), report[MC_EFFECT]
 
 
 def _solve(
@@ -135,11 +129,21 @@ def _within_limits(x: Floats, step: Floats, frame: Floats) -> Floats:
     )
 
 
+def _in_own_units(terms: Terms, free: Bools) -> tuple[Ints, Floats, Floats]:
+    """The free parameters that have a slope, units that make it 1, and the matrices in those."""
+    slopes = terms.matrices[NAIVE].diagonal()
+    used = np.flatnonzero(free & (slopes != 0))
+    units = np.abs(slopes[used]) ** -0.5
+    return (
+        used,
+        units,
+        terms.matrices[:, used[:, np.newaxis], used] * np.outer(units, units),
+    )
+
+
 def sandwich(terms: Terms, free: Bools) -> Floats:
     """The root's covariance, J⁻¹ V J⁻ᵀ. It is infinite where noise has cancelled the slope."""
-    used = np.flatnonzero(free & (terms.matrices[NAIVE].diagonal() != 0))
-    units = np.abs(terms.matrices[NAIVE].diagonal()[used]) ** -0.5
-    scaled = terms.matrices[:, used[:, np.newaxis], used] * np.outer(units, units)
+    used, units, scaled = _in_own_units(terms, free)
     result = np.zeros(terms.matrices.shape[1:])
     try:
         inverse = np.linalg.inv(scaled[SLOPE])
@@ -158,9 +162,7 @@ def sandwich(terms: Terms, free: Bools) -> Floats:
 
 def unresolved(terms: Terms, free: Bools) -> Bools:
     """The parameters for which what the samples seem to say may all be their noise."""
-    used = np.flatnonzero(free & (terms.matrices[NAIVE].diagonal() != 0))
-    units = np.abs(terms.matrices[NAIVE].diagonal()[used]) ** -0.5
-    scaled = terms.matrices[:, used[:, np.newaxis], used] * np.outer(units, units)
+    used, _, scaled = _in_own_units(terms, free)
     result = np.zeros(len(free), bool)
     if not np.isfinite(scaled).all():
         return free

@@ -64,11 +64,7 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
             point = (
                 problem.minimize(x, {index: place}) if sigmas else Minimum(x, 0.0, True)
             )
-            effect = (
-                engine.look(point.x, problem.free, problem.frame)[1]
-                if point.valid
-                else 0.0
-            )
+            effect = engine.look(point.x, problem.free)[1] if point.valid else 0.0
             if engine.equation.rescales_data or not effect < _NEGLIGIBLE:
                 engine.equation.check(x)
                 return chosen

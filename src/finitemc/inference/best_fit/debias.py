@@ -57,7 +57,8 @@ def debias(m: Minuit) -> Debiased:
     Parameters
     ----------
     m
-        A fitted Minuit object over finitemc's costs and Gaussian constraints. It is not changed.
+        A fitted Minuit object over finitemc's costs, and any others that are nearly
+        Gaussian. It is not changed.
 
     Examples
     --------
@@ -70,7 +71,7 @@ def debias(m: Minuit) -> Debiased:
     problem = Problem.of(m)
     x, free = best_fit(problem).x, np.flatnonzero(problem.free).tolist()
     # Constrained nuisances are many, and the MC's noise reaches them through the others.
-    main = [i for i in free if i not in problem.total.priors()] or free
+    main = sorted(set(free) - problem.total.priors().keys()) or free
     chosen = debiased(problem, main, x)
     lost = np.zeros(len(x), bool)
     if chosen is not problem:

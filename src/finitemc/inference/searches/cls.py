@@ -82,8 +82,7 @@ class _Pulls(_Profile):
         return max(self._pull(0.0) - self._pull(strength), 0.0)
 
     def _pull(self, strength: float) -> float:
-        x, problem = self.held(strength).x, self.problem
-        return self._engine.look(x, problem.free, problem.frame)[0]
+        return self._engine.look(self.held(strength).x, self.problem.free)[0]
 
     @functools.cached_property
     def _engine(self) -> Debiased:

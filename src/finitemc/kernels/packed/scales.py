@@ -7,6 +7,7 @@ from finitemc.kernels.jit import inline
 from finitemc.kernels.modifiers import blend, factor
 from finitemc.kernels.objective import FISHER
 from finitemc.kernels.packed.layout import Visit
+from finitemc.kernels.structs import Reals
 from finitemc.kernels.vectors import add_scaled, set_scaled
 
 
@@ -32,6 +33,15 @@ def find_scales(visit: Visit) -> None:
 
 
 @inline
+def _shape(visit: Visit, s: int) -> tuple[int, Reals, float, float]:
+    """A shape's template, its blend, and the slopes summed against its two rows."""
+    channel = visit.channel
+    sums = visit.room + (channel.at_pieces + channel.at_shape_sums + 2 * s)
+    blends = visit.room + (channel.at_blends + 4 * s)
+    return channel.shape_templates[s], blends, sums[0], sums[1]
+
+
+@inline
 def add_gradient(visit: Visit) -> None:
     """Add the templates' gradient, from the first piece's sums.
 
@@ -41,14 +51,7 @@ def add_gradient(visit: Visit) -> None:
     scales, piece = visit.room + channel.at_scales, visit.room + channel.at_pieces
     sums = piece + channel.at_template_sums
     for s in range(channel.shapes):
-        j, weights = (
-            channel.shape_templates[s],
-            visit.room + (channel.at_blends + 4 * s),
-        )
-        odd, even = (
-            piece[channel.at_shape_sums + 2 * s],
-            piece[channel.at_shape_sums + 2 * s + 1],
-        )
+        j, weights, odd, even = _shape(visit, s)
         sums[2 * j] += weights[0] * odd + weights[1] * even
         gradient[places[channel.shape_parameters[s]]] += scales[j] * (
             odd + weights[2] * even
@@ -72,14 +75,7 @@ def bend_scales(visit: Visit) -> None:
     piece, factors = visit.room + channel.at_pieces, visit.room + channel.at_factors
     sums, exact = piece + channel.at_template_sums, visit.request.order > FISHER
     for s in range(channel.shapes if exact else 0):
-        j, weights = (
-            channel.shape_templates[s],
-            visit.room + (channel.at_blends + 4 * s),
-        )
-        odd, even = (
-            piece[channel.at_shape_sums + 2 * s],
-            piece[channel.at_shape_sums + 2 * s + 1],
-        )
+        j, weights, odd, even = _shape(visit, s)
         p = places[channel.shape_parameters[s]]
         by_scale[j * length + p] += odd + weights[2] * even
         matrix[p * stride + p] += (
