@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-import os
 from pathlib import Path
 
 import pytest
@@ -163,7 +162,6 @@ def test_an_import_loads_nothing_heavy():
     } & set(loaded)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs /dev/null")
 def test_without_a_writable_cache():
     # Permissions do not stop root, so this tells Numba itself that no folder is writable.
     script = """if True:
@@ -172,8 +170,8 @@ def test_without_a_writable_cache():
             raise PermissionError
         caching._CacheLocator.ensure_cache_path = refuse
         import finitemc as fm
+        fm.kernels.cache.folders = list
         events = fm.Reweighted({"x": [0.5, 0.7]}, lambda x, *, s=1.0: s * x, "x")
         print(fm.PoissonBinnedNLL(([0], [0, 1]), events)(5.0))
     """
-    environment = {**os.environ, "XDG_CACHE_HOME": "/dev/null", "NUMBA_CACHE_DIR": ""}
-    assert float(run_python("-c", script, env=environment)) == pytest.approx(6)
+    assert float(run_python("-c", script)) == pytest.approx(6)

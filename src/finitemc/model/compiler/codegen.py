@@ -4,17 +4,11 @@ The source holds operations and numbered variables only: no name, constant or ot
 the user's. Its hash is its key, so no function ever meets another one's kernel.
 """
 
-import contextlib
 import functools
 import hashlib
-import os
 import sys
-import tempfile
 import threading
 import types
-from pathlib import Path
-
-import numba
 
 from finitemc.kernels.blocks import routine_address
 from finitemc.kernels.events import CHUNK
@@ -100,28 +94,7 @@ def routine(program: Program) -> int:
     with _lock:
         if name not in sys.modules:
             module = types.ModuleType(name)
-            # Numba caches only what has a file. The code that runs is the text in memory.
-            exec(compile(text, _store(name, text), "exec"), module.__dict__)
+            exec(compile(text, f"<{name}>", "exec"), module.__dict__)
             sys.modules[name] = module
         # Without fused multiply-adds, the user's arithmetic rounds exactly as in NumPy.
         return routine_address(sys.modules[name].weigh, fastmath=False)
-
-
-def _store(name: str, text: str) -> str:
-    """The path of a file that holds the text, or a mere label if none can be written."""
-    with contextlib.suppress(OSError, RuntimeError):
-        base = (
-            numba.config.CACHE_DIR
-            or os.environ.get("XDG_CACHE_HOME")
-            or Path.home() / ".cache"
-        )
-        path = Path(base, "finitemc", f"{name}.py")
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(
-                "w", dir=path.parent, delete=False
-            ) as file:
-                file.write(text)
-            Path(file.name).replace(path)
-        return str(path)
-    return f"<{name}>"
