@@ -98,12 +98,20 @@ def studies(session):
     session.install("-e", ".[plot]")
     for name in session.posargs or [
         "fits",
+        "weights",
         "debiasing",
         "calibration",
         "goodness",
         "limits",
     ]:
         session.run("python", f"studies/{name}.py")
+
+
+@nox.session(default=False)
+def root(session):
+    """Compare expressions with ROOT's TTree::Draw."""
+    session.install("-e", ".", "root")
+    session.run("python", "studies/root_draw.py")
 
 
 @nox.session(default=False)

@@ -56,6 +56,7 @@ PUBLIC = {
 }
 LAYERS = [
     {"_typing", "_messages"},
+    {"_arguments"},
     {"kernels", "binning"},
     {"model", "likelihoods", "_execution"},
     {"cost"},
@@ -106,7 +107,7 @@ def test_imports_point_one_way():
         for part in layer:
             assert imports(part) <= below | {"plot"}, part
         below |= layer
-    assert imports("plot") == LAYERS[0]
+    assert imports("plot") == LAYERS[0] | LAYERS[1]
     assert {
         path.stem for path in PACKAGE.iterdir() if not path.name.startswith("__")
     } == {*below, "plot", "py"}

@@ -51,7 +51,7 @@ def listing(items: Iterable[str], total: int | None = None, most: int = 8) -> st
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known names closest to a misspelt one."""
     known = list(known)
-    if close := difflib.get_close_matches(name, known, n=4):
+    if close := difflib.get_close_matches(str(name)[:200], known, n=4):
         return f"Nearest names: {listing(map(repr, close))}."
     return f"Available: {listing(map(repr, known)) or 'none'}."
 

@@ -12,6 +12,7 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import ArrayLike
 
+from finitemc._arguments import numbers
 from finitemc._typing import Floats
 from finitemc.kernels import pointwise, threads
 from finitemc.kernels.blocks import BLOCK, Likelihood, routine_address
@@ -66,7 +67,14 @@ def poisson(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike = 0.0) -> Floats:
 def _evaluate(
     likelihood: Likelihood, options: tuple[float, ...], *inputs: ArrayLike
 ) -> Floats:
-    arrays = np.broadcast_arrays(*(np.asarray(each, np.float64) for each in inputs))
+    arrays: Any = list(map(numbers, ("k", "sumw", "sumw2"), inputs))
+    try:
+        arrays = np.broadcast_arrays(*arrays)
+    except ValueError:
+        shapes = [each.shape for each in arrays]
+        raise ValueError(
+            f"k, sumw and sumw2 must broadcast, but have the shapes {shapes}."
+        ) from None
     k, sumw, sumw2 = (array.flatten() for array in arrays)
     for name, array, least in (
         ("k", k, 0),
@@ -87,7 +95,7 @@ def _evaluate(
         )
 
     threads.each(task, range(0, len(k), _BINS_PER_PIECE))
-    return out.reshape(arrays[0].shape)[()]
+    return out.reshape(arrays[0].shape)[()]  # type: ignore[no-any-return]
 
 
 # Numba wants these signatures to match their lambdas, annotations included.

@@ -53,6 +53,7 @@ COMPILED = [
     lambda x, *, a=1.0: np.interp(a * x, [0.1, 0.5, 1.0], [1, 3, 2]),
     lambda x, *, a=1.0: a * stats.norm.pdf(x) * SPLINE(x),
     in_place,
+    lambda x, *, a=1.0: x * a if isinstance(a, float) else 2 * x * a,
 ]
 THROUGH_NUMPY = {
     "gamma of a parameter": lambda x, *, a=1.0: special.gamma(a + x),
@@ -60,7 +61,9 @@ THROUGH_NUMPY = {
     "Python if": lambda x, *, a=1.0: x * a if a > 1.1 else x + a,
     "math.exp": lambda x, *, a=1.0: x * math.exp(a),
     "np.sum": lambda x, *, a=1.0: 900 * x**a / np.sum(x**a),
-    "other weights": lambda x, *, a=1.0: x * a if isinstance(a, float) else 2 * x * a,
+    "uses type": lambda x, *, a=1.0: (
+        2 * x * a if type(a) is not np.float64 and type(a) is not float else x * a
+    ),
 }
 
 
@@ -233,7 +236,7 @@ def test_only_components_whose_parameters_changed_are_summed(monkeypatch):
 def test_a_power_of_a_column_is_one_exp():
     program = fm.Reweighted(
         EVENTS, lambda x, *, gamma=2.0: (x / 100) ** -gamma, "x"
-    )._trace.program
+    )._weight._trace.program
     assert {node.operation for node in program.nodes} == {
         "column",
         "input",

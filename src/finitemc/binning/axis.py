@@ -1,7 +1,7 @@
 """One axis of a histogram, whatever library it came from."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import boost_histogram as bh
@@ -65,6 +65,29 @@ class Axis:
         """The bins that are not flow bins."""
         return slice(int(self.underflow), self.underflow + self.size)
 
+    @property
+    def grows(self) -> bool:
+        """Whether it gets a category when that is filled, so that one it lacks is empty."""
+        growing = self.original is not None and self.original.traits.growth
+        return growing and self.categories is not None
+
+    def grown_by(self, other: "Axis") -> "Axis":
+        """With the other's categories too, if it grows."""
+        ours = self.categories or ()
+        new = [each for each in other.categories or () if each not in ours]
+        kind = int if isinstance(self.original, bh.axis.IntCategory) else str
+        if not (
+            self.grows
+            and new
+            and (kind is str or all(re.fullmatch(r"-?\d+", x) for x in new))
+        ):
+            return self
+        build: Any = hist.axis.IntCategory if kind is int else hist.axis.StrCategory
+        labels = [*map(kind, ours), *map(kind, new)]
+        original = build(labels, growth=True, name=self.name, label=self.label)
+        edges = np.arange(len(labels) + 1.0)
+        return replace(self, edges=edges, categories=(*ours, *new), original=original)
+
     def same_as(self, other: "Axis") -> bool:
         """Whether the two are equal in every respect."""
         ours, theirs = (
@@ -73,19 +96,23 @@ class Axis:
         return type(self.original) is type(other.original) and ours == theirs
 
     def order_in(self, other: "Axis") -> Ints:
-        """Where each of these bins stands on ``other``; a ``ValueError`` says why not."""
+        """Where each of these bins stands on ``other``, or −1; a ``ValueError`` says why not."""
         if (self.categories is None) != (other.categories is None):
             raise ValueError("categories on one side and edges on the other")
         if self.categories is not None and other.categories is not None:
             if self.categories == other.categories:
                 return np.arange(self.size)
             places = {category: i for i, category in enumerate(other.categories)}
-            if len(places) != other.size or sorted(places) != sorted(self.categories):
+            ours = set(self.categories)
+            fits = places.keys() <= ours if other.grows else places.keys() == ours
+            if len(places) != other.size or len(ours) != self.size or not fits:
                 raise ValueError(
                     f"the categories {listing(map(repr, other.categories))} "
                     f"against the data's {listing(map(repr, self.categories))}"
                 )
-            return np.array([places[category] for category in self.categories])
+            return np.array(
+                [places.get(each, -1) for each in self.categories], np.int64
+            )
         if self.size != other.size:
             raise ValueError(f"{other.size} bins against the data's {self.size}")
         if not np.array_equal(self.edges, other.edges):
@@ -116,6 +143,11 @@ class Axis:
                 places.get(_category(value), self.size) for value in found.tolist()
             ]
             return np.array(lookup, np.int64)[inverse]
+        if column.dtype.kind not in "buif":
+            raise TypeError(
+                f"An axis with edges takes numbers, and not a column of {column.dtype}. Text "
+                "needs data with an axis of categories."
+            )
         values: Any = np.asarray(column, np.float64)
         if isinstance(self.original, bh.axis.Regular | bh.axis.Variable):
             return np.asarray(self.original.index(values), np.int64)

@@ -1,14 +1,18 @@
 """Private float64 copies of whatever users pass as a histogram."""
 
+import contextlib
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import boost_histogram as bh
 import hist
 import numpy as np
 
+from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.axis import Axis, from_edges
+from finitemc.binning.columns import as_table, refuse_lazy
 
 
 class Contents(NamedTuple):
@@ -21,28 +25,61 @@ class Contents(NamedTuple):
     axes: tuple[Axis, ...] | None = None
     #: Whether the input is known to hold something other than counts.
     weighted: bool = False
+    #: The index of a pandas Series.
+    labels: tuple[Any, ...] | None = None
+    #: Whether it came as two arrays, which may have been meant as ``sumw`` and ``sumw2``.
+    stacked: bool = False
 
-    def split(self, ndim: int) -> "Contents":
+    def split(self, ndim: int, subject: str) -> "Contents":
         """Take a last axis of 2 beyond ``ndim`` as ``sumw, sumw2``."""
-        if self.axes is None and self.values.shape[ndim:] == (2,):
-            return Contents(self.values[..., 0], self.values[..., 1])
-        return self
+        if (
+            self.axes is not None
+            or self.variances is not None
+            or self.values.shape[ndim:] != (2,)
+        ):
+            return self
+        if self.stacked:
+            warn(
+                f"{subject} is two arrays of two numbers, and each is taken as one bin's sumw and "
+                "sumw2. Pass np.array of them if that is meant. Else put samples into a dict, "
+                "or pass fm.Template(sumw, variance=sumw2)."
+            )
+        return Contents(self.values[..., 0], self.values[..., 1], labels=self.labels)
 
 
 def read(source: Any, subject: str) -> Contents:
-    """Copy a UHI histogram, a ``numpy.histogram`` result or an array."""
+    """Copy a UHI histogram, a ``numpy.histogram`` result, an array or a table of moments."""
     if isinstance(source, Contents):
         return source
+    refuse_lazy(source, subject)
     if hasattr(source, "variances") and hasattr(source, "axes"):
         return _from_uhi(source, subject)
     if isinstance(source, tuple) and (edges := _numpy_edges(source)):
         axes = tuple(from_edges(each, subject) for each in edges)
         return Contents(as_floats(source[0], subject), None, axes)
-    if getattr(getattr(source, "dtype", None), "names", None) == ("value", "variance"):
-        return Contents(
-            as_floats(source["value"], subject), as_floats(source["variance"], subject)
-        )
-    return Contents(as_floats(source, subject))
+    index: Any = getattr(source, "index", None)
+    labels = tuple(index) if hasattr(index, "nlevels") else None
+    table = None if isinstance(source, Mapping) else as_table(source)
+    if table is not None and (pair := _moments_among(table)):
+        values, variances = (as_floats(table[name], subject) for name in pair)
+        return Contents(values, variances, labels=labels)
+    values = as_floats(source, subject)
+    stacked = (
+        isinstance(source, list | tuple)
+        and len(source) == 2
+        and values.ndim > 1
+        and not isinstance(source[0], list if type(source) is tuple else list | tuple)
+    )
+    return Contents(values, labels=labels, stacked=stacked)
+
+
+def _moments_among(table: Mapping[str, Any]) -> tuple[str, str] | None:
+    """The columns of values and of variances, if a table has just those."""
+    names = {name.lower(): name for name in table}
+    for pair in ("value", "variance"), ("values", "variances"), ("sumw", "sumw2"):
+        if len(table) == 2 and set(pair) == names.keys():
+            return names[pair[0]], names[pair[1]]
+    return None
 
 
 def as_floats(source: Any, subject: str) -> Floats:
@@ -51,7 +88,9 @@ def as_floats(source: Any, subject: str) -> Floats:
         raise ValueError(f"{subject} is a masked array. Fill it, and set cost.mask.")
     try:
         array = np.asarray(source)
-    except ValueError:
+        if array.dtype == object and all(isinstance(x, Real) for x in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError):
         array = np.array(None)
     if array.dtype.kind not in "buif" or array.ndim == 0 or array.size == 0:
         raise TypeError(
@@ -65,10 +104,11 @@ def as_floats(source: Any, subject: str) -> Floats:
 def _numpy_edges(result: tuple[Any, ...]) -> list[Any] | None:
     if len(result) < 2 or not hasattr(result[1], "__len__"):
         return None
-    wanted = [(size + 1,) for size in np.shape(result[0])]
     for edges in (list(result[1:]), list(result[1])):
-        if len(edges) == len(wanted) and [np.shape(each) for each in edges] == wanted:
-            return edges
+        with contextlib.suppress(ValueError):  # lists of unequal lengths
+            wanted = [(size + 1,) for size in np.shape(result[0])]
+            if len(edges) == len(wanted) and list(map(np.shape, edges)) == wanted:
+                return edges
     return None
 
 
@@ -99,14 +139,22 @@ def _from_uhi(source: Any, subject: str) -> Contents:
     return Contents(values, as_floats(variances, subject) if stored else None, axes)
 
 
-def by_name(model: Any) -> dict[str, Any]:
-    """The samples of a mapping, of a ``hist.Stack``, or a single one."""
+def by_name(model: Any, shape: tuple[int, ...] = ()) -> dict[str, Any]:
+    """The samples of a mapping, of a table or of a ``hist.Stack``, or a single one.
+
+    A table that has the data's ``shape`` is one sample in two dimensions.
+    """
+    refuse_lazy(model, "the model")
     if isinstance(model, Mapping):
         samples = dict(model)
+    elif (table := _samples_among(model, shape)) is not None:
+        samples = dict(table)
     else:
         parts = list(model) if isinstance(model, hist.Stack) else [model]
+        names = (getattr(part, "name", None) for part in parts)
         samples = {
-            getattr(part, "name", None) or f"x{i}": part for i, part in enumerate(parts)
+            f"x{i}" if name in (None, "") else str(name): part
+            for i, (name, part) in enumerate(zip(names, parts, strict=True))
         }
         if len(samples) < len(parts):
             raise ValueError("Histograms in the stack share a name. Give each its own.")
@@ -116,3 +164,15 @@ def by_name(model: Any) -> dict[str, Any]:
         if not isinstance(name, str):
             raise TypeError(f"Sample names must be strings, not {name!r}.")
     return samples
+
+
+def _samples_among(model: Any, shape: tuple[int, ...]) -> Mapping[str, Any] | None:
+    table = as_table(model)
+    if table is None or _moments_among(table):
+        return None
+    if not all(
+        isinstance(name, str) for name in getattr(model, "columns", ())
+    ) and hasattr(model, "iloc"):
+        return None  # pandas has numbered the columns of an array
+    whole = len(shape) == 2 and shape[1] != 2 and getattr(model, "shape", None) == shape
+    return None if whole else table

@@ -1,28 +1,44 @@
 """The data's bins, to which everything else is aligned."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import hist
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from finitemc._messages import listing
+from finitemc._arguments import one_of
+from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.axis import Axis
 from finitemc.binning.contents import Contents
 
 
+def _rises(labels: Sequence[Any]) -> bool:
+    """Text has no order that bins would have to follow."""
+    try:
+        return isinstance(labels[0], str) or list(labels) == sorted(labels)
+    except TypeError:
+        return True
+
+
 class Grid:
     """Axes and a rule for their flow bins. Arrays on it are flat, in C order."""
 
-    def __init__(self, axes: Sequence[Axis], flow: str, has_edges: bool = True) -> None:
-        if flow not in ("drop", "fold", "keep"):
-            raise ValueError(f"flow must be 'drop', 'fold' or 'keep', not {flow!r}.")
+    def __init__(
+        self,
+        axes: Sequence[Axis],
+        flow: str,
+        has_edges: bool = True,
+        labels: tuple[Any, ...] | None = None,
+    ) -> None:
+        one_of("flow", flow, "drop", "fold", "keep")
         self.axes = tuple(axes)
         self.flow = flow
         self.has_edges = has_edges
+        #: The index of the pandas Series that the data came as.
+        self.labels = labels
         keep = flow == "keep"
         #: Per axis, how many bins come before the first regular one.
         self.leading = tuple(int(keep and axis.underflow) for axis in axes)
@@ -30,24 +46,6 @@ class Grid:
             axis.size + keep * (axis.underflow + axis.overflow) for axis in axes
         )
         self.size = math.prod(self.shape)
-
-    @classmethod
-    def of(cls, data: Contents, templates: Iterable[Contents], flow: str) -> Self:
-        """The data's grid. A bare array borrows the axes of the first template with any."""
-        templates = list(templates)
-        for contents in (data, *templates):
-            if contents.axes is not None:
-                return cls(contents.axes, flow)
-        shape = data.values.shape
-        two_bins = any(each.values.shape == (*shape, 2) for each in templates)
-        if (
-            len(shape) > 1
-            and shape[-1] == 2
-            and not two_bins
-            and data.variances is None
-        ):
-            shape = shape[:-1]
-        return cls([Axis(np.arange(size + 1.0)) for size in shape], flow, False)
 
     def same_as(self, other: "Grid") -> bool:
         """Whether both put every event into the same bin."""
@@ -67,7 +65,7 @@ class Grid:
 
     def align(self, contents: Contents, subject: str) -> tuple[Floats, Floats | None]:
         """Checked values and variances on this grid."""
-        contents = contents.split(len(self.axes))
+        contents = self._by_labels(contents.split(len(self.axes), subject), subject)
         values = self._arrange(contents.values, contents.axes, subject)
         self.refuse(~np.isfinite(values), values, f"{subject} is not finite")
         if contents.variances is None:
@@ -79,6 +77,36 @@ class Grid:
             f"The variance of {subject} is negative or not finite",
         )
         return values, variances
+
+    def _by_labels(self, contents: Contents, subject: str) -> Contents:
+        """A Series' rows in the order of the data's, or of their categories."""
+        theirs = contents.labels
+        if theirs is None:
+            return contents
+        ours = self.labels or self.axes[0].categories
+        if ours and sorted(map(str, ours)) == sorted(set(map(str, theirs))):
+            place = {str(label): i for i, label in enumerate(theirs)}
+            order = [place[str(label)] for label in ours]
+            variances = (
+                None if contents.variances is None else contents.variances[order]
+            )
+            contents, theirs = Contents(contents.values[order], variances), ours
+        if self.has_edges and not _rises(theirs):
+            warn(
+                f"The index of {subject} is not in rising order, but its rows are taken as the "
+                "bins from left to right. Use sort_index(), or pass to_numpy()."
+            )
+        elif (
+            ours
+            and ours != theirs
+            and set(map(str, ours)) & set(map(str, theirs))
+            and isinstance(theirs[0], str)
+        ):
+            warn(
+                f"The index of {subject} is not the data's, so its rows are matched by position. "
+                "Use reindex(), or pass to_numpy()."
+            )
+        return contents
 
     def refuse(
         self,
@@ -107,6 +135,16 @@ class Grid:
                 "Project one of them."
             )
         order = self.axis_order([axis.name for axis in axes])
+        titles = [axis.label for axis in self.axes], [axes[i].label for i in order]
+        if (
+            titles[0] != titles[1]
+            and sorted(titles[0]) == sorted(titles[1])
+            and all(titles[0])
+        ):
+            warn(
+                f"The axes of {subject} have the labels {titles[1]}, and the data's {titles[0]}. "
+                "They are matched by name or position, not by label. Transpose one of them."
+            )
         array = array.transpose(order)
         for dimension, (ours, place) in enumerate(zip(self.axes, order, strict=True)):
             try:
@@ -128,7 +166,9 @@ class Grid:
 
     def _along(self, array: Floats, ours: Axis, theirs: Axis) -> Floats:
         """Reorder the first dimension, and apply the flow rule to it."""
-        inner = array[theirs.inner][ours.order_in(theirs)]
+        order = ours.order_in(theirs)
+        inner = np.zeros((len(order), *array.shape[1:]))
+        inner[order >= 0] = array[theirs.inner][order[order >= 0]]
         below, above = array[: theirs.inner.start], array[theirs.inner.stop :]
         if self.flow == "fold":
             if ours.categories is not None and (below.any() or above.any()):
@@ -189,6 +229,15 @@ class Grid:
                 f"A mask must be booleans of shape {self.shape}, or booleans or indices "
                 f"along the first axis. This one has the shape {array.shape}: {error}."
             ) from None
+        if (
+            indices
+            and len(array) == self.shape[0] > 1
+            and set(array.tolist()) <= {0, 1}
+        ):
+            warn(
+                f"The mask {listing(map(str, array))} is taken as the indices of the bins to keep. "
+                "If it says yes or no for each bin, pass booleans."
+            )
         return kept.ravel()
 
     def describe(self, flat: int) -> str:

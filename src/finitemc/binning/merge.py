@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from finitemc._arguments import real, wrong
 from finitemc._messages import nearest
 from finitemc._typing import Floats
 from finitemc.binning.contents import by_name, read
 from finitemc.binning.grid import Grid
+from finitemc.binning.layout import grid_for
 from finitemc.binning.moments import effective_counts, simulated
 
 
@@ -36,13 +38,13 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
     >>> merge_bins(([20, 3, 4, 5, 1], [0, 1, 2, 3, 4, 5]), 10)
     array([0., 1., 5.])
     """
-    if not min_events > 0:
+    if not real("min_events", min_events) > 0:
         raise ValueError(f"min_events must be positive, not {min_events}.")
     samples = {
         f"sample {name!r}": read(sample, f"sample {name!r}")
         for name, sample in by_name(mc).items()
     }
-    grid = Grid.of(next(iter(samples.values())), samples.values(), "drop")
+    grid = grid_for(next(iter(samples.values())), list(samples.values()), "drop")
     place = _position(grid, axis)
     total = np.sum(
         [simulated(each, grid, name) for name, each in samples.items()], axis=0
@@ -70,6 +72,8 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
 
 
 def _position(grid: Grid, axis: int | str) -> int:
+    if not isinstance(axis, str | int | np.integer):
+        raise wrong("axis", "a position or a name", axis)
     names = [each.name for each in grid.axes]
     if isinstance(axis, str) and axis not in names:
         raise ValueError(

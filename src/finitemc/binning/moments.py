@@ -21,7 +21,7 @@ def simulated(
     variance: str | ArrayLike | None = None,
 ) -> Floats:
     """``sumw`` and ``sumw2`` with shape (2, bins). A variance is never guessed."""
-    contents = contents.split(len(grid.axes))
+    contents = contents.split(len(grid.axes), subject)
     if isinstance(variance, str):
         stated = {"poisson": contents.values, "zero": np.zeros_like(contents.values)}
         contents = contents._replace(variances=stated[variance])
@@ -66,12 +66,6 @@ def observed(
 ) -> tuple[Floats, Floats | None]:
     """The data's values, and their variances if Bohm–Zech scaling is to use them."""
     values, variances = grid.align(contents, "the data")
-    grid.refuse(
-        values < 0,
-        values,
-        "The data are negative",
-        "Fit the observed counts, and put what was subtracted into the model.",
-    )
     if weighted:
         if variances is None or not (values * variances).any():
             raise ValueError(
@@ -79,17 +73,29 @@ def observed(
                 "none. Fill them with Weight storage, or pass a last axis of 2."
             )
         return values, variances
+    grid.refuse(
+        values < 0,
+        values,
+        "The data are negative",
+        "Fit the observed counts, and put what was subtracted into the model. For sWeights, "
+        "pass weighted_data=True.",
+    )
     if weighted is None:
         if variances is None:
             found = " (their storage has lost them)" if contents.weighted else ""
         else:
             differ = ~np.isclose(variances, values, rtol=1e-6, atol=1e-9)
             found = f" in {grid.list_bins(differ, variances)}" if differ.any() else ""
+        guessed = contents.axes is None and contents.values.shape != grid.shape
+        assumed = (
+            f" The last axis of their shape {contents.values.shape} is taken as values and "
+            "variances. If it holds two bins, pass a histogram, or (counts, edges of each axis)."
+        )
         if found:
             warn(
                 f"The data's variances differ from their values{found}. They are fitted "
                 "as counts. Pass weighted_data=False if that is meant, or "
-                "weighted_data=True for Bohm–Zech scaling."
+                f"weighted_data=True for Bohm–Zech scaling.{assumed * guessed}"
             )
     return values, None
 

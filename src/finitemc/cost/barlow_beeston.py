@@ -5,10 +5,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from finitemc._arguments import one_of
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.moments import effective_counts
-from finitemc.cost import checks
 from finitemc.cost.base import BinnedCost, Empty, Flow
 from finitemc.cost.channel import Channel
 from finitemc.cost.form import Form
@@ -52,7 +52,7 @@ class BarlowBeestonNLL(BinnedCost):
         weighted_data: bool | None = None,
         verbose: int = 0,
     ) -> None:
-        raw = checks.one_of("counts", counts, "effective", "raw") == "raw"
+        raw = one_of("counts", counts, "effective", "raw") == "raw"
         self._form = _BarlowBeestonForm(BARLOW_BEESTON, raw=raw)
         super().__init__(
             data,

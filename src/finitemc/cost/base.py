@@ -6,9 +6,9 @@ import hist
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from finitemc._arguments import count, one_of
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
-from finitemc.binning.grid import Grid
 from finitemc.binning.moments import bohm_zech_scale, observed
 from finitemc.cost import checks
 from finitemc.cost.channel import Channel
@@ -58,10 +58,11 @@ class BinnedCost(ChannelCost):
         weighted_data: bool | None = None,
         verbose: int = 0,
     ) -> None:
-        checks.one_of("empty", empty, "warn", "skip", "raise", "pseudo_event")
-        checks.one_of("weighted_data", weighted_data, None, True, False)
-        contents, components = read(data, "the data"), Components(model)
-        grid = Grid.of(contents, components.histograms, flow)
+        one_of("empty", empty, "warn", "skip", "raise", "pseudo_event")
+        one_of("weighted_data", weighted_data, None, True, False)
+        contents = read(data, "the data")
+        components = Components(model, contents)
+        grid = components.grid(flow)
         counts, variances = observed(contents, grid, weighted_data)
         channel = Channel(
             self._form,
@@ -76,7 +77,10 @@ class BinnedCost(ChannelCost):
         )
         channel = channel.but(form=self._form.checked(channel))
         self._mask: NDArray[Any] | None = None
-        self._declare(channel.parameters, verbose)
+        self._declare(
+            channel.parameters,
+            count("verbose", +verbose if verbose is True else verbose),
+        )
         self._hold(channel)
         if empty == "warn":
             checks.warn_left_out(grid, counts, channel.active)

@@ -85,6 +85,19 @@ class Channel:
         """The data as the likelihood sees them: in its bins, and scaled."""
         return (self.counts * self.scale)[self.bins]
 
+    @property
+    def fittable(self) -> Self:
+        """Itself. Weighted data may be negative until a mask is set, but no longer."""
+        if self.variances is not None:
+            self.grid.refuse(
+                (self.counts < 0) & self.active,
+                self.counts,
+                "The weighted data are negative",
+                "Merge bins until all are positive. Or leave these out with cost.mask, which "
+                "biases a fit upwards if they are many.",
+            )
+        return self
+
     @cached_property
     def constant(self) -> float:
         """What the kernels leave out of −ln L. Variants go without."""
@@ -93,7 +106,7 @@ class Channel:
     @cached_property
     def table(self) -> Table:
         """The templates and the data, packed for the kernels."""
-        return Table(self)
+        return Table(self.fittable)
 
     @cached_property
     def inert(self) -> list[str]:

@@ -1,7 +1,6 @@
 """The rules for awkward bins, and their messages."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,21 +12,10 @@ from finitemc.model.component import Source
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents
 
-T = TypeVar("T")
-
 _EMPTY_REMEDY = (
     "Merge bins (fm.merge_bins), simulate more events, or choose empty='skip' or "
     "empty='pseudo_event'."
 )
-
-
-def one_of(name: str, value: T, *choices: object) -> T:
-    """Return an argument, if it is one of its choices."""
-    if value not in choices:
-        raise ValueError(
-            f"{name} must be one of {listing(map(repr, choices))}, not {value!r}."
-        )
-    return value
 
 
 def apply_empty_rule(rule: str, model: Model, counts: Floats, grid: Grid) -> Model:

@@ -16,11 +16,11 @@ def constrained(cost: Any) -> Sum:
     A systematic gets one however many channels share it, also when constrained costs are
     added or constrained again. One that a ``NormalConstraint`` covers gets none.
 
-    Like every sum in iminuit, the result is in units of χ² and has ``errordef`` 1.
+    A list of costs is added up. Like every sum in iminuit, the result is in units of χ² and has ``errordef`` 1.
     """
-    loose = _unconstrained(total_of(cost))
-    if not loose:
-        return Sum(cost)
+    cost = Sum(cost)
+    if not (loose := _unconstrained(total_of(cost))):
+        return cost  # type: ignore[no-any-return]
     centres, widths = zip(*loose.values(), strict=True)
     return Sum(cost, SystematicConstraints(list(loose), centres, widths))
 

@@ -15,6 +15,7 @@ import numba
 import numpy as np
 from iminuit.util import describe, gradient
 
+from finitemc._arguments import named_values, numbers, wrong
 from finitemc._typing import Floats
 from finitemc.cost.channel import Channel
 from finitemc.cost.terms import Foreign, Gaussian, Offset, Term, Total
@@ -60,11 +61,17 @@ class NamedCost(Cost):  # type: ignore[misc]
 
     def _vector(self, args: Any) -> Floats:
         """Values in order, alone or as one array, or by name."""
-        if type(args) is not tuple and isinstance(args, Mapping):
+        if type(args) is tuple and len(args) == 1 and type(args[0]) is not float:
+            args = args[0]
+        if (
+            type(args) not in (tuple, np.ndarray)
+            and (named := named_values(args)) is not None
+        ):
+            args = named
             if missing := [name for name in self._declared if name not in args]:
                 raise ValueError(f"No values are given for the parameters {missing}.")
             args = [args[name] for name in self._declared]
-        x = np.array(args, np.float64).ravel()
+        x: Floats = numbers("The parameters' values", args).ravel()
         if len(x) != self._size:
             raise ValueError(
                 f"Got {len(x)} values for the {self._size} parameters "
@@ -78,6 +85,8 @@ class NamedCost(Cost):  # type: ignore[misc]
                 value = self._evaluate(struct.pack(self._format, *args))
             except ValueError as error:
                 value = _nan_if_lost(args, error)
+            except struct.error:
+                value = self._value(args)
         else:
             value = self._value(args)
         if self._verbose >= 1:
@@ -146,6 +155,8 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
 
     def __init__(self, *items: Any) -> None:
         self._items = _without_repeats(_flattened(items))
+        if not self._items:
+            raise ValueError("There is no cost to add up. Pass at least one.")
         self._declare(_parameters_of(self._items), max(c.verbose for c in self._items))
         place = {name: index for index, name in enumerate(self._declared)}
         self._maps = [[place[name] for name in describe(c)] for c in self._items]
@@ -179,8 +190,12 @@ def _flattened(items: Sequence[Any]) -> list[Any]:
     for item in items:
         if isinstance(item, Real):
             flat += [Constant(float(item))] * bool(item)
+        elif isinstance(item, CostSum | list | tuple):
+            flat += _flattened(list(item))
+        elif isinstance(item, Cost):
+            flat.append(item)
         else:
-            flat += list(item) if isinstance(item, CostSum) else [item]
+            raise wrong("Each term of a sum", "a cost or a number", item)
     return flat
 
 

@@ -13,6 +13,7 @@ from finitemc.cost.form import POISSON_FORM
 from finitemc.cost.packed import Packed
 from finitemc.kernels.blocks import FLOOR
 from finitemc.kernels.objective import EXACT, GRADIENT, VALUE
+from finitemc.model.component import Source
 from finitemc.model.parameters import Parameter
 
 
@@ -162,6 +163,21 @@ class Total:
         sources = (each for term, _ in self.channels for each in term.model.sources)
         names = {name for source in sources for name in source.may_jump()}
         return [i for i, name in enumerate(self.parameters) if name in names]
+
+    @cached_property
+    def _with_functions(self) -> list[tuple[Source, Ints]]:
+        return [
+            (source, places[own])
+            for term, places in self.channels
+            for source, own in zip(
+                term.samples.sources, term.samples.indices, strict=True
+            )
+            if getattr(source, "function", True)
+        ]
+
+    def is_faithful(self, x: Floats) -> bool:
+        """Whether all sources compute the user's functions at ``x``. Each that does not warns."""
+        return all([source.is_faithful(x[at]) for source, at in self._with_functions])  # noqa: C419
 
     def priors(self) -> dict[int, tuple[float, float]]:
         """Centre and width by the place of each constrained parameter."""

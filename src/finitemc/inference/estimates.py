@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any, Literal, Self
 
+from finitemc._arguments import numbers, real
+
 #: The probability within ±1σ.
 ONE_SIGMA = math.erf(math.sqrt(0.5))
 
@@ -74,11 +76,16 @@ class Interval(tuple[float, float]):
 
 def checked_level(cl: float) -> float:
     """Return a confidence level, if it is one."""
-    if not 0 < cl < 1:
+    if not 0 < real("cl", cl) < 1:
         raise ValueError(
             f"cl is a probability between 0 and 1, such as 0.95, not {cl}."
         )
-    return cl
+    return float(cl)
+
+
+def checked_levels(levels: Any) -> list[float]:
+    """One confidence level or several."""
+    return list(map(checked_level, numbers("levels", levels).ravel().tolist()))
 
 
 def wilks_threshold(cl: float, dimensions: int) -> float:

@@ -5,12 +5,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from finitemc._execution import Runner
+from finitemc._arguments import wrong
 from finitemc.io import ntuple
-from finitemc.io.formula_functions import is_jagged
+from finitemc.io.passes import joined, over_files
 from finitemc.io.quantities import Quantity, Recipe, selected
+from finitemc.io.values import nested, unnested
 
 
 def read_events(
@@ -43,55 +42,46 @@ def read_events(
     -------
     NumPy arrays, and awkward arrays for jagged columns, in the order of the files.
     """
-    if not isinstance(columns, Mapping):
-        columns = {
-            name: name for name in ([columns] if isinstance(columns, str) else columns)
-        }
-    if not columns:
+    if not isinstance(columns, Iterable):
+        raise wrong("columns", "a name, a list of names or a dict", columns)
+    listed = [columns] if isinstance(columns, str) else list(columns)
+    recipes = columns.values() if isinstance(columns, Mapping) else listed
+    quantities = [Quantity(recipe, "column") for recipe in recipes]
+    wanted = dict(zip(listed, quantities, strict=True))
+    if not wanted:
         raise ValueError("The list of columns is empty. Name at least one.")
-    task = _Reader(
-        [Quantity(recipe, "column") for recipe in columns.values()],
-        None if cut is None else Quantity(cut, "cut"),
-        ntuple.checked_chunk_size(chunk_size),
+    reader = _Reader(
+        list(wanted.values()), None if cut is None else Quantity(cut, "cut")
     )
-    found = ntuple.find(files)
-    parts: dict[str, list[Any]] = {name: [] for name in columns}
-    results = Runner(task, executor).ordered(found, "files", batch=1)
-    for source, chunks in zip(found, results, strict=True):
+    parts: dict[str, list[Any]] = {name: [] for name in wanted}
+    used, first = [*reader.columns, reader.cut], None
+    for source, chunks in over_files(files, used, reader, chunk_size, executor):
+        first = first or source
         for chunk in chunks:
             for (name, arrays), array in zip(parts.items(), chunk, strict=True):
-                if arrays and array.ndim != arrays[0].ndim:
+                if arrays and _sort(array) != _sort(arrays[0]):
                     raise ValueError(
-                        f"Column {name!r} is nested differently in {source} and in "
-                        f"{found[0]}. Read these files separately."
+                        f"Column {name!r} is nested or typed differently in {source} and in "
+                        f"{first}. Read these files separately."
                     )
                 arrays.append(array)
     # One column at a time, so that only one is ever held twice.
-    return {name: _joined(parts.pop(name)) for name in columns}
+    return {name: joined(parts.pop(name)) for name in wanted}
+
+
+def _sort(array: Any) -> tuple[int, bool]:
+    return array.ndim, unnested(array[:0])[0].dtype.kind in "US"
 
 
 @dataclass
 class _Reader:
     columns: Sequence[Quantity]
     cut: Quantity | None
-    chunk_size: int
 
-    def __call__(self, source: ntuple.Ntuple) -> list[list[Any]]:
+    def __call__(self, chunks: Iterable[ntuple.Chunk]) -> list[list[Any]]:
         results = []
-        for chunk in ntuple.chunks(source, self.chunk_size):
+        for chunk in chunks:
             arrays = selected(chunk, self.cut, [each(chunk) for each in self.columns])
-            results.append([_packed(array) for array in arrays])
+            # A cut jagged array still holds all that was cut.
+            results.append([nested(*unnested(array)) for array in arrays])
         return results
-
-
-def _packed(array: Any) -> Any:
-    """A cut jagged array still holds all that was cut."""
-    import awkward as ak
-
-    return ak.to_packed(array) if is_jagged(array) else array
-
-
-def _joined(arrays: list[Any]) -> Any:
-    import awkward as ak
-
-    return ak.concatenate(arrays) if is_jagged(arrays[0]) else np.concatenate(arrays)

@@ -1,20 +1,20 @@
 """Histograms straight from ROOT ntuples."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import boost_histogram as bh
 import hist
 import numpy as np
 
-from finitemc._execution import Runner
 from finitemc._messages import warn
 from finitemc.binning.columns import flatten, has_nan
 from finitemc.io import ntuple
-from finitemc.io.formula_functions import is_jagged
+from finitemc.io.fill_axes import add, axis_of, for_axis
+from finitemc.io.passes import over_files
 from finitemc.io.quantities import Quantity, Recipe, selected
+from finitemc.io.values import is_jagged
 
 
 def fill_hist(
@@ -45,21 +45,17 @@ def fill_hist(
             "observables must map columns or expressions to axes, as in "
             "{'pt': hist.axis.Regular(10, 0, 100)}."
         )
-    axes = [
-        axis if isinstance(axis, bh.axis.Axis) else hist.axis.Variable(axis)
-        for axis in observables.values()
-    ]
+    axes = [axis_of(given) for given in observables.values()]
     total = hist.Hist(*axes, storage=hist.storage.Weight())
-    task = _Filler(
+    filler = _Filler(
         total.copy(),
         [Quantity(recipe, "observable") for recipe in observables],
         Quantity(1.0 if weight is None else weight, "weight"),
         None if cut is None else Quantity(cut, "cut"),
-        ntuple.checked_chunk_size(chunk_size),
     )
-    unknown, first = 0, ""
-    for part in Runner(task, executor).ordered(ntuple.find(files), "files", batch=1):
-        total += part.histogram
+    unknown, first, used = 0, "", [*filler.observables, filler.weight, filler.cut]
+    for _, part in over_files(files, used, filler, chunk_size, executor):
+        add(total, part.histogram)
         unknown, first = unknown + part.unknown, first or part.first_unknown
     if unknown:
         warn(
@@ -75,29 +71,16 @@ class _Part(NamedTuple):
     first_unknown: str
 
 
-def _for_axis(axis: Any, values: Any) -> Any:
-    """Axes of integers take no floats, which is what ``x[0]`` gives."""
-    integers = isinstance(axis, bh.axis.Integer | bh.axis.IntCategory)
-    if integers and values.dtype.kind == "f":
-        if (values != np.floor(values)).any():
-            raise ValueError(
-                f"The axis {axis} takes whole numbers. Apply floor(), or use a Regular axis."
-            )
-        return values.clip(-(2**30), 2**30).astype(np.int64)
-    return values
-
-
 @dataclass
 class _Filler:
     empty: hist.Hist[Any]
     observables: Sequence[Quantity]
     weight: Quantity
     cut: Quantity | None
-    chunk_size: int
 
-    def __call__(self, source: ntuple.Ntuple) -> _Part:
+    def __call__(self, chunks: Iterable[ntuple.Chunk]) -> _Part:
         part = _Part(self.empty.copy(), 0, "")
-        for chunk in ntuple.chunks(source, self.chunk_size):
+        for chunk in chunks:
             part = self._add(part, chunk)
         return part
 
@@ -118,6 +101,8 @@ class _Filler:
             rows, weights, *values = (
                 each[~unknown] for each in (rows, weights, *values)
             )
+        if weights.dtype.kind not in "buif":
+            raise TypeError(f"The {self.weight.title} gives text, and not numbers.")
         weights = weights.astype(np.float64, copy=False)
         if not (finite := np.isfinite(weights)).all():
             raise ValueError(
@@ -126,6 +111,6 @@ class _Filler:
             )
         if len(weights):
             part.histogram.fill(
-                *map(_for_axis, self.empty.axes, values), weight=weights
+                *map(for_axis, part.histogram.axes, values), weight=weights
             )
         return part

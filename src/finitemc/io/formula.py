@@ -14,6 +14,8 @@ import numpy as np
 from finitemc._messages import nearest
 from finitemc.io import formula_functions as known
 from finitemc.io.formula_functions import Function
+from finitemc.io.formula_lists import element
+from finitemc.io.values import Value, array_of, value_of
 
 _LONGEST = 20_000
 _DEEPEST = 100
@@ -41,7 +43,7 @@ class _Column(NamedTuple):
     constant: float | None = None
 
 
-_Step = Function | _Column | np.generic
+_Step = Function | _Column | Value
 
 
 class Formula:
@@ -55,9 +57,19 @@ class Formula:
             )
         self._text, self._steps = text, _Parser(text).parse()
 
-    def __call__(self, columns: Any) -> Any:
-        """The value, given a mapping from names to columns."""
-        stack: list[Any] = []
+    @property
+    def names(self) -> list[str]:
+        """The columns that it needs."""
+        columns = (
+            s for s in self._steps if isinstance(s, _Column) and s.constant is None
+        )
+        return list(dict.fromkeys(step.name for step in columns))
+
+    def __call__(self, columns: Any, read: Callable[[str], Any] | None = None) -> Any:
+        """The result. ``read(name)`` gives a column, unless ``columns`` is a mapping."""
+        stack: list[Value] = []
+        column = read or columns.__getitem__
+        value = functools.cache(lambda name: self._apply(value_of, [column(name)]))
         for step in self._steps:
             if isinstance(step, Function):
                 first = len(stack) - step.arguments
@@ -65,20 +77,18 @@ class Formula:
             elif not isinstance(step, _Column):
                 stack.append(step)
             elif step.constant is None or step.name in columns:
-                stack.append(columns[step.name])
+                stack.append(value(step.name))
             else:
-                stack.append(np.array(step.constant)[()])
-        return stack[0]
+                stack.append(value_of(step.constant))
+        result = array_of(stack[0])
+        return result if result.ndim else result[()]
 
-    def _apply(self, compute: Callable[..., Any], operands: list[Any]) -> Any:
+    def _apply(self, compute: Callable[..., Value], operands: list[Any]) -> Value:
         try:
             with np.errstate(all="ignore"):
                 return compute(*operands)
         except (TypeError, ValueError) as error:
-            cause = str(error).strip().splitlines()[0]
-            if "broadcast" in cause:
-                cause = "it joins lists of different lengths, such as jets and muons"
-            raise ValueError(f"Cannot compute {self._text!r}: {cause}.") from None
+            raise ValueError(f"Cannot compute {self._text!r}: {error}.") from None
 
 
 class _Parser:
@@ -215,7 +225,7 @@ class _Parser:
             self._unexpected("a whole number as the index")
         index = sign * int(self._tokens.pop().text)
         self._expect("]")
-        self._steps.append(Function(functools.partial(known.element, index=index), 1))
+        self._steps.append(Function(functools.partial(element, index=index), 1))
 
 
 def _leaf(token: _Token) -> _Step:
@@ -223,10 +233,10 @@ def _leaf(token: _Token) -> _Step:
     if kind == "name":
         return _Column(text, known.CONSTANTS.get(_NAMESPACE.sub("", text).lower()))
     if kind != "number":
-        return _Column(text[1:-1]) if kind == "column" else np.str_(text[1:-1])
+        return _Column(text[1:-1]) if kind == "column" else value_of(text[1:-1])
     hexadecimal = text[:2].lower() == "0x"
     if (hexadecimal or text.isdigit()) and len(text) <= 20:
         whole = int(text, 16 if hexadecimal else 10)
         if whole < 2**64:
-            return np.int64(whole) if whole < 2**63 else np.uint64(whole)
-    return np.float64(float.fromhex(text[:200]) if hexadecimal else text)
+            return value_of(np.uint64(whole))
+    return value_of(float.fromhex(text[:200]) if hexadecimal else float(text))

@@ -1,78 +1,125 @@
-"""Everything that an expression can compute, on NumPy and jagged awkward arrays alike."""
+"""Everything that an expression can compute."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from finitemc.io.formula_lists import reduction
+from finitemc.io.values import EXACT, Kind, Value, aligned, derived, exactly, unrounded
+
+_LONGEST_SHIFT = 256
+
 
 class Function(NamedTuple):
-    """A computation, and how many arguments it takes."""
+    """A computation on values, and how many it takes."""
 
-    compute: Callable[..., Any]
+    compute: Callable[..., Value]
     arguments: int
 
 
-def is_jagged(value: Any) -> bool:
-    """Whether a value holds a list per event. Flat columns are NumPy arrays."""
-    return hasattr(value, "layout")
+def _elementwise(compute: Callable[..., Value], arguments: int) -> Function:
+    return Function(lambda *each: compute(*aligned(each)), arguments)
 
 
-def kind_of(value: Any) -> str:
-    """NumPy's letter for the type of a value's numbers."""
-    if is_jagged(value):
-        import awkward as ak
-
-        value = ak.to_numpy(ak.flatten(value[:0], axis=None))
-    return np.asarray(value).dtype.kind
-
-
-def truth(value: Any) -> Any:
-    """Where a value is neither zero nor missing."""
-    return value if kind_of(value) == "b" else abs(value) > 0
-
-
-def _counting(compute: Callable[..., Any], arguments: int, one: float = 1) -> Function:
-    """``compute`` on numbers: for NumPy, True + True is True."""
-    return Function(
-        lambda *each: compute(*(x if kind_of(x) == "f" else x * one for x in each)),
-        arguments,
-    )
+def _are_whole(*values: Value) -> bool:
+    return all(each.kind in ("truth", "whole") for each in values)
 
 
 def _real(compute: Callable[..., Any], arguments: int = 1) -> Function:
-    return _counting(compute, arguments, 1.0)
+    return _elementwise(
+        lambda *each: derived(compute(*(x.real for x in each)), "real", each), arguments
+    )
+
+
+def _counting(compute: Callable[..., Any], arguments: int) -> Function:
+    """Whole numbers stay whole, and True is 1."""
+
+    def on_numbers(*each: Value) -> Value:
+        if _are_whole(*each):
+            return derived(exactly(compute, each), "whole", each)
+        return derived(compute(*(x.real for x in each)), "real", each)
+
+    return _elementwise(on_numbers, arguments)
 
 
 def _dividing(compute: Callable[..., Any]) -> Function:
-    """Whole numbers stay whole, unless a division by zero needs a NaN."""
-    return _counting(lambda x, y: compute(x, y * 1.0 if np.any(y == 0) else y), 2)
+    """Between whole numbers, a division by zero is NaN."""
+
+    def divide(x: Value, y: Value) -> Value:
+        if _are_whole(x, y):
+            y = y._replace(data=np.where(y.real == 0, math.nan, y.data))
+        return _counting(compute, 2).compute(x, y)
+
+    return Function(divide, 2)
 
 
-def _bitwise(compute: Callable[..., Any]) -> Function:
-    """NumPy has no common type for a 64-bit mask and a signed number."""
+def _bitwise(compute: np.ufunc) -> Function:
+    """As for Python's integers, which have as many bits as they need."""
+    shifts = compute in (np.left_shift, np.right_shift)
 
-    def on_bits(*each: Any) -> Any:
-        if "u" in map(kind_of, each) and "f" not in map(kind_of, each):
-            each = tuple(x if is_jagged(x) else x.astype(np.uint64) for x in each)
-        return compute(*each)
+    def on_doubles(*each: Any) -> Any:
+        if shifts:
+            return np.floor(
+                each[0] * 2 ** (each[1] if compute is np.left_shift else -each[1])
+            )
+        result = compute(*(np.nan_to_num(x).astype(np.int64) for x in each))
+        return np.where(np.isnan(sum(each)), math.nan, result)
 
-    return Function(on_bits, 2)
+    def on_bits(*each: Value) -> Value:
+        if not _are_whole(*each):
+            raise TypeError(
+                "& | ~ << >> need whole numbers; for conditions, write && || !"
+            )
+        if shifts and ((each[1].real < 0) | (each[1].real > _LONGEST_SHIFT)).any():
+            raise ValueError(f"a shift must be from 0 to {_LONGEST_SHIFT}")
+        if not shifts and all(x.kind == "truth" for x in each):
+            known = all(x.data.dtype == bool for x in each)
+            if known:
+                return derived(compute(*(x.data for x in each)), "truth", each)
+            return derived(on_doubles(*(x.real for x in each)) % 2, "truth", each)
+        small = all(x.data.dtype != object for x in each)
+        if (
+            small
+            and not (
+                np.abs(found := on_doubles(*(x.real for x in each))) >= EXACT
+            ).any()
+        ):
+            return derived(found, "whole", each)
+        return derived(exactly(compute, each, on_doubles=False), "whole", each)
+
+    return _elementwise(on_bits, compute.nin)
+
+
+def _test(
+    compute: Callable[..., Any], arguments: int, of: Callable[[Value], Any]
+) -> Function:
+    return _elementwise(
+        lambda *each: derived(compute(*map(of, each)), "truth", each), arguments
+    )
 
 
 def _logical(compute: Callable[..., Any], arguments: int = 2) -> Function:
-    return Function(lambda *each: compute(*map(truth, each)), arguments)
+    return _test(compute, arguments, lambda value: value.truth)
 
 
-def _caret(base: Any, exponent: Any) -> Any:
-    if "f" not in (kind_of(base), kind_of(exponent)):
+def _comparison(compute: np.ufunc) -> Function:
+    def compare(x: Value, y: Value) -> Value:
+        if (x.kind == "text") != (y.kind == "text"):
+            raise TypeError("text can only be compared with text")
+        return derived(np.asarray(compute(x.data, y.data), bool), "truth", (x, y))
+
+    return _elementwise(compare, 2)
+
+
+def _caret(base: Value, exponent: Value) -> Value:
+    if _are_whole(base, exponent):
         raise TypeError(
             "between whole numbers, ^ is a power in ROOT and an exclusive or in Python; "
             "write ** or !="
         )
-    return np.power(base * 1.0, exponent)
+    return _POWER.compute(base, exponent)
 
 
 def _erf(x: Any) -> Any:
@@ -81,70 +128,50 @@ def _erf(x: Any) -> Any:
     return erf(x)
 
 
-def _where(condition: Any, first: Any, second: Any) -> Any:
-    return np.where(truth(condition), first, second)
-
-
-def _per_event(
-    name: str, prepare: Callable[[Any], Any] = lambda x: x, empty: float = math.nan
-) -> Function:
-    def reduce(objects: Any) -> Any:
-        import awkward as ak
-
-        if not is_jagged(objects):
-            raise TypeError(f"{name} needs a list per event, and got a single value")
-        result = getattr(ak, name)(prepare(objects), axis=-1)
-        return _filled(result, empty) if name in ("min", "max") else simplified(result)
-
-    return Function(reduce, 1)
-
-
-def element(objects: Any, index: int) -> Any:
-    """Each event's object at ``index``, or NaN if it has too few."""
-    import awkward as ak
-
-    if not is_jagged(objects):
-        raise TypeError(f"[{index}] needs a list per event, and got a single value")
-    present = ak.num(objects, axis=1) > (index if index >= 0 else -index - 1)
-    chosen = ak.mask(objects, present)[:, index]
-    return _filled(chosen) if chosen.ndim == 1 else ak.fill_none(chosen, [], axis=0)
-
-
-def _filled(array: Any, missing: float = math.nan) -> Any:
-    import awkward as ak
-
-    return simplified(ak.fill_none(ak.values_astype(array, np.float64), missing))
-
-
-def simplified(array: Any) -> Any:
-    """A NumPy array if there is one value per event, and else lists without gaps."""
-    import awkward as ak
-
-    if not is_jagged(array):
-        if np.ndim(array) < 2:
-            return array
-        array = ak.Array(array)
-    if array.ndim > 1:
-        return ak.from_regular(array, axis=None)
-    flat = ak.to_numpy(array)
-    return (
-        flat.astype(np.float64).filled(np.nan)
-        if np.ma.is_masked(flat)
-        else np.asarray(flat)
+def _chosen(condition: Any, first: Value, second: Value) -> Value:
+    pair = first, second
+    kind: Kind
+    if first.kind == second.kind == "text":
+        kind, arrays = first.kind, [first.data, second.data]
+    elif _are_whole(*pair):
+        kind = first.kind if first.kind == second.kind else "whole"
+        large = any(each.data.dtype == object for each in pair)
+        arrays = [unrounded(each) if large else each.real for each in pair]
+    else:
+        kind, arrays = "real", [first.real, second.real]
+    data = np.where(condition, *arrays)
+    absent = np.broadcast_to(
+        np.where(condition, first.absent, second.absent), data.shape
     )
+    return Value(data, kind, first.counts, absent)
+
+
+def _where(condition: Value, first: Value, second: Value) -> Value:
+    found = _chosen(condition.truth, first, second)
+    return found._replace(absent=found.absent | condition.absent)
+
+
+def _alternative(value: Value, other: Value) -> Value:
+    lacking = value.absent | (value.kind != "text" and np.isnan(value.real))
+    return _chosen(lacking, other, value)
+
+
+def _signed(size: Any, x: Any) -> Any:
+    return np.where(np.isnan(x), math.nan, np.where(x >= 0, abs(size), -abs(size)))
 
 
 COMPARISONS = {
-    "<": Function(np.less, 2),
-    "<=": Function(np.less_equal, 2),
-    ">": Function(np.greater, 2),
-    ">=": Function(np.greater_equal, 2),
-    "==": Function(np.equal, 2),
-    "!=": Function(np.not_equal, 2),
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
 }
-AND, WHERE = _logical(np.logical_and), Function(_where, 3)
+AND, WHERE = _logical(np.logical_and), _elementwise(_where, 3)
 _OR, _NOT = _logical(np.logical_or), _logical(np.logical_not, 1)
-_POWER = _real(np.power, 2)
+# NumPy has shortcuts for one exponent, whose results differ in the last digit and at −∞.
+_POWER = _real(np.float_power, 2)
 
 #: Operators with their precedence. Comparisons stand at ``COMPARING``.
 COMPARING, UNARY = 4, 10
@@ -167,7 +194,7 @@ INFIX = {
 PREFIX = {
     "not": (3, _NOT),
     "!": (UNARY, _NOT),
-    "~": (UNARY, Function(np.invert, 1)),
+    "~": (UNARY, _bitwise(np.invert)),
     "-": (UNARY, _counting(np.negative, 1)),
     "+": (UNARY, _counting(np.positive, 1)),
 }
@@ -186,27 +213,30 @@ FUNCTIONS: dict[str, list[Function]] = {
     **{name: [_counting(np.abs, 1)] for name in ("abs", "fabs", "absolute")},
     **{name: [_real(np.arctan2, 2)] for name in ("atan2", "arctan2")},
     **{name: [_POWER] for name in ("pow", "power")},
-    **{name: [Function(np.isfinite, 1)] for name in ("isfinite", "finite")},
-    **{name: [_per_event("num")] for name in ("len", "length$")},
-    **{name: [_per_event("sum")] for name in ("sum", "sum$")},
-    **{name: [_per_event(name, truth)] for name in ("any", "all")},
     **{
-        name + suffix: [_counting(getattr(np, f"{name}imum"), 2), _per_event(name)]
+        name: [_test(np.isfinite, 1, lambda x: x.real)]
+        for name in ("isfinite", "finite")
+    },
+    **{name: [Function(reduction(name), 1)] for name in ("len", "sum", "any", "all")},
+    **{
+        name + suffix: [
+            _counting(getattr(np, f"{name}imum"), 2),
+            Function(reduction(name), 1),
+        ]
         for name in ("min", "max")
         for suffix in ("", "imum")
     },
-    # ROOT gives 0 for an empty list, and vetoes such as Max$(pt) < 30 rely on it.
-    **{f"{name}$": [_per_event(name, empty=0.0)] for name in ("min", "max")},
-    "sign": [
-        _real(np.sign),
-        _real(lambda size, x: _where(x >= 0, abs(size), -abs(size)), 2),
-    ],
+    **{
+        f"{name}$": [Function(reduction(name[:3], as_in_root=True), 1)]
+        for name in ("length", "sum", "min", "max")
+    },
+    "sign": [_real(np.sign), _real(_signed, 2)],
     "clip": [_real(lambda x, low, high: np.minimum(np.maximum(x, low), high), 3)],
-    "alt$": [_real(lambda x, other: _where(np.isnan(x), other, x), 2)],
+    "alt$": [_elementwise(_alternative, 2)],
     "erf": [_real(_erf)],
     "hypot": [_real(np.hypot, 2)],
-    "isnan": [Function(np.isnan, 1)],
-    "pi": [Function(functools.partial(np.float64, math.pi), 0)],
+    "isnan": [_test(np.isnan, 1, lambda x: x.real)],
+    "pi": [_real(lambda: math.pi, 0)],
     "sq": [_real(np.square)],
     "where": [WHERE],
 }

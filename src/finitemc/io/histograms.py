@@ -1,10 +1,13 @@
 """Histograms from ROOT files."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import hist
+import numpy as np
 
+from finitemc._arguments import names, wrong
 from finitemc.io import root
 
 _HISTOGRAM = r"TH[123][CSILFD]"
@@ -24,6 +27,8 @@ def read_hist(spec: root.PathLike, key: str | None = None) -> hist.Hist[Any]:
     -------
     A histogram with Weight storage if the file holds Sumw2, and Double storage if not.
     """
+    if not isinstance(key, str | None):
+        raise wrong("key", "a name", key)
     return read_hists(spec, [key or ""])[key or ""]
 
 
@@ -48,19 +53,27 @@ def read_hists(
                     directory, path, folder, "TDirectory.*", "a directory"
                 )
             with root.reading(path, "the list of keys"):
-                keys = inner.keys(
-                    recursive=False, cycle=False, filter_classname=f"/^{_HISTOGRAM}$/"
-                )
+                keys = [
+                    name
+                    for name, key in root.entries(inner).items()
+                    if name == key.fName and re.fullmatch(_HISTOGRAM, key.fClassName)
+                ]
             if not keys:
                 root.fetch(directory, path, folder, _HISTOGRAM, "a histogram")
         return {
             key: _read(directory, path, f"{folder.strip('/')}/{key}".strip("/"))
-            for key in ([keys] if isinstance(keys, str) else keys)
+            for key in names("keys", keys)
         }
 
 
 def _read(directory: Any, path: str, key: str) -> hist.Hist[Any]:
     stored = root.fetch(directory, path, key, _HISTOGRAM, "a TH1, TH2 or TH3")
+    for axis in stored.axes:
+        if not (axis.labels() or (np.diff(axis.edges()) > 0).all()):
+            raise ValueError(
+                f"The edges of {key!r} in {path!r} do not rise, as when ROOT is left to choose a "
+                "range and nothing is filled. Name the other histograms with keys=."
+            )
     with root.reading(path, repr(key)):
         axes = [_axis(axis) for axis in stored.axes]
         storage = hist.storage.Weight() if stored.weighted else hist.storage.Double()

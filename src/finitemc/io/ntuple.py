@@ -1,22 +1,27 @@
 """TTrees and RNTuples as chunks of columns, each read when it is first needed."""
 
+import collections
+import contextlib
+import functools
 import glob
 import itertools
-import operator
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from finitemc._messages import nearest
+from finitemc._messages import nearest, warn
+from finitemc.binning.columns import widened
 from finitemc.io import root
-from finitemc.io.formula_functions import is_jagged, kind_of, simplified
+from finitemc.io.values import nested, simplified, unnested
 
 Files = root.PathLike | Iterable[root.PathLike]
 
 CHUNK_SIZE = 250_000
+#: The column that holds the weight of a whole tree, from ``TTree::SetWeight``.
+TREE_WEIGHT = "TreeWeight$"
 _CLASSES = r"TTree|TNtupleD?|ROOT::(Experimental::)?RNTuple"
 
 
@@ -37,11 +42,12 @@ def find(files: Files) -> list[Ntuple]:
         raise TypeError(
             f"Expected 'file.root:name', a glob or a list of those, not {files!r}."
         )
-    found: dict[tuple[str, str], Ntuple] = {}
+    found: dict[tuple[Any, ...], Ntuple] = {}
     for pattern, key in map(root.split, specs):
         for path in _matches(pattern):
-            real = path if root.is_remote(path) else os.path.realpath(path)
-            if (identity := (real, key.strip("/"))) in found:
+            # The cycles of a tree are snapshots of it, and share their events.
+            steps = (step.partition(";")[0] for step in key.split("/") if step)
+            if (identity := (_identity(path), *steps)) in found:
                 raise ValueError(
                     f"{Ntuple(path, key)} is named twice, so its events would count "
                     "twice. Name each file once."
@@ -50,6 +56,14 @@ def find(files: Files) -> list[Ntuple]:
     if not found:
         raise ValueError("The list of files is empty. Name at least one.")
     return list(found.values())
+
+
+def _identity(path: str) -> Any:
+    """The same for all links to a file."""
+    with contextlib.suppress(OSError, ValueError):
+        if not root.is_remote(path) and (found := Path(path).stat()).st_ino:
+            return found.st_dev, found.st_ino
+    return path
 
 
 def _matches(pattern: str) -> list[str]:
@@ -65,41 +79,41 @@ def _matches(pattern: str) -> list[str]:
     )
 
 
-def checked_chunk_size(size: int) -> int:
-    """Return a number of entries, if it is one."""
-    if operator.index(size) < 1:
-        raise ValueError(f"chunk_size is a positive number of entries, not {size}.")
-    return size
-
-
 class Chunk:
     """A range of entries. ``chunk["pt"]`` and ``chunk.pt`` are a column, in 64 bits."""
 
     def __init__(
-        self, ntuple: Ntuple, stored: Any, names: frozenset[str], entries: range
+        self,
+        ntuple: Ntuple,
+        stored: Mapping[str, list[Any]],
+        entries: range,
+        weight: float,
     ) -> None:
-        self._ntuple, self._stored, self._names = ntuple, stored, names
-        self._entries = entries
+        self._ntuple, self._stored, self._entries, self._weight = (
+            ntuple,
+            stored,
+            entries,
+            weight,
+        )
         self._size, self._uses = len(entries), 0
         self._columns: dict[str, Any] = {}
+        #: What quantities have made of it.
+        self._results: dict[Any, Any] = {}
+
+    @classmethod
+    def _of(cls, columns: dict[str, Any], size: int) -> Self:
+        chunk = cls(Ntuple("", ""), {name: [] for name in columns}, range(size), 1.0)
+        chunk._columns = columns
+        return chunk
 
     def __contains__(self, name: str) -> bool:
-        return name in self._names
+        return name in self._stored or name == TREE_WEIGHT
 
     def __getitem__(self, name: str) -> Any:
         self._uses += 1
-        column = self._as_stored(name)
-        kind = kind_of(column)
-        if kind not in "uif":
-            return column
-        wide = np.float64 if kind == "f" else np.int64
-        if is_jagged(column):
-            import awkward as ak
-
-            return ak.values_astype(column, wide)
-        if kind == "u" and column.max(initial=0) > np.iinfo(np.int64).max:
-            return column.copy()
-        return column.astype(wide)
+        data, counts = unnested(self._as_stored(name))
+        # A copy, since the function may change it.
+        return nested(data.copy() if (wide := widened(data)) is data else wide, counts)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -112,15 +126,27 @@ class Chunk:
         return self._columns[name]
 
     def _read(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"Columns are asked for by name, and not by {name!r}.")
+        if name == TREE_WEIGHT:
+            return np.full(self._size, self._weight)
         # Leaves of a leaf list, and members of a struct, are fields of one stored column.
         path = name.split(".")
         for length in range(len(path), 0, -1):
             if (stored := ".".join(path[:length])) in self:
                 break
         else:
-            raise self._missing(name, sorted(self._names))
-        with root.reading(self._ntuple.path, f"the column {name!r}"):
-            array = self._stored[stored].array(
+            raise self._missing(name, sorted(self._stored))
+        branch, *others = self._stored[stored]
+        if others:
+            full = [key for key in self._stored if key.endswith(f"/{stored}")]
+            raise ValueError(
+                f"{self._ntuple} has several columns named {stored!r}. Name one of {full}, "
+                "in `backticks` within an expression."
+            )
+        what = f"the column {name!r}"
+        with root.reading(self._ntuple.path, what, lambda: _is_sound(branch())):
+            array = branch().array(
                 entry_start=self._entries.start, entry_stop=self._entries.stop
             )
             if len(array) != self._size:
@@ -136,7 +162,15 @@ class Chunk:
                 f"Column {name!r} of {self._ntuple} holds records. Name one of its "
                 f"fields {array.fields[:8]}, as in '{name}.{array.fields[0]}'."
             )
-        return simplified(array)
+        with root.reading(self._ntuple.path, what, lambda: True):
+            return simplified(array)
+
+    def _warn_of_weight(self) -> None:
+        if self._weight != 1 and TREE_WEIGHT not in self._columns:
+            warn(
+                f"{self._ntuple} has the weight {self._weight:g} from TTree::SetWeight, which "
+                f"ROOT's Draw applies and finitemc does not. Multiply by the column {TREE_WEIGHT}."
+            )
 
     def _missing(self, name: str, known: list[str]) -> KeyError:
         return KeyError(
@@ -152,15 +186,43 @@ def chunks(ntuple: Ntuple, size: int) -> Iterator[Chunk]:
     with root.opened(ntuple.path) as directory:
         stored = root.fetch(directory, *ntuple, _CLASSES, "a TTree or an RNTuple")
         with root.reading(ntuple.path, repr(ntuple.key)):
+            entries = int(stored.num_entries)  # Geant4 writes a float
             if hasattr(stored, "cluster_summaries"):
                 # Listing subfields would take seconds for NanoAOD.
-                names = frozenset(stored.keys(recursive=False))
-                starts = _cluster_starts(stored, size)
+                names = stored.keys(recursive=False)
+                columns = {n: [functools.partial(stored.__getitem__, n)] for n in names}
+                starts, weight = _cluster_starts(stored, size), 1.0
             else:
-                names = frozenset(stored.keys() + stored.keys(full_paths=False))
-                starts = list(range(0, max(stored.num_entries, 1), size))
-        for start, stop in itertools.pairwise([*starts, stored.num_entries]):
-            yield Chunk(ntuple, stored, names, range(start, stop))
+                columns, starts = (
+                    _branches(stored),
+                    list(range(0, max(entries, 1), size)),
+                )
+                weight = stored.all_members.get("fWeight", 1.0)
+        for start, stop in itertools.pairwise([*starts, entries]):
+            yield Chunk(ntuple, columns, range(start, stop), weight)
+
+
+def _is_sound(branch: Any) -> bool:
+    """Whether a branch of a C++ class has baskets that unpack, so that its bytes are not at fault."""
+    try:
+        if not (branch.branches or "Objects" in repr(branch.interpretation)):
+            return False
+        for each in (branch, *branch.itervalues()):
+            for number in range(each.num_baskets):
+                each.basket(number)
+    except Exception:
+        return False
+    return True
+
+
+def _branches(tree: Any) -> dict[str, list[Any]]:
+    """By full and by short name. uproot would take the first of several with one name."""
+    full, short = (collections.defaultdict[str, list[Any]](list) for _ in range(2))
+    for name, branch in tree.iteritems():
+        if name not in full:  # as in ROOT, the first of two equal branches counts
+            full[name].append(lambda branch=branch: branch)
+            short[branch.name] += full[name]
+    return dict(short | full)
 
 
 def _cluster_starts(rntuple: Any, size: int) -> list[int]:

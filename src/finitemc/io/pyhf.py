@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from finitemc._arguments import wrong
 from finitemc._messages import collecting, nearest, warn
 from finitemc.cost.constraints import constrained
 from finitemc.cost.gamma import EffectiveBinnedNLL
@@ -59,6 +60,8 @@ def from_pyhf(
     -------
     A sum whose first terms are the channels, in the workspace's order.
     """
+    if not callable(cost):
+        raise wrong("cost", "one of finitemc's classes", cost)
     top = load(workspace).fields(
         "channels", "observations", "measurements", optional=("version", "$schema")
     )
@@ -102,7 +105,7 @@ def _channel(name: str, cost: Callable[..., Any], *arguments: Any) -> Any:
 
 def _settings(measurements: Node, name: str | None) -> dict[str, dict[str, Node]]:
     known = measurements.named("config") or measurements.fail("is empty.")
-    if name is not None and name not in known:
+    if name is not None and str(name) not in known:
         measurements.fail(f"has none named {name!r}. {nearest(name, known)}")
     config = known[next(iter(known)) if name is None else name]["config"]
     return config.fields("parameters", optional=("poi",))["parameters"].named(

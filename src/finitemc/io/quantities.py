@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from finitemc.io.formula import Formula
-from finitemc.io.formula_functions import is_jagged, kind_of, simplified, truth
 from finitemc.io.ntuple import Chunk
+from finitemc.io.values import is_jagged, nested, simplified, unnested
 
 Recipe = str | float | Callable[..., Any]
 
@@ -17,16 +18,22 @@ class Quantity:
     """One value, or one list, per entry."""
 
     def __init__(self, recipe: Recipe, role: str) -> None:
-        if not (isinstance(recipe, str | int | float) or callable(recipe)):
+        if not (isinstance(recipe, str | Real | np.bool_) or callable(recipe)):
             raise TypeError(
                 f"The {role} must be a column, an expression or a function, not a "
                 f"{type(recipe).__name__}."
             )
-        self._recipe = recipe
+        self._recipe: Any = recipe
+        self.is_function = callable(recipe)
         self._formula: Formula | None = None
         self.title = f"{role} {getattr(recipe, '__name__', recipe)!r}"
 
     def __call__(self, chunk: Chunk) -> Any:
+        if self not in chunk._results:
+            chunk._results[self] = self._checked(chunk)
+        return chunk._results[self]
+
+    def _checked(self, chunk: Chunk) -> Any:
         value = self._compute(chunk)
         if np.isscalar(value) and not callable(self._recipe):
             return np.full(chunk._size, value)
@@ -35,6 +42,8 @@ class Quantity:
                 f"The {self.title} must give one value or list for each of the "
                 f"{chunk._size} entries that it is given. Select entries with cut=, and reduce lists with axis=1."
             )
+        if np.ma.is_masked(value):
+            value = value.astype(np.float64).filled(np.nan)
         return simplified(value if is_jagged(value) else np.asarray(value))
 
     def _compute(self, chunk: Chunk) -> Any:
@@ -43,7 +52,7 @@ class Quantity:
             if recipe in chunk:  # whatever characters the name has
                 return chunk._as_stored(recipe)
             self._formula = self._formula or Formula(recipe)
-            return self._formula(chunk)
+            return self._formula(chunk, chunk._as_stored)
         if not callable(recipe):
             return recipe
         arguments = inspect.signature(recipe).parameters.values()
@@ -87,21 +96,22 @@ def selected(chunk: Chunk, cut: Quantity | None, columns: Sequence[Any]) -> list
     """What passes: entries for a cut on events, and objects for a cut on objects."""
     if cut is None:
         return list(columns)
-    value = cut(chunk)
-    kind = kind_of(value)
+    value, counts = unnested(cut(chunk))
+    kind = value.dtype.kind
     if kind not in "buif" or (kind != "b" and np.any((abs(value) > 0) & (value != 1))):
         raise ValueError(
             f"The {cut.title} gives values other than true and false. Compare them with "
             "something; a factor belongs in the weight."
         )
-    passes = truth(value)
+    passes = nested(value == 1, counts)
     if not is_jagged(passes):
         return [column[passes] for column in columns]
 
-    import awkward as ak
-
-    lists = [column for column in columns if is_jagged(column)]
-    if not lists or not all(ak.all(ak.num(each) == ak.num(passes)) for each in lists):
+    lists = [unnested(column)[1] for column in columns if is_jagged(column)]
+    if not lists or not all(
+        len(own) >= len(counts) and all(map(np.array_equal, own, counts))
+        for own in lists
+    ):
         raise ValueError(
             f"The {cut.title} selects objects, but not those of the columns that are read. "
             "To select events, write any(...), all(...) or sum(...) >= n around it."

@@ -3,13 +3,15 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from finitemc._messages import nearest
 
 PathLike = str | os.PathLike[str]
+
+_UNSUPPORTED = "NotImplementedError", "UnknownInterpretation", "CannotBeAwkward"
 
 
 def split(spec: PathLike) -> tuple[str, str]:
@@ -32,17 +34,28 @@ def is_remote(path: str) -> bool:
 
 
 @contextlib.contextmanager
-def reading(path: str, what: str) -> Iterator[None]:
-    """Report whatever uproot raises on bad bytes as a damaged file."""
+def reading(path: str, what: str, intact: Callable[[], bool] = bool) -> Iterator[None]:
+    """Say what uproot's errors mean. ``intact()`` tells whether the bytes are sound."""
     try:
         yield
     except (MemoryError, ImportError):
         raise
     except Exception as error:
-        cause = (str(error).strip().splitlines() or [""])[0]
+        cause = (
+            f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
+        )
+        if type(error).__name__ in _UNSUPPORTED or intact():
+            raise TypeError(
+                f"Cannot read {what} of {path!r}: its class cannot be read as plain "
+                f"numbers ({cause}). Name one of its members, or write it out with ROOT."
+            ) from error
+        # uproot cannot tell bytes that it does not understand from wrong ones.
+        doubt = ", or its class cannot be read" * (
+            type(error).__name__ == "DeserializationError"
+        )
         raise OSError(
-            f"Cannot read {what} of {path!r}: the file is damaged, or is not a ROOT file "
-            f"({type(error).__name__}: {cause}). Copy or write it again."
+            f"Cannot read {what} of {path!r}: the file is damaged, or is not a ROOT file{doubt} "
+            f"({cause}). Copy or write it again."
         ) from error
 
 
@@ -71,22 +84,57 @@ def opened(path: str) -> Iterator[Any]:
         yield directory
 
 
+def entries(directory: Any) -> dict[str, Any]:
+    """A directory's keys by name, and by name and cycle.
+
+    uproot reads a meaning into the ":" and "/" that ROOT allows in a name.
+    """
+    keys = sorted(directory._keys, key=lambda key: key.fCycle)
+    latest = {key.fName: key for key in keys}
+    by_name = {key.fName: latest[key.fName] for key in directory._keys}
+    return {f"{key.fName};{key.fCycle}": key for key in keys} | by_name
+
+
 def classes(directory: Any, path: str) -> dict[str, str]:
-    """The class of every object in a file, by its full key."""
+    """The class of every object in a directory and below, by its full key."""
+    found = {}
     with reading(path, "the list of keys"):
-        return dict(directory.classnames(recursive=True, cycle=False))
+        for name, key in entries(directory).items():
+            if name == key.fName:
+                found[name] = key.fClassName
+                inner = classes(key.get(), path) if _is_directory(key) else {}
+                found |= {f"{name}/{below}": kind for below, kind in inner.items()}
+    return found
+
+
+def _is_directory(key: Any) -> bool:
+    return key.fClassName in ("TDirectory", "TDirectoryFile")
+
+
+def _lookup(directory: Any, name: str) -> Any:
+    if (known := vars(directory).get("_by_name")) is None:
+        known = directory._by_name = entries(directory)
+    if name in known:
+        return known[name]
+    for slash in re.finditer("/+", name):
+        key = known.get(name[: slash.start()])
+        if (
+            key
+            and _is_directory(key)
+            and (found := _lookup(key.get(), name[slash.end() :]))
+        ):
+            return found
+    return None
 
 
 def fetch(directory: Any, path: str, key: str, pattern: str, wanted: str) -> Any:
     """The object at ``key``, whose class must match ``pattern``; ``wanted`` names that."""
     key = key.strip("/")
     with reading(path, f"the key {key!r}"):
-        try:
-            found = directory.classname_of(key) if key else None
-        except (KeyError, AttributeError):
-            found = None
+        entry = _lookup(directory, key)
+        found = entry and entry.fClassName
         if found and re.fullmatch(pattern, found):
-            return directory[key]
+            return entry.get()
     known = classes(directory, path)
     hint = nearest(key, (name for name in known if re.fullmatch(pattern, known[name])))
     if found:

@@ -15,7 +15,8 @@ from finitemc._messages import nearest
 from finitemc._typing import Floats
 
 _LARGEST_FILE = 10**9
-_LARGEST_NUMBER = 1e300
+# Squares and quotients of such numbers stay finite.
+_LARGEST_NUMBER, _SMALLEST = 1e100, 1e-100
 
 
 class Node:
@@ -77,8 +78,8 @@ class Node:
         a, b = self.values(first, second)
         if (
             type(a) is type(b) is float
-            and 0 < a < _LARGEST_NUMBER
-            and 0 < b < _LARGEST_NUMBER
+            and _SMALLEST < a < _LARGEST_NUMBER
+            and _SMALLEST < b < _LARGEST_NUMBER
         ):
             return a, b
         return self.member(first).number(positive=True), self.member(second).number(
@@ -118,16 +119,19 @@ class Node:
     def number(self, *, positive: bool = False, infinite: bool = False) -> float:
         """A number, which is finite unless ``infinite`` allows otherwise."""
         value = self.value
-        if type(value) is float and 0 < value < _LARGEST_NUMBER:
+        if type(value) is float and _SMALLEST < value < _LARGEST_NUMBER:
             return value
         if isinstance(value, bool) or not isinstance(value, Real):
             self._wrong("a number")
-        if not (abs(value) < _LARGEST_NUMBER or (infinite and abs(value) == math.inf)):  # type: ignore[operator]
-            self._wrong("finite")
+        size: Any = abs(value)
+        if not (size < _LARGEST_NUMBER or (infinite and size >= _LARGEST_NUMBER)):
+            self._wrong("finite, and below 1e100")
+        if size > 1e300:
+            return math.inf if size == value else -math.inf
         return (
             float(value)
-            if float(value) > 0 or not positive
-            else self._wrong("positive")
+            if float(value) > _SMALLEST or not positive
+            else self._wrong("positive, and above 1e-100")
         )
 
     def plain_numbers(self, size: int | None = None) -> list[float]:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -71,6 +72,10 @@ class Source(ABC):
         """Whether a parameter is known to be a plain factor on it."""
         return False
 
+    def is_faithful(self, values: Floats) -> bool:
+        """Whether it still computes the user's function. If not, it warns."""
+        return True
+
     def may_jump(self) -> list[str]:
         """The parameters in which it is not known to be continuous."""
         return list(self.parameters)
@@ -112,8 +117,9 @@ class EventSource(Source):
 class Component(ABC):
     """A part of a model, as the user states it."""
 
-    #: The histogram behind it, if any, whose axes serve data that have none.
-    _contents: Contents | None = None
+    #: The histograms behind it, and the columns that it bins in. Data without axes go by them.
+    _histograms: Sequence[Contents] = ()
+    _observables: Sequence[str] = ()
 
     @abstractmethod
     def _bind(self, name: str, grid: Grid) -> Source:

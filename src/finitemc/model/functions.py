@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.contents import Contents, as_floats, read
 from finitemc.binning.grid import Grid
@@ -76,6 +77,9 @@ class _FunctionSource(Source):
                 f"At {describe(self.parameters, values)}: {error}"
             ) from error
 
+    def is_faithful(self, values: Floats) -> bool:
+        return self._function.is_steady(self.name)
+
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         if derivatives:
             return with_derivatives(self._checked, values, self.parameters)
@@ -129,6 +133,11 @@ class _ComputedSource(_FunctionSource):
         result = self._function(values)
         pair = isinstance(result, tuple | list) and len(result) == 2
         if pair and np.shape(result[0]) == np.shape(result[1]) != ():
+            if isinstance(result, list) and np.size(result) == 4:
+                warn(
+                    f"The function of {subject} returns a list of two pairs, which is taken as "
+                    "(sumw, sumw2). Return a tuple for that, or an array with a row for each bin."
+                )
             contents = Contents(*(as_floats(each, subject) for each in result))  # type: ignore[arg-type]
         else:
             contents = read(result, subject)

@@ -9,6 +9,7 @@ import numpy as np
 from finitemc._typing import Bools, Floats
 from finitemc.binning.contents import Contents, by_name, read
 from finitemc.binning.grid import Grid
+from finitemc.binning.layout import grid_for
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import merge
 from finitemc.model.resampling import best_fit_factors
@@ -18,18 +19,21 @@ from finitemc.model.template import Template
 class Components:
     """What users pass as ``model``, with bare histograms as free templates."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, data: Contents) -> None:
+        self._data = data
         self._by_name = {
             name: part
             if isinstance(part, Component)
             else Template(read(part, f"sample {name!r}"))
-            for name, part in by_name(model).items()
+            for name, part in by_name(model, data.values.shape).items()
         }
 
-    @property
-    def histograms(self) -> list[Contents]:
-        """The histograms behind them, whose axes serve data that have none."""
-        return [each._contents for each in self._by_name.values() if each._contents]
+    def grid(self, flow: str) -> Grid:
+        """The data's bins."""
+        parts = self._by_name.values()
+        histograms = [each for part in parts for each in part._histograms]
+        observables = [part._observables for part in parts]
+        return grid_for(self._data, histograms, flow, observables)
 
     def bind(self, grid: Grid) -> "Model":
         """Lay all of them out on the data's bins."""

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
+import numpy as np
 from iminuit import util
+
+from finitemc._typing import Floats
 
 
 class Parameter(NamedTuple):
@@ -53,6 +56,17 @@ def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
             start = new.start if old.start is None else old.start
             merged[name] = Parameter(start, low, high, old.constraint or new.constraint)
     return merged
+
+
+def nearby(parameters: Mapping[str, Parameter]) -> Floats:
+    """A point within the limits where each parameter has moved a little, by its own share."""
+    rows = [(each.initial, each.low, each.high) for each in parameters.values()]
+    start, low, high = np.reshape(rows, (-1, 3)).T
+    shifts = (
+        0.01 * np.where(start, np.abs(start), 1) * np.sqrt(np.arange(2, len(start) + 2))
+    )
+    moved = np.where(start + shifts < high, start + shifts, start - shifts)
+    return np.asarray(np.clip(moved, low, high))
 
 
 def declared(function: Callable[..., Any], argument: inspect.Parameter) -> Parameter:

@@ -5,17 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from finitemc._messages import nearest, warn
-from finitemc._typing import Floats
-from finitemc.binning.columns import column_names, flatten, has_nan
+from finitemc._arguments import names
+from finitemc._messages import listing, nearest, warn
+from finitemc.binning.columns import flatten, has_nan, table_of
 from finitemc.binning.grid import Grid
-from finitemc.model.compiler.tracing import Trace, UntraceableError, trace
 from finitemc.model.component import Component, Source
+from finitemc.model.event_weight import EventWeight
 from finitemc.model.reweighted_source import ReweightedSource
 from finitemc.model.user_function import UserFunction
-from finitemc.model.weighers import CompiledWeigher, NumpyWeigher, Weigher
 
 
 class Reweighted(Component):
@@ -23,12 +21,12 @@ class Reweighted(Component):
 
     The weight function is compiled into one vectorised pass with exact derivatives, and
     checked against the plain function. One that does not compile runs through NumPy, with a
-    warning. Values that it captures are read now; build a new component after changing them.
+    warning. The columns, and the values that the function captures, are copied now.
 
     Parameters
     ----------
     events
-        Columns by name: a dict, an awkward record array or a DataFrame. With jagged
+        Columns by name: a dict, or a table of awkward, NumPy, pandas, polars, Arrow or h5py. With jagged
         columns, flat ones are broadcast, and each object counts as an independent event.
     weight
         A NumPy function. Positional arguments are columns, and keyword-only ones are
@@ -58,20 +56,16 @@ class Reweighted(Component):
         *,
         generated: int | None = None,
     ) -> None:
-        self._function = UserFunction(weight, "The weight of Reweighted", inputs=None)
-        self._observables = (
-            [observables] if isinstance(observables, str) else list(observables)
+        function = UserFunction(weight, "The weight of Reweighted", inputs=None)
+        self._observables = names(
+            "observables, which name columns of events,", observables
         )
         if not self._observables:
             raise ValueError(
                 "Reweighted needs one observable per axis of the data, not none."
             )
-        known = column_names(events)
-        for name in [*self._observables, *self._function.inputs]:
-            if not isinstance(name, str):
-                raise TypeError(
-                    "observables are names of columns. Put the array into events."
-                )
+        known = table_of(events)
+        for name in [*self._observables, *function.inputs]:
             if name not in known:
                 hint = " Parameters go after a * in the signature." * (
                     name not in self._observables
@@ -79,11 +73,10 @@ class Reweighted(Component):
                 raise KeyError(
                     f"The events have no column {name!r}. {nearest(name, known)}{hint}"
                 )
-        names = dict.fromkeys([*self._observables, *self._function.inputs])
-        self._events = dict(
-            zip(names, flatten({n: events[n] for n in names}), strict=True)
-        )
-        self._size = len(self._events[self._observables[0]])
+        used = dict.fromkeys([*self._observables, *function.inputs])
+        flat = dict(zip(used, flatten({n: known[n] for n in used}), strict=True))
+        self._places = [flat[name].copy() for name in self._observables]
+        self._size = len(self._places[0])
         if generated is not None and not (
             isinstance(generated, int | float | np.number)
             and generated >= max(self._size, 1)
@@ -92,75 +85,16 @@ class Reweighted(Component):
                 f"generated is the number of events before any cut, so at least {self._size:,}, "
                 f"not {generated!r}. Leave it out if it was not fixed in advance."
             )
-        self._generated, self._keep_integers = generated or math.inf, False
+        self._generated = generated or math.inf
         self._bound: tuple[Grid, ReweightedSource] | None = None
-        self._trace = self._compile()
-        self._compiled = self._trace is not None
+        self._weight = EventWeight(
+            function, [flat[n] for n in function.inputs], self._size
+        )
 
     @property
     def compiled(self) -> bool:
         """Whether the weights come from the compiled kernel, and not through NumPy."""
-        return self._compiled
-
-    def _columns(self, copy: bool = False) -> list[NDArray[Any]]:
-        """The function's arguments, read-only and in float64."""
-        columns = []
-        for name in self._function.inputs:
-            column = self._events[name]
-            if column.dtype.kind in "uif":
-                whole = self._keep_integers and column.dtype.kind != "f"
-                column = column.astype(np.int64 if whole else np.float64, copy=False)
-            columns.append(column.copy() if copy else column.view())
-            columns[-1].flags.writeable = False
-        return columns
-
-    def _compile(self) -> Trace | None:
-        """Trace the function and check the result, or say why NumPy has to do."""
-        parameters = self._function.parameters.values()
-        start = np.array([parameter.initial for parameter in parameters])
-        try:
-            expected = self._plain(start)
-        except (IndexError, TypeError):
-            self._keep_integers = True  # it may index with a column, or test its bits
-            expected = self._plain(start)
-        try:
-            traced = trace(self._function, self._columns(), self._size)
-        except Exception as error:  # any code may run in there, and fail in any way
-            cause = (
-                error.__cause__
-                if isinstance(error.__cause__, UntraceableError)
-                else error
-            )
-            self._warn_slow(str(cause))
-            return None
-        weigher = CompiledWeigher(traced, slice(None), np.array([0, self._size]))
-        # A second point shows a dependence on parameters that the trace has missed.
-        shifts = 0.01 * (np.abs(start) + 0.1) * np.sqrt(np.arange(2, len(start) + 2))
-        limits = (
-            np.array([(each.low, each.high) for each in parameters]).reshape(-1, 2).T
-        )
-        moved = np.clip(
-            np.where(start + shifts < limits[1], start + shifts, start - shifts),
-            *limits,
-        )
-        agrees = _agree(weigher.weights(start, False)[0], expected) and (
-            not len(start)
-            or _agree(weigher.weights(moved, False)[0], self._plain(moved))
-        )
-        if not agrees:
-            self._warn_slow("its compiled form gives other weights")
-        return traced if agrees else None
-
-    def _plain(self, values: Floats) -> Floats:
-        weigher = NumpyWeigher(self._function, self._columns(), self._size, slice(None))
-        return weigher.weights(values, False)[0]  # type: ignore[no-any-return]
-
-    def _warn_slow(self, reason: str) -> None:
-        name = getattr(self._function.function, "__name__", "function")
-        warn(
-            f"The weight {name!r} runs through NumPy, about ten times slower and with "
-            f"numerical derivatives, because {reason}."
-        )
+        return self._weight.compiled
 
     def _bind(self, name: str, grid: Grid) -> Source:
         if self._bound is None or not self._bound[0].same_as(grid):
@@ -175,8 +109,18 @@ class Reweighted(Component):
                 f"{len(grid.axes)} axes. Name one column per axis."
             )
         order = grid.axis_order(self._observables)
-        observables = [self._events[self._observables[place]] for place in order]
+        observables = [self._places[place] for place in order]
         bins = grid.locate(observables)
+        for axis, column in zip(grid.axes, observables, strict=True):
+            if (
+                axis.grows
+                and (lost := np.unique(column[axis.index(column) == axis.size])).size
+            ):
+                warn(
+                    f"Sample {name!r} has events in {listing(map(repr, lost.tolist()))}, which the "
+                    "data's growing axis never got. They are left out. To fit them against no "
+                    "data, give the axis these categories."
+                )
         if (unknown := has_nan(observables)).any():
             bins[unknown] = -1
             warn(
@@ -188,37 +132,8 @@ class Reweighted(Component):
         keys = (bins + 1).astype(np.min_scalar_type(grid.size))
         chosen = np.argsort(keys, kind="stable")[offsets[0] :]
         offsets -= offsets[0]
-
-        # Once sorted, the trace's own columns would only double the memory.
-        traced, self._trace = (
-            self._trace or (self._compiled and self._compile()) or None,
-            None,
-        )
-        self._compiled = traced is not None
-        compact = chosen.astype(np.min_scalar_type(self._size))
-        weigher: Weigher
-        if traced is None:
-            weigher = NumpyWeigher(
-                self._function, self._columns(copy=True), self._size, compact
-            )
-        else:
-            weigher = CompiledWeigher(traced, chosen, offsets)
-        source = ReweightedSource(name, self._function, weigher, compact, offsets)
+        chosen = chosen.astype(np.min_scalar_type(self._size))
+        weigher = self._weight.weigher(chosen, offsets)
+        source = ReweightedSource(name, self._weight.checks, weigher, chosen, offsets)
         source.generated = self._generated
         return source
-
-
-def _agree(found: Floats, expected: Floats) -> bool:
-    finite = np.isfinite(expected)
-    if not finite.all():
-        if np.isfinite(found[~finite]).any():
-            return False
-        found, expected = found[finite], expected[finite]
-    size = np.abs(expected)
-    with np.errstate(over="ignore"):
-        return bool(
-            np.all(
-                np.abs(found - expected)
-                <= 1e-9 * (size + size.sum() / max(len(size), 1))
-            )
-        )

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.model.component import EventSource
+from finitemc.model.event_weight import WeightChecks
 from finitemc.model.parameters import describe
 from finitemc.model.resampling import Lumps
-from finitemc.model.user_function import UserFunction
 from finitemc.model.weighers import Weigher
 
 # The square of a larger weight overflows.
@@ -24,13 +24,17 @@ class ReweightedSource(EventSource):
     def __init__(
         self,
         name: str,
-        function: UserFunction,
+        checks: WeightChecks,
         weigher: Weigher,
         order: NDArray[Any],
         offsets: Ints,
     ) -> None:
-        self.name, self.parameters, self.offsets = name, function.parameters, offsets
-        self._weigher, self._order = weigher, order
+        self.name, self.parameters, self.offsets = (
+            name,
+            checks.function.parameters,
+            offsets,
+        )
+        self._checks, self._weigher, self._order = checks, weigher, order
         self.exact_derivatives = weigher.exact_derivatives
         self.knows_bends = weigher.knows_bends
         self._count(None)
@@ -118,6 +122,9 @@ class ReweightedSource(EventSource):
 
     def left_occupied(self, factors: Floats) -> Bools:
         return self._per_bin(factors * self.event_counts(factors)) > 0
+
+    def is_faithful(self, values: Floats) -> bool:
+        return self._checks.passes(self.name, values)
 
     def may_jump(self) -> list[str]:
         return list(itertools.compress(self.parameters, self._weigher.may_jump()))

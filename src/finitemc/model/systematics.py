@@ -2,12 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from finitemc._arguments import real, wrong
+from finitemc._messages import warn
 from finitemc._typing import Floats
-from finitemc.binning.contents import read
+from finitemc.binning.contents import Contents, read
 from finitemc.binning.grid import Grid
 from finitemc.kernels.modifiers import LINEAR, LOG_NORMAL, POLYNOMIAL
 
@@ -44,9 +47,30 @@ class Effect(NamedTuple):
 class Systematic(ABC):
     """An entry of a template's ``systematics``."""
 
+    _histograms: Sequence[Contents] = ()
+
     @abstractmethod
     def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         """What the parameter ``name`` does to the template ``nominal``."""
+
+
+def checked_systematics(given: Any) -> dict[str, Systematic]:
+    """The argument ``systematics``."""
+    wanted = "a dict from names to fm.LogNormal or fm.Morph, as in {'lumi': fm.LogNormal(1.02)}"
+    pairs = (
+        given.items() if isinstance(given, Mapping) else () if given is None else given
+    )
+    try:
+        found = dict(pairs)
+    except (TypeError, ValueError):
+        raise wrong("systematics", wanted, given) from None
+    for name, systematic in found.items():
+        if not (isinstance(name, str) and isinstance(systematic, Systematic)):
+            raise TypeError(
+                f"systematics must be {wanted}, but it maps {name!r} to a "
+                f"{type(systematic).__name__}."
+            )
+    return found
 
 
 class LogNormal(Systematic):
@@ -61,12 +85,22 @@ class LogNormal(Systematic):
     """
 
     def __init__(self, up: float, down: float | None = None) -> None:
-        for factor in (up, down):
-            if factor is not None and not 0 < factor < math.inf:
+        given = [
+            real("A factor of LogNormal", x)
+            for x in ([up] if down is None else [up, down])
+        ]
+        for factor in given:
+            if not 0 < factor < math.inf:
                 raise ValueError(
                     f"LogNormal takes positive factors, such as 1.05 for 5%, not {factor}."
                 )
-        self._factors = float(up), 1 / up if down is None else float(down)
+        self._factors = given[0], 1 / given[0] if down is None else given[1]
+        if max(given) <= 0.5:
+            warn(
+                f"LogNormal takes factors, so {given[0]:g} leaves {given[0]:.1%} of the sample at "
+                f"+1σ. For an uncertainty of {given[0]:.1%}, write {1 + given[0]:g}. If it is "
+                f"meant, also pass down={1 / given[0]:.4g}."
+            )
 
     def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         return Effect(Factor(LOG_NORMAL, name, *self._factors))
@@ -91,6 +125,7 @@ class Morph(Systematic):
             "up": read(up, "the up variation"),
             "down": read(down, "the down variation"),
         }
+        self._histograms = list(self._sides.values())
 
     def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         shapes, factors = [], []

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from finitemc.binning.contents import Contents, as_floats, read
+from finitemc._arguments import flag
+from finitemc.binning.contents import as_floats, read
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import Parameter, merge
-from finitemc.model.systematics import Systematic, linear
+from finitemc.model.systematics import Systematic, checked_systematics, linear
 from finitemc.model.template_source import TemplateSource
 from finitemc.model.user_function import UserFunction
 
@@ -42,8 +43,6 @@ class Template(Component):
         shared by name; `constrained` adds their Gaussians.
     """
 
-    _contents: Contents
-
     def __init__(
         self,
         h: Any,
@@ -55,7 +54,7 @@ class Template(Component):
     ) -> None:
         self._contents = read(h, "the template")
         self._scale = _checked_scale(scale)
-        self._normalize = normalize
+        self._normalize = flag("normalize", normalize)
         if isinstance(variance, str):
             if variance not in ("poisson", "zero"):
                 raise ValueError(
@@ -64,13 +63,20 @@ class Template(Component):
         elif variance is not None:
             variance = as_floats(variance, "the variance")
         self._variance = variance
-        self._systematics = dict(systematics or {})
-        for name, systematic in self._systematics.items():
-            if not (isinstance(name, str) and isinstance(systematic, Systematic)):
-                raise TypeError(
-                    "systematics must map names to fm.LogNormal or fm.Morph, but it maps "
-                    f"{name!r} to a {type(systematic).__name__}."
-                )
+        self._systematics = checked_systematics(systematics)
+        # A variance of the template's own shape shows that a last axis of 2 holds bins.
+        values = self._contents.values
+        own = getattr(variance, "shape", ()) == values.shape or (
+            isinstance(variance, str) and variance == "poisson"
+        )
+        self._histograms = [
+            self._contents._replace(variances=values) if own else self._contents,
+            *(
+                each
+                for entry in self._systematics.values()
+                for each in entry._histograms
+            ),
+        ]
 
     def _bind(self, name: str, grid: Grid) -> Source:
         subject = f"sample {name!r}"
@@ -108,6 +114,8 @@ def _checked_scale(scale: object) -> str | float | UserFunction | None:
         return scale
     if callable(scale):
         return UserFunction(scale, "The scale of a Template", inputs=0)
+    if isinstance(scale, np.ndarray) and scale.ndim == 0:
+        scale = scale.item()
     if not isinstance(scale, Real):
         raise TypeError(
             "The scale of a Template is None, a name, a number or a function, not a "

@@ -35,6 +35,10 @@ class ScaleFunction:
             return with_derivatives(self._scale, own, self.parameters)
         return self._scale(own)[np.newaxis]
 
+    def is_steady(self) -> bool:
+        """As for a ``UserFunction``."""
+        return self._function.is_steady(self._name)
+
     def _scale(self, values: Floats) -> Floats:
         scale = np.asarray(self._function(values), np.float64).ravel()
         if len(scale) != 1 or not math.isfinite(scale[0]):
@@ -144,6 +148,9 @@ class TemplateSource(Source):
             and place not in self.shapes
             and name not in self.may_jump()
         )
+
+    def is_faithful(self, values: Floats) -> bool:
+        return self.function is None or self.function.is_steady()
 
     def may_jump(self) -> list[str]:
         return list(self.function.parameters) if self.function else []

@@ -1,18 +1,25 @@
 """A user's function, with its parameters read from its signature."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
+from finitemc._messages import warn
 from finitemc._typing import Floats
-from finitemc.model.parameters import Parameter, declared
+from finitemc.model.captured import Copy
+from finitemc.model.parameters import Parameter, declared, nearby
+
+_lock = threading.RLock()
 
 
 class UserFunction:
-    """Pickles by value, so that lambdas and notebook functions reach worker processes.
+    """It keeps the meaning that the function has now, and pickles by value.
 
     The first ``inputs`` arguments are not parameters. With ``None``, all positional ones
     are inputs.
@@ -40,7 +47,7 @@ class UserFunction:
         inputs = positional if inputs is None else inputs
         if positional < inputs:
             raise TypeError(f"{role} must take the bin edges as its first argument.")
-        self.function = function
+        self.role, self.name = role, getattr(function, "__name__", "function")
         self.inputs = [argument.name for argument in arguments[:inputs]]
         self.parameters: dict[str, Parameter] = {
             argument.name: declared(function, argument)
@@ -48,13 +55,104 @@ class UserFunction:
         }
         self._positional = positional - inputs
         self._keywords = list(self.parameters)[self._positional :]
+        copy = Copy(function, {})
+        #: The global and built-in names that it and its helpers use.
+        self.names = copy.names
+        self._function, self._original = copy.function, function
+        self._unsettled = (copy, copy.marks()) if copy.pairs else None
+        self._first: tuple[Sequence[Any], Any] | None = None
+
+    @property
+    def start(self) -> Floats:
+        """The start values."""
+        return np.array([each.initial for each in self.parameters.values()])
 
     def __call__(self, values: Floats | list[Any], *inputs: Any) -> Any:
+        if self._unsettled:
+            self._settle(inputs)
+        if self._first is None:
+            self.remember(inputs)
+        return self._call(self._function, values, inputs)
+
+    def _call(
+        self, function: Callable[..., Any], values: Any, inputs: Sequence[Any]
+    ) -> Any:
         keywords = dict(zip(self._keywords, values[self._positional :], strict=True))
-        return self.function(*inputs, *values[: self._positional], **keywords)
+        return function(*inputs, *values[: self._positional], **keywords)
+
+    def _probe(
+        self, function: Callable[..., Any], values: Floats, inputs: Sequence[Any]
+    ) -> Any:
+        """The result as an array, or ``None``. A real call will report any error."""
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            found = self._call(function, values, [np.array(each) for each in inputs])
+            return np.array(found.values() if hasattr(found, "axes") else found, float)
+        return None
+
+    def remember(self, inputs: Sequence[Any] | None) -> None:
+        """Keep the result for these inputs, for ``has_drifted``; or with ``None``, nothing."""
+        self._first = (), None
+        if inputs is not None:
+            result = self._probe(self._function, self.start, inputs)
+            self._first = [np.array(each) for each in inputs], result
+
+    def _settle(self, inputs: Sequence[Any]) -> None:
+        with _lock:
+            if self._unsettled:
+                self._function = self._sharing_state(*self._unsettled, inputs)
+                self._unsettled = None
+
+    def _sharing_state(
+        self, copy: Copy, built: list[Any], inputs: Sequence[Any]
+    ) -> Any:
+        """What the function changes itself, such as a buffer or a counter, must be the real one."""
+        copy.add_late_globals()
+        before, state = copy.marks(), dict[int, Any]()
+        for values in (self.start, nearby(self.parameters)):
+            expected = self._probe(self._original, values, inputs)
+            marks = zip(copy.pairs, before, copy.marks(), strict=True)
+            state |= {id(own): real for (real, own), old, new in marks if old != new}
+        function = Copy(copy.function, state).function if state else copy.function
+        if before == built and not _same(
+            self._probe(function, values, inputs), expected
+        ):
+            return self._original  # it can tell a copy from the real thing
+        return function
+
+    def has_drifted(self) -> bool:
+        """Whether its first result has changed, through something that could not be copied."""
+        if self._first is None or self._first[1] is None:
+            return False
+        inputs, result = self._first
+        return not _same(self._probe(self._function, self.start, inputs), result)
+
+    def is_steady(self, sample: str) -> bool:
+        """Whether it has not. If it has, it warns."""
+        if drifted := self.has_drifted():
+            warn(
+                f"{self.role}, in sample {sample!r}, now gives another result for the same "
+                "parameters, so fits of it cannot be trusted. If it draws random numbers, fix "
+                "its seed inside it. If something that it uses was changed, build it again."
+            )
+        return not drifted
 
     def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(self.__dict__))
+        state = self.__dict__ | {"_original": None, "_unsettled": None}
+        try:
+            return bytes(cloudpickle.dumps(state))
+        except Exception:  # by name, a module's function leaves its globals behind
+            if self._original is None:
+                raise
+            return bytes(cloudpickle.dumps(state | {"_function": self._original}))
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__ = cloudpickle.loads(state)
+
+
+def _same(first: Floats | None, second: Floats | None) -> bool:
+    if first is None or second is None or first.shape != second.shape:
+        return first is second
+    # Threads in the user's code may sum in any order.
+    return first.tobytes() == second.tobytes() or bool(
+        np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
+    )

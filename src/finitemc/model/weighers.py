@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,13 +12,13 @@ from finitemc.kernels import event_bends, events, threads
 from finitemc.kernels.events import CHUNK
 from finitemc.kernels.jit import address
 from finitemc.kernels.structs import Records
+from finitemc.model.arguments import PlainWeight
 from finitemc.model.compiler.codegen import routine
 from finitemc.model.compiler.curvature import products
 from finitemc.model.compiler.derivatives import differentiate
 from finitemc.model.compiler.graph import interpret, tested_inputs
 from finitemc.model.compiler.tracing import Trace
 from finitemc.model.differences import with_derivatives
-from finitemc.model.user_function import UserFunction
 
 # Each piece costs a turn at the GIL, so n pieces take n² times this many events.
 _EVENTS_PER_PIECE = 20_000
@@ -63,34 +62,17 @@ class NumpyWeigher(Weigher):
 
     exact_derivatives = knows_bends = False
 
-    def __init__(
-        self, function: UserFunction, columns: Sequence[Any], size: int, order: Any
-    ) -> None:
-        self._function, self._columns, self._size, self._order = (
-            function,
-            columns,
-            size,
-            order,
-        )
+    def __init__(self, plain: PlainWeight, order: NDArray[np.integer]) -> None:
+        self._plain, self._order = plain, order
+        self._parameters = plain.function.parameters
 
     def _weights(self, values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            result = np.asarray(self._function(values, *self._columns))
-        if result.dtype.kind not in "buif" or result.shape not in (
-            (),
-            (1,),
-            (self._size,),
-        ):
-            raise ValueError(
-                f"The weight function returned {result.dtype} of shape {result.shape}. It "
-                f"must return one real weight for each of the {self._size} events."
-            )
-        return np.asarray(np.broadcast_to(result, self._size)[self._order], np.float64)
+        return self._plain(values).take(self._order)
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         if not derivatives:
             return self._weights(values)[np.newaxis]
-        return with_derivatives(self._weights, values, self._function.parameters)
+        return with_derivatives(self._weights, values, self._parameters)
 
     def sums(
         self, values: Floats, derivatives: bool, multiplicity: Floats | None
@@ -98,7 +80,7 @@ class NumpyWeigher(Weigher):
         return None
 
     def may_jump(self) -> list[bool]:
-        return [True] * len(self._function.parameters)
+        return [True] * len(self._parameters)
 
     def compiled(self, multiplicity: Floats | None, shared: bool) -> None:
         return None
@@ -143,6 +125,10 @@ class CompiledWeigher(Weigher):
 
         # For fewer parameters or events, differences are quicker than one more compilation.
         self.knows_bends = count > 1 and self._parameters >= _MANY_PARAMETERS
+
+    def column(self, place: int) -> Floats:
+        """One of the trace's columns, for its events in their order."""
+        return self._table[:, place].ravel()[: self._size]
 
     @functools.cached_property
     def _addresses(self) -> dict[Any, Any]:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import hist
 import numpy as np
 
+from finitemc._arguments import count, real
 from finitemc._typing import Floats
 from finitemc.cost.gamma import EffectiveBinnedNLL
 from finitemc.model.reweighted import Reweighted
@@ -56,7 +57,9 @@ class Experiment:
 
     def __post_init__(self) -> None:
         for name, least in (("mc_events", 2), ("bins", 1), ("background", 0)):
-            if not least <= getattr(self, name) <= _MOST_EVENTS:
+            value = (real if name == "background" else count)(name, getattr(self, name))
+            object.__setattr__(self, name, value)
+            if not least <= value <= _MOST_EVENTS:
                 raise ValueError(
                     f"{name} must be from {least} to 10⁸, not {getattr(self, name)}."
                 )

@@ -12,6 +12,7 @@ def draw_impacts(ax: Any, parameter: str, rows: Sequence[tuple[str, Any]]) -> An
     """Impacts as bars on the upper scale, and pulls as points on the lower one."""
     if ax is None:
         ax = style.panels(1, (7.0, 2.0 + 0.3 * len(rows)))[1][0]
+    ax = style.axes_or_current(ax)
     y = np.arange(len(rows))
     pull, width, up, down = np.array(
         [(each.pull, each.constraint, each.up, each.down) for _, each in rows]

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from finitemc._arguments import wrong
 from finitemc._messages import require
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def colours() -> Iterator[str]:
 def axes_or_current(ax: Any) -> Any:
     """The axes to draw on, with ticks as particle physicists like them."""
     ax = pyplot.gca() if ax is None else ax
+    if not hasattr(ax, "minorticks_on"):
+        raise wrong("ax", "one of matplotlib's Axes", ax)
     ax.minorticks_on()
     ax.tick_params(which="both", direction="in", top=True, right=True)
     return ax

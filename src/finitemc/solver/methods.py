@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from finitemc._arguments import flag, one_of
 from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats
-from finitemc.cost.checks import one_of
 from finitemc.cost.equation import Equation
 from finitemc.solver.debiased import Debiased, unresolved
 from finitemc.solver.problem import FIT, Problem
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.03
 def wants_debiasing(method: Method, toys: int = 0, resample_mc: bool = False) -> bool:
     """Toys with new MC need it too, since only its distribution hardly depends on the true MC."""
     one_of("method", method, "likelihood", "debiased")
-    return method == "debiased" or bool(toys and resample_mc)
+    return (method == "debiased") | (flag("resample_mc", resample_mc) and bool(toys))
 
 
 def surveyed(

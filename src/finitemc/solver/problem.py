@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._arguments import count, real
 from finitemc._messages import nearest, warn
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
@@ -67,7 +68,9 @@ class Problem:
             errordef = getattr(objective.cost, "errordef", minuit.errordef)
             term = Foreign(*objective[:3], errordef, objective.precision)
             total = Total.of_function(setting.names, term)
-        problem = cls(objective, total, setting, ncall)
+        problem = cls(
+            objective, total, setting, None if ncall is None else count("ncall", ncall)
+        )
         problem.fitted = minuit.fmin is not None
         return problem
 
@@ -122,7 +125,7 @@ class Problem:
 
     def index(self, name: str, may_be_fixed: bool = False) -> int:
         """The place of a free parameter."""
-        if name not in self.names:
+        if not isinstance(name, str) or name not in self.names:
             raise ValueError(
                 f"There is no parameter {name!r}. {nearest(str(name), self.names)}"
             )
@@ -138,7 +141,7 @@ class Problem:
     ) -> dict[int, float]:
         """Values of free parameters by place, checked against their limits."""
         point = {
-            self.index(name, may_be_fixed): float(value)
+            self.index(name, may_be_fixed): real(f"The value of {name!r}", value)
             for name, value in values.items()
         }
         for i, value in point.items():

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from finitemc._arguments import count, numbers
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.solver.problem import Problem
@@ -149,7 +150,10 @@ def make_grid(
     problem: Problem, best: Minimum, index: int, grid: int | ArrayLike, height: float
 ) -> Floats:
     """A rising grid from the user's values, or from a number of points."""
-    size = int(grid) if isinstance(grid, int | np.integer) else np.size(grid)
+    grid = numbers("grid", grid)
+    size = (
+        np.size(grid) if np.ndim(grid) else count("grid, as a number of points,", grid)
+    )
     if not 1 + (np.ndim(grid) == 0) <= size <= _MOST_POINTS:
         raise ValueError(
             f"A grid has from 2 to {_MOST_POINTS:,} points per axis, not {size}."

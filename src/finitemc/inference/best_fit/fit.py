@@ -82,6 +82,7 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         valid, accurate = valid and hidden < LOWER_MINIMUM, False
     elif status != CONVERGED or not separable:
         warn(_complaint(problem, x, status, covariance))
+    valid &= total.is_faithful(x)
     if valid:
         _warn_at_limits(problem, x, errors)
     if status != UNDEFINED:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from iminuit import Minuit
 
+from finitemc import _arguments as given
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.moments import effective_counts
@@ -93,9 +94,8 @@ def goodness_of_fit(
             f"With {count} bins and constraints for {problem.free.sum()} free parameters, "
             "nothing is left to test. Use more bins, or fix a parameter."
         )
-    obstacle = _obstacle(problem, best, ndof, resample_mc)
-    if toys is None:
-        toys = _TOYS if obstacle else 0
+    obstacle = _obstacle(problem, best, ndof, given.flag("resample_mc", resample_mc))
+    toys = _TOYS * bool(obstacle) if toys is None else given.count("toys", toys)
     if toys:
         calibration = Calibration(problem, toys, seed, resample_mc)
         distribution = calibration.run([(best, _refitted_distances)], executor)[0]

@@ -1,7 +1,6 @@
 """Fits from many starts."""
 
 import math
-import operator
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._arguments import count
 from finitemc._execution import Runner
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
@@ -54,7 +54,8 @@ def minima(
     >>> sorted(round(m.values["c"], 3) for m in found)
     [-2.0, 2.0]
     """
-    if not 1 <= operator.index(n) <= _MOST_STARTS:
+    n = count("n", n)
+    if not 1 <= n <= _MOST_STARTS:
         raise ValueError(
             f"n is the number of starts, from 1 to {_MOST_STARTS:,}, not {n}."
         )

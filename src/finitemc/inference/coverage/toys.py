@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._arguments import by_name, count, flag, names
 from finitemc._messages import collecting, warn
 from finitemc._typing import Bools
 from finitemc.cost.constraints import warn_of_constraints
@@ -77,7 +78,11 @@ def toys(
     >>> table.coverage(0.683) < 0.3  # it ignores the MC's noise
     True
     """
-    seed, truth = entropy(seed), _by_name(truth)
+    seed, truth, n = entropy(seed), by_name("truth", truth), count("n", n)
+    resample_data, resample_mc = (
+        flag("resample_data", resample_data),
+        flag("resample_mc", resample_mc),
+    )
     draw: _Resampler | _Builder
     if isinstance(experiment, Minuit) or is_cost(experiment):
         problem = Problem.starting(experiment, truth)
@@ -100,9 +105,7 @@ def toys(
         interest = [
             name for name in truth if name in problem.free_names
         ] or problem.free_names
-    interest = (
-        [interest] if isinstance(interest, str) else list(dict.fromkeys(interest))
-    )
+    interest = list(dict.fromkeys(names("interest", interest)))
     point = {i: float(problem.values[i]) for i in map(problem.index, interest)}
     if not point:
         raise ValueError("There is no parameter of interest. Name a free one.")
@@ -123,14 +126,6 @@ def toys(
     for sentence in table._notes():
         warn(sentence)
     return table
-
-
-def _by_name(truth: Any) -> dict[str, float]:
-    if isinstance(truth, Mapping) or hasattr(truth, "to_dict"):  # as m.values has
-        return dict(truth if isinstance(truth, Mapping) else truth.to_dict())
-    raise TypeError(
-        f"truth maps parameters to values, as in {{'a': 1.0}}, not {truth!r}."
-    )
 
 
 def _with_errors(toy: Problem) -> Problem:

@@ -11,7 +11,13 @@ import numpy as np
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Distribution
-from finitemc.inference.estimates import ONE_SIGMA, End, Interval, wilks_threshold
+from finitemc.inference.estimates import (
+    ONE_SIGMA,
+    End,
+    Interval,
+    checked_levels,
+    wilks_threshold,
+)
 from finitemc.inference.intervals.scan import Scan
 from finitemc.solver.result import Minimum
 from finitemc.solver.walk import crossing, outwards, settle
@@ -181,12 +187,14 @@ class LineScan(Scan):
         return {}
 
     def plot(
-        self, levels: Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
+        self, levels: float | Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
     ) -> Any:
         """Draw the profile with its thresholds and intervals, and return the axes."""
         from finitemc.plot.scans import draw_line_scan
 
-        marks = {cl: (self.threshold(cl), self.interval(cl)) for cl in levels}
+        marks = {
+            cl: (self.threshold(cl), self.interval(cl)) for cl in checked_levels(levels)
+        }
         best = self._best.x[self._axes[0]]
         return draw_line_scan(
             ax, self.parameters[0], self.grid, self.delta, best, marks

@@ -7,7 +7,7 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._typing import Floats
-from finitemc.inference.estimates import ONE_SIGMA
+from finitemc.inference.estimates import ONE_SIGMA, checked_levels
 from finitemc.inference.intervals.scan import Scan
 from finitemc.solver.walk import crossing
 
@@ -89,12 +89,12 @@ class PlaneScan(Scan):
         )
 
     def plot(
-        self, levels: Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
+        self, levels: float | Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
     ) -> Any:
         """Draw the contours over a map of ``delta``, and return the axes."""
         from finitemc.plot.scans import draw_plane_scan
 
-        contours = {cl: self.contour(cl) for cl in levels}
+        contours = {cl: self.contour(cl) for cl in checked_levels(levels)}
         best = self._best.x[list(self._axes)]
         return draw_plane_scan(
             ax, self.parameters, self.grid, self.delta, best, contours

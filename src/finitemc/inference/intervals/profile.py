@@ -9,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 from iminuit import Minuit
 
+from finitemc import _arguments as given
 from finitemc._execution import Runner
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
@@ -103,7 +104,10 @@ def profile(
     1.633 to 2.418
     """
     problem = Problem.of(m, ncall)
-    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    names, toys = (
+        given.names("parameters", parameters),
+        given.count("toys", 0 if toys is None else toys),
+    )
     axes = [problem.index(name) for name in names]
     if len(axes) not in (1, 2) or len(set(axes)) < len(axes):
         raise ValueError(f"Scan one parameter, or two different ones, not {names}.")
@@ -116,7 +120,9 @@ def profile(
     if grid is None:
         costly = toys or (len(axes) == 1 and problem.debiased_for is not None)
         grid = _FEW_POINTS[len(axes)] if costly else _resolution(m, axes)
-    wishes = [grid] * len(axes) if len(axes) == 1 or np.isscalar(grid) else list(grid)
+    wishes = (
+        [grid] * len(axes) if len(axes) == 1 or not np.iterable(grid) else list(grid)
+    )
     if len(wishes) != len(axes):
         raise ValueError(
             "For two parameters, grid is a number of points or a pair (x, y)."

@@ -15,7 +15,7 @@ from finitemc.inference.coverage.calibration import (
     Distribution,
     LikelihoodRatio,
 )
-from finitemc.inference.estimates import wilks_threshold
+from finitemc.inference.estimates import checked_level, wilks_threshold
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
 from finitemc.solver.survey import Survey
@@ -111,6 +111,7 @@ class Scan:
 
     def threshold(self, cl: float) -> Floats:
         """At each point, the largest ``delta`` that lies in the region of level ``cl``."""
+        cl = checked_level(cl)
         if self._calibration is None:
             return np.full(self.valid.shape, wilks_threshold(cl, len(self._axes)))
         result = np.full(self.valid.shape, math.nan)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._arguments import by_name, count
 from finitemc._execution import Runner, progress
 from finitemc._messages import Report, nearest, require, table, warn
 from finitemc._typing import Floats
@@ -52,9 +53,9 @@ class Chain(Report):
 
     def interval(self, parameter: str, cl: float = ONE_SIGMA) -> tuple[float, float]:
         """The central credible interval ``(low, high)`` of level ``cl``."""
-        if parameter not in self.samples:
+        if not isinstance(parameter, str) or parameter not in self.samples:
             raise ValueError(
-                f"No free parameter is named {parameter!r}. {nearest(parameter, self.samples)}"
+                f"No free parameter is named {parameter!r}. {nearest(str(parameter), self.samples)}"
             )
         tail = (1 - checked_level(cl)) / 2
         low, high = np.quantile(self.samples[parameter], [tail, 1 - tail]).tolist()
@@ -80,7 +81,9 @@ class Chain(Report):
         """Draw a corner plot, with lines at ``truth``. Returns the figure."""
         from finitemc.plot.posterior import draw_corner
 
-        return draw_corner(self.samples, truth or {})
+        return draw_corner(
+            self.samples, {} if truth is None else by_name("truth", truth)
+        )
 
 
 def sample(
@@ -116,7 +119,8 @@ def sample(
     emcee = require("emcee", "mcmc")
     posterior = LogPosterior(require_minuit(m), prior)
     size, seed = len(posterior.parameters), entropy(seed)
-    walkers = max(20, 4 * size) if walkers is None else walkers
+    walkers = max(20, 4 * size) if walkers is None else count("walkers", walkers)
+    burn, steps = count("burn", burn), count("steps", steps)
     if not (size and walkers >= 2 * size and burn >= 0 and steps >= 2):
         raise ValueError(
             f"Sampling needs a free parameter, two walkers for each, burn ≥ 0 and steps ≥ 2. "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from finitemc._arguments import numbers
 from finitemc._messages import nearest
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.model.user_function import UserFunction
@@ -47,6 +48,8 @@ class LogPosterior:
         self._prior = (
             None if prior is None else UserFunction(prior, "The prior", inputs=0)
         )
+        if self._prior:
+            self._prior.remember(None)
         names = list(self._prior.parameters) if self._prior else []
         unknown = [name for name in names if name not in problem.names]
         self._takes_array = len(names) == len(unknown) == 1
@@ -60,7 +63,7 @@ class LogPosterior:
             warn_of_constraints(problem.total, self.parameters)
 
     def __call__(self, values: ArrayLike) -> float:
-        problem, free = self._problem, np.array(values, np.float64, ndmin=1)
+        problem, free = self._problem, np.atleast_1d(numbers("values", values))
         if free.shape != self._low.shape:
             raise ValueError(
                 f"Got the shape {free.shape} for the free parameters {self.parameters}. Pass "

@@ -97,7 +97,8 @@ class AsymptoticCLs:
     """The fits to the data, and to Asimov data without a signal."""
 
     def __init__(self, problem: Problem, parameter: str, debias: bool = False) -> None:
-        (self.index,) = problem.point({parameter: 0.0})
+        self.index = problem.index(parameter)
+        problem.point({parameter: 0.0})
         best, box = best_fit(problem), problem.box.copy()
         box[0, self.index] = 0.0
         problem = problem.but(box=box)

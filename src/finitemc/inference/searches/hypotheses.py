@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 from iminuit import Minuit
 
+from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
@@ -55,11 +56,15 @@ def pvalue(
     >>> round(fm.pvalue(m, {"mc": 1.633}), 3)
     0.05
     """
-    if not (isinstance(point, Mapping) and point):
+    if not named_values(point):
         raise ValueError(
             f"point maps parameters to values, as in {{'a': 1.0}}, not {point!r}."
         )
-    problem = Problem.of(m)
+    problem, point, toys = (
+        Problem.of(m),
+        by_name("point", point),
+        count("toys", 0 if toys is None else toys),
+    )
     statistic = LikelihoodRatio(problem.point(point))
     debias = wants_debiasing(method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
@@ -101,7 +106,8 @@ def significance(
     >>> round(fm.significance(fm.fit(fm.PoissonBinnedNLL([130], model)), "s"), 2)
     2.87
     """
-    problem = Problem.of(m)
+    problem, toys = Problem.of(m), count("toys", 0 if toys is None else toys)
+    problem.index(parameter)
     statistic = LikelihoodRatio(problem.point({parameter: 0.0}), side=1)
     debias = wants_debiasing(method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)

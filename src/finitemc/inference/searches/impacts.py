@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._arguments import count
 from finitemc._execution import Runner
 from finitemc._messages import Report, listing, table, warn
 from finitemc._typing import Floats, Ints
@@ -85,7 +86,9 @@ class Impacts(Report):
         """Draw the ranking of the ``most`` largest impacts, and return the pulls' axes."""
         from finitemc.plot.impacts import draw_impacts
 
-        return draw_impacts(ax, self.parameter, self._ranked()[:most])
+        return draw_impacts(
+            ax, self.parameter, self._ranked()[: count("most", most, 1)]
+        )
 
 
 def _by_size(rows: Iterable[tuple[str, Impact]]) -> list[tuple[str, Impact]]:

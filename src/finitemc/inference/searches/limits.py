@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._arguments import count
 from finitemc._messages import Report, table, warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import (
@@ -99,7 +100,8 @@ def upper_limit(
     >>> round(limit.observed, 2), round(limit.expected[2], 2)
     (2.48, 2.09)
     """
-    if checked_level(cl) <= 0.5:
+    cl, toys = checked_level(cl), count("toys", 0 if toys is None else toys)
+    if cl <= 0.5:
         raise ValueError(f"cl is the confidence level, such as 0.95, not {cl}.")
     if grid is not None and not toys:
         raise ValueError("A grid serves toys only. Pass toys=n, or leave it out.")
@@ -141,7 +143,8 @@ def _strengths(asymptotic: AsymptoticCLs, limits: list[float], grid: Any) -> Flo
         raise ValueError(
             f"The data say nothing about {problem.names[index]!r} within its limits. Widen them."
         )
-    points = np.geomspace(0.5 * min(known), 2 * max(known), grid or _TOY_POINTS)
+    size = count("grid", grid or _TOY_POINTS, 2)
+    points = np.geomspace(0.5 * min(known), 2 * max(known), size)
     points = np.append(
         points, [x for x in asymptotic.minima() if x > 0 and asymptotic.has_rivals]
     )

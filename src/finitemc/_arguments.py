@@ -1,0 +1,95 @@
+"""Users' arguments in the types that are meant, or an error that names them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from finitemc._messages import listing
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
+
+
+def wrong(name: str, wanted: str, value: Any) -> TypeError:
+    """The error for an argument of the wrong kind."""
+    return TypeError(f"{name} must be {wanted}, not {_shown(value)}.")
+
+
+def real(name: str, value: Any) -> float:
+    """A number, as Python or NumPy has it."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise wrong(name, "a number", value)
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number, which may be written as 1e3."""
+    if value is True:
+        raise wrong(name, "a number, such as 1000", value)
+    number = real(name, value)
+    if not (math.isfinite(number) and number.is_integer() and number >= least):
+        raise ValueError(f"{name} must be a whole number from {least} up, not {value}.")
+    return int(number)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or false. The text "False" would count as true."""
+    if not (value is None or isinstance(value, int | np.integer | np.bool_)):
+        raise wrong(name, "True or False", value)
+    return bool(value)
+
+
+def one_of(name: str, value: Any, *choices: object) -> Any:
+    """An argument that is one of its choices."""
+    if not (value is None or np.isscalar(value)) or value not in choices:
+        raise ValueError(
+            f"{name} must be one of {listing(map(repr, choices))}, not {_shown(value)}."
+        )
+    return value
+
+
+def names(name: str, value: Any) -> list[str]:
+    """One name, or several in an order."""
+    if isinstance(value, str):
+        return [value]
+    if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0:
+        found = list(value)
+        if all(isinstance(each, str) for each in found):
+            return found
+    raise wrong(name, "a name or a list of names", value)
+
+
+def named_values(given: Any) -> Mapping[Any, Any] | None:
+    """The values of a mapping, a Minuit object, its ``values`` or a result; else ``None``."""
+    if not (isinstance(given, Mapping) or hasattr(given, "to_dict")):
+        given = getattr(given, "values", None)
+    if hasattr(given, "to_dict") and all(isinstance(k, str) for k in given.to_dict()):
+        given = given.to_dict()
+    return given if isinstance(given, Mapping) else None
+
+
+def by_name(name: str, given: Any) -> dict[str, float]:
+    """The same, for an argument that must have names."""
+    if (found := named_values(given)) is None:
+        raise wrong(
+            name, "a mapping from parameters to values, as in {'a': 1.0}", given
+        )
+    return {key: real(f"The value of {key!r}", value) for key, value in found.items()}
+
+
+def numbers(name: str, value: Any) -> Any:
+    """An array of floats."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "buif" or all(isinstance(x, Real) for x in array.flat):
+            return array.astype(np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise wrong(name, "numbers", value)

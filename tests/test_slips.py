@@ -1,0 +1,118 @@
+"""Any argument of any call, replaced by something else, works or gives one of our own errors."""
+
+import traceback
+import warnings
+
+import numpy as np
+import pytest
+import uproot
+from mutations import is_named
+from support import counting_workspace
+
+import finitemc as fm
+
+WRONG = [None, "text", 20.0, 0.9, -1, True, [], [1, "a"], {"a": "b"}, np.ones((2, 3)), np.float32(2), object()]  # fmt: skip
+MODEL = {"s": [10, 50, 20], "b": [90, 60, 40]}
+DATA = [100, 120, 55], [0, 1, 2, 3]
+
+
+def calls(folder):
+    """Each call with arguments that are right."""
+    with uproot.recreate(folder / "a.root") as file:
+        file["h"] = np.histogram([0.5], [0, 1])
+        file.mktree("t", {"x": float}).extend({"x": np.ones(2)})
+    cost = fm.EffectiveBinnedNLL(DATA, MODEL)
+    m = fm.fit(cost)
+    scan, plane = fm.profile(m, "s"), fm.profile(m, ("s", "b"), 5)
+    point, events = {"s": 1.0}, {"x": [0.5]}
+    toys = {"toys": 0, "seed": 1, "resample_mc": True, "executor": None}
+    inference = {"m": m, "method": "likelihood", **toys}
+    options = {"empty": "warn", "flow": "drop", "weighted_data": None, "verbose": 0}
+    files = {
+        "files": folder / "a.root:t",
+        "cut": "x > 0",
+        "chunk_size": 9,
+        "executor": None,
+    }
+    return [
+        (fm.EffectiveBinnedNLL, {"data": DATA, "model": MODEL, "prior": (1, 0), **options}),
+        (fm.BarlowBeestonNLL, {"data": DATA, "model": MODEL, "counts": "effective"}),
+        (fm.ModifiedChi2, {"data": DATA, "model": MODEL, "syst_variance": 0}),
+        (fm.Template, {"h": [1], "scale": "a", "normalize": False, "variance": None, "systematics": None}),
+        (fm.Reweighted, {"events": events, "weight": lambda x: x, "observables": "x", "generated": None}),
+        (fm.Analytic, {"scaled_cdf": lambda edges: edges}),
+        (fm.Computed, {"function": lambda: [1]}),
+        (fm.LogNormal, {"up": 1.1, "down": 0.9}),
+        (fm.Morph, {"up": [1], "down": [2]}),
+        (fm.constrained, {"cost": cost}),
+        (fm.merge_bins, {"mc": DATA, "min_events": 10, "axis": 0}),
+        (lambda cost, s: fm.fit(cost, s=s), {"cost": cost, "s": 1}),
+        (fm.minima, {"cost": cost, "n": 2, "seed": 1, "executor": None}),
+        (fm.debias, {"m": m}),
+        (fm.postfit, {"m": m, "channel": 0}),
+        (fm.impacts, {"m": m, "parameter": "s", "executor": None}),
+        (fm.profile, {"parameters": "s", "grid": 3, "ncall": None, **inference}),
+        (fm.profile, {"m": m, "parameters": ("s", "b"), "grid": 3}),
+        (fm.pvalue, {"point": point, **inference}),
+        (fm.significance, {"parameter": "s", **inference}),
+        (fm.upper_limit, {"parameter": "s", "cl": 0.95, "grid": None, **inference}),
+        (fm.goodness_of_fit, {"m": m, **toys}),
+        (fm.toys, {"experiment": cost, "truth": point, "n": 2, "interest": "s", "resample_data": True}),
+        (fm.sample, {"m": m, "prior": None, "walkers": 4, "burn": 0, "steps": 2}),
+        (fm.LogPosterior(cost), {"values": [1, 1]}),
+        (fm.likelihoods.effective, {"k": 1, "sumw": 1, "sumw2": 1, "prior": (1, 0)}),
+        (fm.read_hist, {"spec": folder / "a.root", "key": "h"}),
+        (fm.read_hists, {"spec": folder / "a.root", "keys": ["h"]}),
+        (fm.read_events, {"columns": "x", **files}),
+        (fm.fill_hist, {"observables": {"x": [0, 2]}, "weight": "x", **files}),
+        (lambda axis: fm.fill_hist(files["files"], {"x": axis}), {"axis": [0, 2]}),
+        (fm.from_pyhf, {"workspace": counting_workspace(), "cost": fm.ConwayChi2, "measurement": "m"}),
+        (fm.paper.Experiment, {"mc_events": 100, "bins": 5, "background": 1e3}),
+        (lambda a, b: cost(a, b), {"a": 1.0, "b": 1.0}),
+        (lambda other: cost + other, {"other": cost}),
+        (lambda mask: setattr(fm.ConwayChi2(DATA, MODEL), "mask", mask), {"mask": None}),
+        *((each, {"args": m}) for each in (cost.prediction, cost.diagnose, cost.components)),
+        *((each, {"cl": 0.9}) for each in (scan.interval, scan.threshold, plane.contour)),
+        (scan.plot, {"levels": 0.9, "ax": None}),
+        (fm.impacts(m, "s").plot, {"most": 2, "ax": None}),
+    ]  # fmt: skip
+
+
+def test_every_slip(tmp_path, pyplot):
+    raw = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fm.FiniteMCWarning)
+        for call, right in calls(tmp_path):
+            call(**right)
+            for name in right:
+                for wrong in WRONG:
+                    try:
+                        call(**right | {name: wrong})
+                    except Exception as error:
+                        frame = traceback.extract_tb(error.__traceback__)[-1]
+                        if not is_named(error):
+                            raw.append(
+                                f"{call}({name}={wrong!r}): {error!r} in {frame.name}"
+                            )
+                pyplot.close("all")
+    assert not raw, "\n".join(raw)
+
+
+def test_what_is_meant_is_accepted():
+    a, b = (
+        fm.ConwayChi2(
+            DATA, {"s": fm.Template(MODEL["s"], systematics=[("n", fm.LogNormal(1.1))])}
+        )
+        for _ in "ab"
+    )
+    assert fm.constrained([a, b])(2, 1) == fm.constrained(a + b)(2, 1)
+    cost = fm.EffectiveBinnedNLL(DATA, MODEL)
+    m = fm.fit(cost)
+    assert (
+        cost(m.values)
+        == cost(dict(reversed(m.values.to_dict().items())))
+        == pytest.approx(m.fval)
+    )
+    assert len(fm.toys(cost, m, n=1e1, seed=1)) == 10
+    with pytest.raises(TypeError, match="systematics must be a dict"):
+        fm.Template([1], systematics=[fm.LogNormal(1.1)])
