@@ -13,7 +13,7 @@ class _Table(Mapping[str, Any]):
     """Columns by name, each read when it is asked for."""
 
     def __init__(self, table: Any, keys: Sequence[Any]) -> None:
-        self._table, self._keys = table, {str(key): key for key in keys}
+        self._table, self._originals = table, {str(key): key for key in keys}
         self._names = list(map(str, keys))
 
     def __getitem__(self, name: str) -> Any:
@@ -21,16 +21,16 @@ class _Table(Mapping[str, Any]):
             raise ValueError(
                 f"The table has several columns named {name!r}. Rename them."
             )
-        return self._table[self._keys[name]]
+        return self._table[self._originals[name]]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._keys
+        return name in self._originals
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
+        return iter(self._originals)
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self._originals)
 
 
 def refuse_lazy(source: Any, subject: str) -> None:

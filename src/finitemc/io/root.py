@@ -112,8 +112,8 @@ def _is_directory(key: Any) -> bool:
 
 
 def _lookup(directory: Any, name: str) -> Any:
-    if (known := vars(directory).get("_by_name")) is None:
-        known = directory._by_name = entries(directory)
+    if (known := vars(directory).get("_named_keys")) is None:
+        known = directory._named_keys = entries(directory)
     if name in known:
         return known[name]
     for slash in re.finditer("/+", name):
