@@ -95,10 +95,11 @@ def bench(session):
 @nox.session(default=False)
 def studies(session):
     """Run the long statistical studies: all, or those named after --."""
-    session.install("-e", ".[plot]")
+    session.install("-e", ".[plot]", *group("test"))
     for name in session.posargs or [
         "fits",
         "weights",
+        "histfactory",
         "debiasing",
         "calibration",
         "goodness",

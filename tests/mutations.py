@@ -15,7 +15,8 @@ import warnings
 from pathlib import Path
 
 import random_expressions
-from support import counting_workspace
+import uproot
+from support import counting_card, counting_workspace, weighted
 
 import finitemc as fm
 from finitemc.io.formula import Formula
@@ -95,6 +96,8 @@ def full_workspace():
         "histosys": {"hi_data": [110], "lo_data": [95]},
         "staterror": [5.0],
         "lumi": None,
+        "shapesys": [3.0],
+        "shapefactor": None,
     }
     tree["channels"][0]["samples"][1]["modifiers"] = [
         {"name": kind, "type": kind, "data": data} for kind, data in modifiers.items()
@@ -108,6 +111,7 @@ def full_workspace():
             "bounds": [[0.5, 2]],
         },
         {"name": "normsys", "fixed": True},
+        {"name": "shapesys", "inits": [1], "bounds": [[0, 5]]},
     ]
     return tree
 
@@ -118,11 +122,72 @@ def workspace(rng, folder):
         text = mutated_text(json.dumps(full_workspace()), rng, [*TOKENS, "[" * 10**5])
         (given := folder / "workspace.json").write_text(text)
     try:
-        cost = fm.from_pyhf(given)
+        patch = [{"op": "replace", "path": "/channels/0/samples/0/data/0", "value": 5}]
+        patch = rng.choice([None, None, mutated_tree([*patch, *patch], rng)])
+        cost = fm.from_pyhf(given, rng.choice(["native", fm.ConwayChi2]), patch)
     except Exception as error:
         error.add_note(ascii(given if isinstance(given, dict) else text[:2000]))
         raise
     cost(*cost.start.values())
+
+
+SHAPES = """shapes * * shapes.root $PROCESS $PROCESS_$SYSTEMATIC
+bin a
+observation 30
+bin a a
+process s b
+process 0 1
+rate 3 -1
+x shape - 0.5
+y shapeN? 1.1 -
+* autoMCStats 5 0 1
+"""
+CARD_TOKENS = [
+    *TOKENS,
+    *[
+        "-",
+        "*",
+        "/",
+        "1e-99",
+        "1e99",
+        "[0,0]",
+        "[5,1]",
+        "@9",
+        "$MASS",
+        "FAKE",
+        "r",
+        "k",
+        "lumi",
+        "gmN",
+        "shape",
+        "param",
+    ],
+]
+
+
+def datacard(rng, folder):
+    if not (folder / "shapes.root").exists():
+        found = {
+            "data_obs": [9, 21],
+            "s": [1, 2],
+            "b": [10, 15],
+            "b_xUp": [14, 13],
+            "b_xDown": [7, 16],
+        }
+        with uproot.recreate(folder / "shapes.root") as file:
+            file.update(
+                {name: weighted(values, [30, 1]) for name, values in found.items()}
+            )
+    text = mutated_text(rng.choice([counting_card(), SHAPES]), rng, CARD_TOKENS)
+    (folder / "card.txt").write_text(text)
+    try:
+        cost = fm.from_datacard(
+            folder / "card.txt", rng.choice(["native", fm.ConwayChi2])
+        )
+        cost(*cost.start.values())
+    except Exception as error:
+        error.add_note(text)
+        raise
 
 
 def is_named(error):

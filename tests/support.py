@@ -75,6 +75,34 @@ def counting_workspace():
     }
 
 
+def counting_card():
+    """A datacard with every kind of line that needs no histograms."""
+    return """A title
+imax 2 channels
+jmax 1
+kmax 5
+----------
+bin sr cr
+observation 7 60
+bin sr sr cr
+process s b b
+process 0 1 1
+rate 3 2 20
+----------
+lumi lnN 1.1 - 0.9/1.2 a description
+wide lnU - 2 -
+side gmN 4 - 0.5 -
+eff gmM - - 0.2
+k rateParam * b 1 [0,5]
+scale rateParam cr b @0^2/(1+@1) ext,tilt
+tilt param 0.1 -0.2/+0.3
+ext extArg 2
+ext flatParam
+all group = lumi side
+all group += k
+"""
+
+
 def numerical_gradient(function, x, step=1e-4):
     """Central differences of fourth order."""
     x = np.array(x, float)

@@ -4,7 +4,7 @@ import re
 import hist
 import pytest
 import uproot
-from support import COSTS, counting_workspace, peak_on_slope, run_python
+from support import COSTS, counting_card, counting_workspace, peak_on_slope, run_python
 
 import finitemc as fm
 from finitemc.cli import LIKELIHOODS, main
@@ -87,6 +87,97 @@ def test_bad_input_gives_one_message(command, extra, message, capsys):
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
+
+
+PUBLISHED = {
+    "atlas/displaced.json": 0.381,
+    "atlas/stau.json": 0.992,
+    "atlas/three_leptons.json": 1.035,
+    "atlas/compressed.json": 0.876,
+    "atlas/sbottom/RegionC/BkgOnly.json --patch atlas/sbottom/RegionC/patch.sbottom_1600_850_60.json": 6.057,
+    "atlas/sbottom/RegionA/BkgOnly.json --patch atlas/sbottom/RegionA/patch.sbottom_1300_205_60.json": 2.010,
+    "atlas/sbottom/RegionA/BkgOnly.json --patch atlas/sbottom/RegionA/patch.sbottom_1400_950_60.json": 0.794,
+    "combine/cards/realistic-counting-experiment.txt": 1.6281,
+}
+
+
+@pytest.mark.parametrize(("given", "expected"), PUBLISHED.items())
+def test_published_limits(data_dir, monkeypatch, capsys, given, expected):
+    monkeypatch.chdir(data_dir)
+    found = as_json(["limit", *given.split(), "--likelihood", "native"], capsys)
+    assert found["observed"] == pytest.approx(expected, rel=0.01)
+    assert None not in found["expected"]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (
+            "template-analysis_shapeInterp.txt --mass 200 --range -5 5",
+            (0.619, 0.601, 0.608),
+        ),
+        (
+            "template-analysis_shapeNInterp.txt --mass 200 --range -5 5",
+            (0.603, 0.606, 0.607),
+        ),
+        ("myanalysis.dc.txt", (0.935, 0.629, 0.646)),
+        ("myanalysis.dc.txt --fix *", (0.935, 0.406, 0.412)),
+    ],
+)
+def test_published_fits(data_dir, monkeypatch, capsys, given, expected):
+    monkeypatch.chdir(data_dir / "combine/cards")
+    assert main(["fit", *given.split(), "--likelihood", "native"]) == 0
+    first = re.match(r"r = (\S+) −(\S+) \+(\S+)", capsys.readouterr().out)
+    assert list(map(float, first.groups())) == pytest.approx(
+        expected, abs=0.03 * expected[1]
+    )
+
+
+def test_a_search(tmp_path, capsys):
+    (card := tmp_path / "card.txt").write_text(counting_card())
+    given = [str(card), "--fix", "ext", "--likelihood", "native"]
+    fit = as_json(["fit", *given, "--scan", "lum*"], capsys)
+    assert [name for name, each in fit["parameters"].items() if each["interval"]] == [
+        "r",
+        "lumi",
+    ]
+    assert [each["channel"] for each in fit["diagnostics"]] == ["sr", "cr"]
+    found = {}
+    for command in ("limit", "impacts", "compare"):
+        own = given[: 3 if command == "compare" else 5]
+        found[command] = as_json(
+            [command, *own, "--plot", str(tmp_path / f"{command}.svg")], capsys
+        )
+        assert (tmp_path / f"{command}.svg").stat().st_size
+        assert main([command, *own]) == 0
+        assert " r" in f" {capsys.readouterr().out}"
+    rows = found["compare"]["results"]
+    assert list(rows) == [
+        "poisson",
+        "native",
+        "effective",
+        "barlow-beeston",
+        "debiased",
+    ]
+    # Without MC errors, all five are one.
+    assert [each["observed"] for each in rows.values()] == pytest.approx(
+        [found["limit"]["observed"]] * 5, rel=1e-3
+    )
+    assert as_json(["significance", *given], capsys)["significance"] == pytest.approx(
+        rows["native"]["significance"]
+    )
+    assert found["impacts"]["value"] == pytest.approx(fit["parameters"]["r"]["value"])
+    assert list(found["impacts"]["groups"]) == ["all"]
+
+
+def test_options_that_do_not_fit_the_file(command, capsys):
+    for extra, message in [
+        (["--mass", "1"], "A ROOT file takes no --mass"),
+        (["--likelihood", "native", "--poi", "s"], "Only a workspace or a datacard"),
+        ([], "Name the parameter of interest"),
+    ]:
+        assert main(["limit", *command[1:], *extra]) == 2
+        assert message in capsys.readouterr().err
 
 
 def test_demo(tmp_path, capsys):

@@ -11,21 +11,29 @@ from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
 from finitemc.cost.lite import ConwayChi2, DembinskiAbdelmottelebChi2
 from finitemc.cost.poisson import PoissonBinnedNLL
 from finitemc.inference.best_fit.debias import debias
+from finitemc.inference.best_fit.figures import (
+    plot_correlations,
+    plot_pulls,
+    plot_variations,
+)
 from finitemc.inference.best_fit.fit import fit
 from finitemc.inference.best_fit.goodness import goodness_of_fit
 from finitemc.inference.best_fit.minima import minima
 from finitemc.inference.best_fit.postfit import postfit
+from finitemc.inference.best_fit.yields import yields
 from finitemc.inference.coverage.toys import toys
 from finitemc.inference.intervals.profile import profile
 from finitemc.inference.posteriors.chain import sample
 from finitemc.inference.posteriors.density import LogPosterior
+from finitemc.inference.searches.asimov import asimov
 from finitemc.inference.searches.hypotheses import pvalue, significance
 from finitemc.inference.searches.impacts import impacts
 from finitemc.inference.searches.limits import upper_limit
+from finitemc.io.combine.datacard import from_datacard
 from finitemc.io.events import read_events
 from finitemc.io.fill import fill_hist
+from finitemc.io.histfactory.workspace import from_pyhf
 from finitemc.io.histograms import read_hist, read_hists
-from finitemc.io.pyhf import from_pyhf
 from finitemc.model.functions import Analytic, Computed
 from finitemc.model.reweighted import Reweighted
 from finitemc.model.systematics import LogNormal, Morph
@@ -52,10 +60,12 @@ __all__ = [
     "PoissonBinnedNLL",
     "Reweighted",
     "Template",
+    "asimov",
     "constrained",
     "debias",
     "fill_hist",
     "fit",
+    "from_datacard",
     "from_pyhf",
     "goodness_of_fit",
     "impacts",
@@ -63,6 +73,9 @@ __all__ = [
     "merge_bins",
     "minima",
     "paper",
+    "plot_correlations",
+    "plot_pulls",
+    "plot_variations",
     "postfit",
     "profile",
     "pvalue",
@@ -73,4 +86,5 @@ __all__ = [
     "significance",
     "toys",
     "upper_limit",
+    "yields",
 ]

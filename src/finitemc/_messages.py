@@ -4,9 +4,8 @@ import contextlib
 import difflib
 import importlib
 import sys
-import textwrap
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
@@ -65,27 +64,3 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs {module.split('.')[0]}, which is not installed. Install "
             f"finitemc with its '{extra}' extra: pip install '.[{extra}]' in a checkout."
         ) from error
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Align text in columns, the first to the left and the others to the right."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-        for first, *rest in lines
-    )
-
-
-class Report:
-    """A result that shows its text at the prompt and in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def paragraphs(sentences: Iterable[str]) -> list[str]:
-    """Sentences as a wrapped list."""
-    return [
-        textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences
-    ]

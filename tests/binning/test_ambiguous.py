@@ -47,8 +47,15 @@ def test_a_table_as_the_model(table):
     )
 
 
-def test_a_table_of_moments_is_one_sample():
-    frame = pd.DataFrame({"sumw2": [4.0, 9.0], "sumw": [10.0, 20.0]})
+def test_a_table_of_values_and_errors_is_not_guessed():
+    with pytest.raises(ValueError, match=r"errors\*\*2"):
+        predicted([1, 2], pd.DataFrame({"value": [4, 9], "error": [2, 3]}))
+    with warns(r"columns \['centre', 'count'\] are taken as sumw and sumw2"):
+        predicted([1, 2], {"a": pd.DataFrame({"centre": [4, 9], "count": [2, 3]})})
+
+
+def test_a_table_of_moments_is_one_sample(table):
+    frame = table({"sumw2": [4.0, 9.0], "sumw": [10.0, 20.0]})
     found = fm.EffectiveBinnedNLL([1, 2], frame).prediction([1])
     assert np.array(found).tolist() == [[10, 20], [2, 3]]
 
@@ -70,6 +77,20 @@ def test_missing_lists_are_empty(make):
 def test_series_go_by_their_labels():
     data = pd.Series({"e": 1, "mu": 2})
     assert predicted(data, {"a": pd.Series({"mu": 20, "e": 10})}) == [10, 20]
+    turned = 10.0 * data[::-1]
+    for sample in (
+        fm.Template(10 * data, variance=turned),
+        fm.Computed(lambda: (10.0 * data, turned)),
+    ):
+        cost = fm.ConwayChi2(data, {"a": sample})
+        assert cost.prediction(cost.start)[1] ** 2 == pytest.approx([10, 20])
+    cost.mask = turned > 15
+    assert np.isnan(cost.pulls([])).tolist() == [True, False]
+    square = pd.DataFrame(np.arange(1, 10).reshape(3, 3), list("abc"), list("xyz"))
+    for other in (square[list("zxy")], square.T):
+        assert predicted(square, {"a": other}) == square.to_numpy().tolist()
+    with warns("matched by position"):
+        predicted(pd.Series([1, 2]), {"a": pd.Series([1, 2], [1, 2])})
     counted = pd.cut(pd.Series([0.1, 0.6, 0.7]), [0, 0.5, 1]).value_counts()
     with warns("not in rising order"):
         predicted(([1, 2], [0, 0.5, 1]), {"a": counted})

@@ -77,6 +77,10 @@ def test_axes(write):
     expected.fill(x, n, n + 2 * 10**9, 2 * np.array(x), weight=2)
     assert fm.fill_hist(specs, axes, weight=np.float32(2), chunk_size=1) == expected
     assert fm.fill_hist(specs, {"x": (4, 0, 8)}).values().tolist() == [1, 1, 0, 1]
+    assert fm.fill_hist(specs, {"n > 1": hist.axis.Boolean()}).values().tolist() == [
+        1,
+        3,
+    ]
     with warns("taken as three edges"):
         fm.fill_hist(specs, {"x": (20, 50, 150)})
     with pytest.raises(ValueError, match="cannot grow as far as"):
@@ -94,6 +98,7 @@ def test_lists_and_large_numbers(write):
         "Alt$(pt[1] < 30, 1)": [1, 0],
         "ok ? pt : 0": [[50], [0, 0]],
         "u % 2": [1, 1],
+        "clip(u, 0, u) % 10**3 + (u & (2**8 - 1))": [978, 810],
         "big * big": [16 * 10**18, 4],
         "big * big * big / 1e28": pytest.approx([6.4, 8e-28]),
         "2^(1.5 * ok)^2": [pytest.approx(4.757, abs=1e-3), 1],

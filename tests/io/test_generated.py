@@ -53,7 +53,7 @@ def test_formats_chunks_and_files_change_nothing(specs):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
-@pytest.mark.parametrize("reader", ["expression", "workspace"])
+@pytest.mark.parametrize("reader", ["expression", "workspace", "datacard"])
 def test_mutated_input_gives_a_result_or_a_named_error(reader):
     script = Path(random_expressions.__file__).with_name("mutations.py")
     results, errors = map(int, run_python(script, reader, 1500).split())

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pyhf
 import pytest
+from random_workspaces import modifier
 from support import assert_fit, warns
 
 import finitemc as fm
@@ -13,13 +14,7 @@ import finitemc as fm
 pytestmark = pytest.mark.filterwarnings("ignore:.*RefResolver.*:DeprecationWarning")
 
 
-# Ample MC. pyhf keeps a bin's relative MC error at its nominal value, where sumw2 follows
-# the samples' scales; with scarce MC, these are different models.
-MC_WEIGHTS = {"signal": 0.01, "top": 0.05, "qcd": 0.05}
-
-
-def modifier(name, kind, data=None):
-    return {"name": name, "type": kind, "data": data}
+MC_WEIGHTS = {"signal": 1.0, "top": 5.0, "qcd": 3.0}
 
 
 def random_workspace(seed, staterror=False):
@@ -119,10 +114,10 @@ def test_expected_counts_and_settings(seed, rng):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("kind", "share"), [(fm.PoissonBinnedNLL, 0.01), (fm.ConwayChi2, 0.05)]
+    ("kind", "share"), [(fm.PoissonBinnedNLL, 0.01), ("native", 0.01)]
 )
 def test_fit_significance_and_limits(seed, kind, share):
-    workspace = random_workspace(seed, staterror=kind is fm.ConwayChi2)
+    workspace = random_workspace(seed, staterror=kind == "native")
     m, (model, data) = fm.fit(fm.from_pyhf(workspace, cost=kind)), peer(workspace)
     theirs = pyhf.infer.mle.fit(data, model, return_uncertainties=True)
     for name in m.parameters:
@@ -188,16 +183,7 @@ SETTING = ("measurements", 0, "config", "parameters")
         ((*SAMPLE, "data", 1), math.nan, r"data\[1\] must be finite"),
         ((*SAMPLE, "data"), [1, 2], "must have 3 entries, not 2"),
         ((*SAMPLE, "name"), "top", "repeats the name 'top'"),
-        (
-            (*SAMPLE, "modifiers", 0),
-            modifier("g", "shapesys", [1, 1, 1]),
-            "is the shapesys 'g'",
-        ),
-        (
-            (*SAMPLE, "modifiers", 0),
-            modifier("g", "shapefactor"),
-            "is the shapefactor 'g'",
-        ),
+        ((*SAMPLE, "modifiers", 0), modifier("g", "shapefactor", [1]), "must be null"),
         (
             (*SAMPLE, "modifiers", 0),
             modifier("g", "normsis"),

@@ -1,12 +1,15 @@
 """A component computes the user's function, as it was when the component was built."""
 
+import dataclasses
 import functools
 import itertools
 import pickle
+import threading
 import types
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
+import pandas as pd
 import pytest
 import random_weights
 from support import warns
@@ -106,6 +109,18 @@ class Rate:
         return self.xsec * a
 
 
+class Inherited(Rate):
+    factor = 1.0
+
+    def __call__(self, a):
+        return super().of(a) * self.factor * by_global(1.0)
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    xsec: float
+
+
 def by_global(a):
     return XSEC * a
 
@@ -114,7 +129,14 @@ def by_global(a):
 @pytest.mark.parametrize("number", [lambda a: a, float])
 def test_captured_values_are_those_of_the_day(number, monkeypatch):
     xsec, table, config, rate = 1.0, np.ones(1), {"k": [1.0]}, Rate(1.0)
+    series, slotted, keyed = (
+        pd.Series({"k": 1.0}),
+        Slotted(1.0),
+        defaultdict(int, {rate: 1.0}),
+    )
     rates = [
+        Inherited(1.0),
+        lambda a: series.k * slotted.xsec * keyed[rate] * Inherited.factor * a,
         lambda a: xsec * a,
         lambda a: table[0] * a,
         lambda a: config["k"][0] * a,
@@ -131,6 +153,8 @@ def test_captured_values_are_those_of_the_day(number, monkeypatch):
             fm.Computed(lambda a=1.0: (f(a) * np.array([1, 3]), np.zeros(2))),  # noqa: B023
         ]
     f = None
+    series.k = slotted.xsec = keyed[rate] = 2.0
+    monkeypatch.setattr(Inherited, "factor", 2.0)
     xsec = table[0] = config["k"][0] = rate.xsec = 2.0
     monkeypatch.setitem(globals(), "XSEC", 2.0)
     events["x"][:] = 0.25
@@ -179,6 +203,27 @@ def test_a_change_that_no_copy_escapes():
     for cost in others:
         with warns("now gives another result"):
             assert not fm.fit(cost).valid
+
+
+def test_a_change_before_the_cost_is_built_at_a_start_of_zero():
+    config = types.ModuleType("config")
+    config.k = 1.0
+    sample = fm.Template(
+        [50, 50], lambda a=0.0: 1 + config.k * float(a), variance="zero"
+    )
+    config.k = 3.0
+    with warns("now gives another result"):
+        fm.fit(fm.PoissonBinnedNLL(DATA, sample))
+
+
+def test_a_function_that_lacks_something_yet_or_holds_a_lock():
+    later, lock = {"k": None}, threading.Lock()
+    sample = fm.Template([1, 3], lambda a=1.0: later["k"] * a)
+    later["k"] = 2.0
+    assert predicted(sample, 1).tolist() == [2, 6]
+    events = fm.Reweighted({"x": X}, lambda *, a=1.0: a * (not lock.locked()), "x")
+    cost = fm.PoissonBinnedNLL(DATA, events)
+    assert pickle.loads(pickle.dumps(cost))(2.0) == cost(2.0)
 
 
 def test_a_difference_far_away_shows_at_the_best_fit():

@@ -55,7 +55,10 @@ def as_table(source: Any) -> Mapping[str, Any] | None:
     for attribute in ("column_names", "columns", "colnames", "fields"):
         keys = getattr(source, attribute, None)
         if keys is not None and not callable(keys) and np.ndim(keys) == 1 and len(keys):
-            return _Table(source, list(keys))
+            # Arrow keeps the index of a DataFrame as a column.
+            return _Table(
+                source, [k for k in keys if not str(k).startswith("__index_level_")]
+            )
     keys = getattr(getattr(source, "dtype", None), "names", None)
     return _Table(source, keys) if keys else None
 

@@ -1,6 +1,7 @@
 """Private float64 copies of whatever users pass as a histogram."""
 
 import contextlib
+import itertools
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.axis import Axis, from_edges
 from finitemc.binning.columns import as_table, refuse_lazy
+from finitemc.binning.labels import Labels, labels_of, ordering
 
 
 class Contents(NamedTuple):
@@ -25,10 +27,10 @@ class Contents(NamedTuple):
     axes: tuple[Axis, ...] | None = None
     #: Whether the input is known to hold something other than counts.
     weighted: bool = False
-    #: The index of a pandas Series.
-    labels: tuple[Any, ...] | None = None
-    #: Whether it came as two arrays, which may have been meant as ``sumw`` and ``sumw2``.
-    stacked: bool = False
+    #: For each axis of a pandas object, its labels.
+    labels: Labels = ()
+    #: What to tell if its last axis is taken as ``sumw`` and ``sumw2``.
+    doubt: str = ""
 
     def split(self, ndim: int, subject: str) -> "Contents":
         """Take a last axis of 2 beyond ``ndim`` as ``sumw, sumw2``."""
@@ -38,13 +40,14 @@ class Contents(NamedTuple):
             or self.values.shape[ndim:] != (2,)
         ):
             return self
-        if self.stacked:
+        if self.doubt:
             warn(
-                f"{subject} is two arrays of two numbers, and each is taken as one bin's sumw and "
-                "sumw2. Pass np.array of them if that is meant. Else put samples into a dict, "
-                "or pass fm.Template(sumw, variance=sumw2)."
+                f"{subject} is {self.doubt} sumw and sumw2. Pass np.array of it if that is meant. "
+                "Else put samples into a dict, or pass fm.Template(sumw, variance=sumw2)."
             )
-        return Contents(self.values[..., 0], self.values[..., 1], labels=self.labels)
+        return Contents(
+            self.values[..., 0], self.values[..., 1], labels=self.labels[:ndim]
+        )
 
 
 def read(source: Any, subject: str) -> Contents:
@@ -57,28 +60,49 @@ def read(source: Any, subject: str) -> Contents:
     if isinstance(source, tuple) and (edges := _numpy_edges(source)):
         axes = tuple(from_edges(each, subject) for each in edges)
         return Contents(as_floats(source[0], subject), None, axes)
-    index: Any = getattr(source, "index", None)
-    labels = tuple(index) if hasattr(index, "nlevels") else None
-    table = None if isinstance(source, Mapping) else as_table(source)
+    mapping = isinstance(source, Mapping) and set(source) != {"sumw", "sumw2"}
+    table, labels = None if mapping else as_table(source), labels_of(source)
     if table is not None and (pair := _moments_among(table)):
-        values, variances = (as_floats(table[name], subject) for name in pair)
-        return Contents(values, variances, labels=labels)
-    values = as_floats(source, subject)
-    stacked = (
+        first = Contents(as_floats(table[pair[0]], subject), labels=labels[:1])
+        return first._replace(variances=as_floats(table[pair[1]], subject))
+    values, doubt = as_floats(source, subject), ""
+    rows = list if type(source) is tuple else list | tuple
+    if (
         isinstance(source, list | tuple)
-        and len(source) == 2
-        and values.ndim > 1
-        and not isinstance(source[0], list if type(source) is tuple else list | tuple)
-    )
-    return Contents(values, labels=labels, stacked=stacked)
+        and values.shape == (2, 2)
+        and not isinstance(source[0], rows)
+    ):
+        doubt = "two arrays of two numbers, and each is taken as one bin's"
+    elif table is not None and not any(map(str.isdigit, table)):
+        doubt = f"a table, whose columns {list(table)[:2]} are taken as"
+    return Contents(values, labels=labels, doubt=doubt)
+
+
+def with_variances(contents: Contents, variances: Any, subject: str) -> Contents:
+    """The contents with variances that came apart from them."""
+    subject = f"the variance of {subject}"
+    ours = contents.labels or tuple(axis.categories for axis in contents.axes or ())
+    order = ordering(labels_of(variances), ours, subject, exact=not contents.axes)
+    return contents._replace(variances=order(as_floats(variances, subject)))
 
 
 def _moments_among(table: Mapping[str, Any]) -> tuple[str, str] | None:
     """The columns of values and of variances, if a table has just those."""
-    names = {name.lower(): name for name in table}
-    for pair in ("value", "variance"), ("values", "variances"), ("sumw", "sumw2"):
-        if len(table) == 2 and set(pair) == names.keys():
-            return names[pair[0]], names[pair[1]]
+    if len(table) != 2:
+        return None
+    for first, second in itertools.permutations(table):
+        own, other = (name.lower().replace("_", "") for name in (first, second))
+        squares = own.startswith(("sumw", "sumofw")) and other in (
+            f"{own}2",
+            f"{own}squared",
+        )
+        if squares or other in ("var", "variance", "variances", "sumw2"):
+            return first, second
+        if other in ("err", "error", "errors", "unc", "uncertainty", "std"):
+            raise ValueError(
+                f"The table has the columns {first!r} and {second!r}, which look like one sample. "
+                "Pass fm.Template(values, variance=errors**2), or rename a sample."
+            )
     return None
 
 
@@ -145,7 +169,7 @@ def by_name(model: Any, shape: tuple[int, ...] = ()) -> dict[str, Any]:
     A table that has the data's ``shape`` is one sample in two dimensions.
     """
     refuse_lazy(model, "the model")
-    if isinstance(model, Mapping):
+    if isinstance(model, Mapping) and set(model) != {"sumw", "sumw2"}:
         samples = dict(model)
     elif (table := _samples_among(model, shape)) is not None:
         samples = dict(table)

@@ -1,43 +1,39 @@
 """The data's bins, to which everything else is aligned."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import hist
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from finitemc._arguments import one_of
-from finitemc._messages import listing, warn
+from finitemc._arguments import one_of, wrong
+from finitemc._messages import listing, nearest, warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.axis import Axis
 from finitemc.binning.contents import Contents
-
-
-def _rises(labels: Sequence[Any]) -> bool:
-    """Text has no order that bins would have to follow."""
-    try:
-        return isinstance(labels[0], str) or list(labels) == sorted(labels)
-    except TypeError:
-        return True
+from finitemc.binning.labels import Labels, labels_of, ordering
 
 
 class Grid:
     """Axes and a rule for their flow bins. Arrays on it are flat, in C order."""
+
+    #: The channel's.
+    name: str | None = None
 
     def __init__(
         self,
         axes: Sequence[Axis],
         flow: str,
         has_edges: bool = True,
-        labels: tuple[Any, ...] | None = None,
+        labels: Labels = (),
     ) -> None:
         one_of("flow", flow, "drop", "fold", "keep")
         self.axes = tuple(axes)
         self.flow = flow
         self.has_edges = has_edges
-        #: The index of the pandas Series that the data came as.
+        #: The labels of the pandas object that the data came as.
         self.labels = labels
         keep = flow == "keep"
         #: Per axis, how many bins come before the first regular one.
@@ -63,14 +59,20 @@ class Grid:
                 "a histogram, or as a tuple (counts, edges)."
             )
 
-    def align(self, contents: Contents, subject: str) -> tuple[Floats, Floats | None]:
-        """Checked values and variances on this grid."""
+    def align(
+        self, contents: Contents, subject: str, hidden: Bools | bool = False
+    ) -> tuple[Floats, Floats | None]:
+        """Checked values and variances on this grid, which are zero where ``hidden``."""
         contents = self._by_labels(contents.split(len(self.axes), subject), subject)
-        values = self._arrange(contents.values, contents.axes, subject)
+        values = np.where(
+            hidden, 0.0, self._arrange(contents.values, contents.axes, subject)
+        )
         self.refuse(~np.isfinite(values), values, f"{subject} is not finite")
         if contents.variances is None:
             return values, None
-        variances = self._arrange(contents.variances, contents.axes, subject)
+        variances = np.where(
+            hidden, 0.0, self._arrange(contents.variances, contents.axes, subject)
+        )
         self.refuse(
             ~(np.isfinite(variances) & (variances >= 0)),
             variances,
@@ -79,34 +81,19 @@ class Grid:
         return values, variances
 
     def _by_labels(self, contents: Contents, subject: str) -> Contents:
-        """A Series' rows in the order of the data's, or of their categories."""
-        theirs = contents.labels
-        if theirs is None:
+        if not contents.labels:
             return contents
-        ours = self.labels or self.axes[0].categories
-        if ours and sorted(map(str, ours)) == sorted(set(map(str, theirs))):
-            place = {str(label): i for i, label in enumerate(theirs)}
-            order = [place[str(label)] for label in ours]
-            variances = (
-                None if contents.variances is None else contents.variances[order]
-            )
-            contents, theirs = Contents(contents.values[order], variances), ours
-        if self.has_edges and not _rises(theirs):
-            warn(
-                f"The index of {subject} is not in rising order, but its rows are taken as the "
-                "bins from left to right. Use sort_index(), or pass to_numpy()."
-            )
-        elif (
-            ours
-            and ours != theirs
-            and set(map(str, ours)) & set(map(str, theirs))
-            and isinstance(theirs[0], str)
-        ):
-            warn(
-                f"The index of {subject} is not the data's, so its rows are matched by position. "
-                "Use reindex(), or pass to_numpy()."
-            )
-        return contents
+        order = self._ordering(contents.labels, subject)
+        variances = None if contents.variances is None else order(contents.variances)
+        return Contents(order(contents.values), variances)
+
+    def _ordering(self, labels: Labels, subject: str) -> Callable[[Any], Any]:
+        """From a pandas object's order to that of the data, or of their categories."""
+        ours = self.labels or tuple(axis.categories for axis in self.axes)
+        edges = self.has_edges and all(axis.categories is None for axis in self.axes)
+        return ordering(
+            labels, ours[: len(self.axes)], subject, edges, bool(self.labels)
+        )
 
     def refuse(
         self,
@@ -218,6 +205,8 @@ class Grid:
     def selection(self, mask: ArrayLike) -> Bools:
         """The bins that a mask keeps: booleans of full shape, or as for the first axis."""
         array = np.asarray(mask)
+        if array.dtype == bool:
+            array = self._ordering(labels_of(mask), "the mask")(array)
         kept = np.zeros(self.shape, bool)
         indices = array.ndim == 1 and (array.dtype.kind in "iu" or array.size == 0)
         try:
@@ -240,6 +229,22 @@ class Grid:
             )
         return kept.ravel()
 
+    def position(self, axis: int | str) -> int:
+        """The place of an axis that is given by name or number."""
+        if not isinstance(axis, str | int | np.integer):
+            raise wrong("axis", "a position or a name", axis)
+        names = [each.name for each in self.axes]
+        if isinstance(axis, str) and axis not in names:
+            raise ValueError(
+                f"No axis is named {axis!r}. {nearest(axis, filter(None, names))}"
+            )
+        place = names.index(axis) if isinstance(axis, str) else int(axis)
+        if not -len(names) <= place < len(names):
+            raise ValueError(
+                f"There is no axis {axis}; the histograms have {len(names)}."
+            )
+        return place % len(names)
+
     def describe(self, flat: int) -> str:
         """A bin's index and edges."""
         index = [int(i) for i in np.unravel_index(flat, self.shape)]
@@ -253,7 +258,8 @@ class Grid:
         """The first few chosen bins with their values."""
         bins = np.flatnonzero(chosen)
         texts = (f"{self.describe(i)} ({values[i]:.8g}{unit})" for i in bins[:8])
-        return listing(texts, len(bins))
+        where = f" of channel {self.name!r}" * (self.name is not None and len(bins) > 0)
+        return listing(texts, len(bins)) + where
 
     def to_hist(self, sumw: Floats, sumw2: Floats, name: str) -> hist.Hist[Any]:
         """A Weight-storage histogram on these axes."""

@@ -24,7 +24,7 @@ def grid_for(
         shape = _bare_shape(data, histograms)
         labelled = (each.labels for each in (data, *histograms) if each.labels)
         numbered = [Axis(np.arange(size + 1.0)) for size in shape]
-        return Grid(numbered, flow, False, next(labelled, None))
+        return Grid(numbered, flow, False, next(labelled, ()))
     alike = [axes for axes in known if len(axes) == len(known[0])]
     grid = Grid(_named(data, alike, observables), flow, True, data.labels)
     if not any(axis.grows for axis in grid.axes):

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from finitemc._arguments import real, wrong
-from finitemc._messages import nearest
+from finitemc._arguments import real
 from finitemc._typing import Floats
 from finitemc.binning.contents import by_name, read
-from finitemc.binning.grid import Grid
 from finitemc.binning.layout import grid_for
 from finitemc.binning.moments import effective_counts, simulated
 
@@ -45,7 +43,9 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
         for name, sample in by_name(mc).items()
     }
     grid = grid_for(next(iter(samples.values())), list(samples.values()), "drop")
-    place = _position(grid, axis)
+    place = grid.position(axis)
+    if grid.axes[place].categories is not None:
+        raise ValueError(f"Axis {axis!r} holds categories. Merge along one with edges.")
     total = np.sum(
         [simulated(each, grid, name) for name, each in samples.items()], axis=0
     )
@@ -69,19 +69,3 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
             f"events. Ask for fewer than {min_events}, or simulate more."
         )
     return grid.axes[place].edges[[*cuts, len(slices)]]
-
-
-def _position(grid: Grid, axis: int | str) -> int:
-    if not isinstance(axis, str | int | np.integer):
-        raise wrong("axis", "a position or a name", axis)
-    names = [each.name for each in grid.axes]
-    if isinstance(axis, str) and axis not in names:
-        raise ValueError(
-            f"No axis is named {axis!r}. {nearest(axis, filter(None, names))}"
-        )
-    place = names.index(axis) if isinstance(axis, str) else axis
-    if not -len(names) <= place < len(names):
-        raise ValueError(f"There is no axis {axis}; the histograms have {len(names)}.")
-    if grid.axes[place].categories is not None:
-        raise ValueError(f"Axis {axis!r} holds categories. Merge along one with edges.")
-    return place % len(names)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finitemc._messages import warn
-from finitemc._typing import Floats
+from finitemc._typing import Bools, Floats
 from finitemc.binning.contents import Contents, as_floats
 from finitemc.binning.grid import Grid
 
@@ -62,12 +62,15 @@ def _with_flow(variance: ArrayLike, contents: Contents, subject: str) -> Floats:
 
 
 def observed(
-    contents: Contents, grid: Grid, weighted: bool | None
+    contents: Contents, grid: Grid, weighted: bool | None, blind: Bools
 ) -> tuple[Floats, Floats | None]:
-    """The data's values, and their variances if Bohm–Zech scaling is to use them."""
-    values, variances = grid.align(contents, "the data")
+    """The data's values, and their variances if Bohm–Zech scaling is to use them.
+
+    Both are zero in the blind bins, so nothing that follows can show or use what was there.
+    """
+    values, variances = grid.align(contents, "the data", blind)
     if weighted:
-        if variances is None or not (values * variances).any():
+        if variances is None or not ((values * variances).any() or blind.all()):
             raise ValueError(
                 "weighted_data=True needs the data's variances, and these data have "
                 "none. Fill them with Weight storage, or pass a last axis of 2."

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from finitemc._arguments import one_of
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.moments import effective_counts
-from finitemc.cost.base import BinnedCost, Empty, Flow
+from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
 from finitemc.cost.channel import Channel
 from finitemc.cost.form import Form
 from finitemc.kernels.barlow_beeston import BARLOW_BEESTON
@@ -33,7 +34,7 @@ class BarlowBeestonNLL(BinnedCost):
 
     Parameters
     ----------
-    data, model, empty, flow, weighted_data, verbose
+    data, model, empty, flow, weighted_data, verbose, name, mc_variance, blind
         As for every cost.
     counts
         ``"effective"`` takes a bin as sumw²/sumw2 events. ``"raw"`` takes its true number
@@ -51,6 +52,9 @@ class BarlowBeestonNLL(BinnedCost):
         flow: Flow = "drop",
         weighted_data: bool | None = None,
         verbose: int = 0,
+        name: str | None = None,
+        mc_variance: Variance = "follow",
+        blind: bool | ArrayLike = False,
     ) -> None:
         raw = one_of("counts", counts, "effective", "raw") == "raw"
         self._form = _BarlowBeestonForm(BARLOW_BEESTON, raw=raw)
@@ -61,6 +65,9 @@ class BarlowBeestonNLL(BinnedCost):
             flow=flow,
             weighted_data=weighted_data,
             verbose=verbose,
+            name=name,
+            mc_variance=mc_variance,
+            blind=blind,
         )
 
 

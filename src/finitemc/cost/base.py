@@ -6,7 +6,8 @@ import hist
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from finitemc._arguments import count, one_of
+from finitemc._arguments import count, one_of, wrong
+from finitemc._messages import listing
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.binning.moments import bohm_zech_scale, observed
@@ -19,6 +20,7 @@ from finitemc.model.model import Components
 
 Empty = Literal["warn", "skip", "raise", "pseudo_event"]
 Flow = Literal["drop", "fold", "keep"]
+Variance = Literal["follow", "relative", "frozen"]
 
 
 class BinnedCost(ChannelCost):
@@ -44,6 +46,14 @@ class BinnedCost(ChannelCost):
         scaling, ``False`` takes them as counts, and ``None`` does so with a warning.
     verbose
         At 1, print every call, and where `fit` ends.
+    name
+        The channel's name, in messages, tables and plots, and in a sum's ``channels``.
+    mc_variance
+        With ``"follow"``, sumw2 follows the parameters. With ``"relative"``, each bin keeps the
+        relative MC error that it has at the start values, and with ``"frozen"`` its sumw2.
+    blind
+        ``True``, or booleans as for ``mask``. Those bins are predicted but not fitted. Their data
+        are not kept, so nothing can draw, print or save them.
     """
 
     _form: Form
@@ -57,13 +67,23 @@ class BinnedCost(ChannelCost):
         flow: Flow = "drop",
         weighted_data: bool | None = None,
         verbose: int = 0,
+        name: str | None = None,
+        mc_variance: Variance = "follow",
+        blind: bool | ArrayLike = False,
     ) -> None:
         one_of("empty", empty, "warn", "skip", "raise", "pseudo_event")
         one_of("weighted_data", weighted_data, None, True, False)
+        one_of("mc_variance", mc_variance, "follow", "relative", "frozen")
+        if not isinstance(name, str | None):
+            raise wrong("name", "text", name)
         contents = read(data, "the data")
         components = Components(model, contents)
         grid = components.grid(flow)
-        counts, variances = observed(contents, grid, weighted_data)
+        grid.name = name
+        whole = blind is None or isinstance(blind, bool | np.bool_)
+        hidden = np.full(grid.size, bool(blind)) if whole else grid.selection(blind)
+        counts, variances = observed(contents, grid, weighted_data, hidden)
+        self._weighted = weighted_data
         channel = Channel(
             self._form,
             type(self).__name__,
@@ -74,6 +94,8 @@ class BinnedCost(ChannelCost):
             components.bind(grid),
             empty,
             np.ones(grid.size, bool),
+            hidden,
+            mc_variance,
         )
         channel = channel.but(form=self._form.checked(channel))
         self._mask: NDArray[Any] | None = None
@@ -84,14 +106,19 @@ class BinnedCost(ChannelCost):
         self._hold(channel)
         if empty == "warn":
             checks.warn_left_out(grid, counts, channel.active)
-        checks.warn_inert(channel.inert)
+        checks.warn_inert((channel.opened() if hidden.any() else channel).inert)
         channel.warn_of_walls(channel.samples.start, "the start values")
         channel.form.warn_at(channel, channel.samples.start, "the start values")
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__}: {self.ndata} bins, parameters {list(self.start)}>"
-        )
+        name = "" if self.name is None else f" {self.name!r}"
+        names = listing(map(repr, self.start))
+        return f"<{type(self).__name__}{name}: {self.ndata} bins, parameters [{names}]>"
+
+    @property
+    def name(self) -> str | None:
+        """The channel's name."""
+        return self._channel.grid.name
 
     @property
     def mask(self) -> NDArray[Any] | None:
@@ -110,16 +137,58 @@ class BinnedCost(ChannelCost):
             mask.flags.writeable = False
         if channel.variances is not None:
             scale = bohm_zech_scale(channel.counts, channel.variances * unmasked)
-        self._hold(channel.but(unmasked=unmasked, data_scale=scale))
+        self._hold(channel.but(selected=unmasked, data_scale=scale))
         self._mask = mask
+
+    @property
+    def blind(self) -> NDArray[Any]:
+        """The blind bins. To open them, build the cost anew."""
+        return _read_only(self._channel.blind, self._channel.grid.shape)
+
+    @property
+    def n(self) -> Floats:
+        """The data, which are NaN where blind. Weighted data have a last axis of 2.
+
+        Set it to fit other data with the same bins. The mask and the blind bins stay.
+        """
+        channel = self._channel
+        if channel.variances is None:
+            return _read_only(
+                np.where(channel.blind, np.nan, channel.counts), channel.grid.shape
+            )
+        both = np.where(channel.blind, np.nan, [channel.counts, channel.variances]).T
+        return _read_only(both, (*channel.grid.shape, 2))
+
+    @n.setter
+    def n(self, data: Any) -> None:
+        old = self._channel
+        counts, variances = observed(
+            read(data, "the data"), old.grid, self._weighted, old.blind
+        )
+        scale = (
+            None
+            if variances is None
+            else bohm_zech_scale(counts, variances * old.selected)
+        )
+        channel = old.but(
+            counts=counts, variances=variances, data_scale=scale, truth=None
+        )
+        active = channel.active  # which applies the rule for empty bins, and may refuse
+        self._hold(channel)
+        if channel.empty == "warn":
+            checks.warn_left_out(channel.grid, counts * channel.selected, active)
+
+    data = n
 
     def prediction(self, args: Any) -> tuple[Floats, Floats]:
         """The expected counts and their MC uncertainty, √sumw2, in the data's shape.
 
         ``args`` are the parameters' values, in order or by name, here and below.
         """
-        model, grid = self._channel.model, self._channel.grid
-        sumw, sumw2 = model.total(self._vector(args)).reshape(2, *grid.shape)
+        channel = self._channel
+        sumw, sumw2 = channel.moments(self._vector(args)).reshape(
+            2, *channel.grid.shape
+        )
         return sumw, np.sqrt(sumw2)
 
     def pulls(self, args: Any) -> Floats:
@@ -128,7 +197,7 @@ class BinnedCost(ChannelCost):
         Bins without data, and bins that the fit leaves out, are NaN.
         """
         channel = self._channel
-        sumw, sumw2 = channel.model.total(self._vector(args))
+        sumw, sumw2 = channel.moments(self._vector(args))
         variance = channel.counts if channel.variances is None else channel.variances
         variance = np.where(channel.active & (variance > 0), variance, np.nan)
         pulls: Floats = (channel.counts - sumw) / np.sqrt(variance + sumw2)
@@ -146,9 +215,23 @@ class BinnedCost(ChannelCost):
         """A table of the MC's quality in each bin, with advice."""
         return self._channel.diagnose(self._vector(args))
 
-    def visualize(self, args: Any) -> None:
+    def visualize(
+        self,
+        args: Any,
+        *,
+        ax: Any = None,
+        axis: int | str | None = None,
+        log: bool = False,
+    ) -> None:
         """Draw the data over the stacked samples, with the MC band and a pull panel.
 
-        It draws on matplotlib's current axes. Several dimensions are laid out flat.
+        The default is matplotlib's current axes. The options are those of `PostFit.plot`.
         """
-        self._channel.draw(self._vector(args), None)
+        self._channel.spectrum(self._vector(args)).draw(ax, axis, log)
+
+
+def _read_only(array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    """A change in place would never reach the cost."""
+    copy = array.reshape(shape).copy()
+    copy.flags.writeable = False
+    return copy

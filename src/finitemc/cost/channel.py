@@ -13,10 +13,15 @@ from finitemc.binning.grid import Grid
 from finitemc.cost import checks
 from finitemc.cost.diagnosis import Diagnosis
 from finitemc.cost.form import Form
+from finitemc.cost.spectrum import Prediction, Spectrum
 from finitemc.cost.table import Table
 from finitemc.model.model import Model
 from finitemc.model.parameters import Parameter
 from finitemc.model.pseudo_events import PseudoEvents
+
+
+class NegativeWeightsError(ValueError):
+    """A likelihood cannot take a sample's negative or cancelling weights."""
 
 
 class Draws(NamedTuple):
@@ -42,7 +47,14 @@ class Channel:
     #: The model as given; ``model`` adds pseudo-events to it.
     samples: Model
     empty: str
-    unmasked: Bools
+    #: The bins that the user's mask keeps, and those whose data are hidden, and zero here.
+    selected: Bools
+    blind: Bools
+    mc_variance: str = "follow"
+    #: Whether it stands for a Poisson constraint, and not for the experiment's data.
+    auxiliary: bool = False
+    #: If its data are its own prediction, the parameters of that.
+    truth: Floats | None = None
     draws: Draws | None = None
 
     def but(self, **changes: Any) -> Self:
@@ -64,6 +76,18 @@ class Channel:
         if self.draws is not None:
             return self.samples
         return checks.apply_empty_rule(self.empty, self.samples, self.counts, self.grid)
+
+    @cached_property
+    def unmasked(self) -> Bools:
+        """The bins that are neither masked nor blind."""
+        return self.selected & ~self.blind
+
+    def opened(self, if_masked: bool = False) -> Self:
+        """Without blind bins, and on request without a mask that leaves no bin."""
+        selected = (
+            ~self.selected if if_masked and not self.selected.any() else self.selected
+        )
+        return self.but(selected=selected, blind=np.zeros_like(self.blind))
 
     @cached_property
     def active(self) -> Bools:
@@ -122,7 +146,10 @@ class Channel:
         pairs = zip(self.samples.sources, self.draws.factors, strict=True)
         sources = [s if f is None else s.repeated(f[index]) for s, f in pairs]
         counts, samples = self.draws.counts[index], self.samples.with_sources(sources)
-        return self.but(counts=counts, samples=samples, empty="skip", draws=None)
+        form = self.form.variant(index)
+        return self.but(
+            form=form, counts=counts, samples=samples, empty="skip", draws=None
+        )
 
     def varied(self, draws: Draws) -> tuple[Self, Bools]:
         """The channel with variants, and in each of them the bins with data but no MC."""
@@ -145,27 +172,62 @@ class Channel:
     def on_data(self, counts: Floats, samples: Model) -> Self:
         """The same likelihood on other data or MC."""
         variances = None if self.data_scale is None else counts / self.data_scale
-        return self.but(counts=counts, variances=variances, samples=samples)
+        return self.but(counts=counts, variances=variances, samples=samples, truth=None)
 
     def conditioned(self, x: Floats) -> Model:
         """The samples, with each bin's MC rates moved to their best fit to the data."""
         return self.samples.conditioned(x, self.counts, self.scale, self.active)
+
+    @cached_property
+    def held_variance(self) -> Floats | None:
+        """Unless sumw2 follows the parameters: a and b in a + b sumw², by variant and bin."""
+        if self.mc_variance == "follow":
+            return None
+        varies = self.draws is not None and any(
+            f is not None for f in self.draws.factors
+        )
+        count = len(self.draws.counts) if self.draws is not None and varies else 0
+        models = [self.variant(i).model for i in range(count)] or [self.model]
+        sumw, sumw2 = np.swapaxes(
+            [each.total(self.samples.start) for each in models], 0, 1
+        )
+        relative = (sumw > 0) & (self.mc_variance == "relative")
+        share = np.divide(sumw2, sumw * sumw, out=np.zeros(sumw.shape), where=relative)
+        return np.stack([sumw2 * self.scale**2 * ~relative, share], axis=-1)
+
+    def moments(self, x: Floats) -> Floats:
+        """sumw and sumw2 of all samples."""
+        total = self.model.total(x)
+        if self.held_variance is not None:
+            fixed, share = self.held_variance[0].T
+            total[1] = fixed / self.scale**2 + share * total[0] ** 2
+        return total
+
+    def variance_ratio(self, x: Floats) -> Floats | float:
+        """The factor on each sample's sumw2 with which they add up to that."""
+        if self.held_variance is None:
+            return 1.0
+        own = self.model.total(x)[1]
+        return np.divide(self.moments(x)[1], own, out=np.ones(len(own)), where=own > 0)  # type: ignore[no-any-return]
 
     def by_sample(self, x: Floats) -> dict[str, Floats]:
         """sumw and sumw2 of each sample."""
         moments: dict[str, Floats] = {}
         for source, result in zip(self.model.sources, self.model.each(x), strict=True):
             moments[source.name] = result[0] + moments.get(source.name, 0.0)
+        ratio = self.variance_ratio(x)
+        for each in moments.values():
+            each[1] *= ratio
         return moments
 
     def fitted(self, x: Floats) -> Floats:
         """sumw and sumw2 as the likelihood sees them: in its bins, and scaled as the data."""
         scale = self.scale[self.bins]
-        return np.asarray(self.model.total(x)[:, self.bins] * [scale, scale**2])
+        return np.asarray(self.moments(x)[:, self.bins] * [scale, scale**2])
 
     def pinched(self, x: Floats) -> str:
         """The bins whose samples cancel or are negative at ``x``, where fits can stall."""
-        sumw, sumw2 = self.model.total(x)
+        sumw, sumw2 = self.moments(x)
         near_zero = (sumw < 0.01 * np.sqrt(sumw2)) & ~self._idle(sumw)
         return self.grid.list_bins(self.active & near_zero, sumw)
 
@@ -178,35 +240,34 @@ class Channel:
 
     def warn_of_walls(self, x: Floats, where: str) -> None:
         """Warn if the cost at ``x`` is a wall, and no longer the likelihood."""
-        sumw, sumw2 = self.model.total(x)
+        sumw, sumw2 = self.moments(x)
         counted = self.active & ~self._idle(sumw)
         checks.warn_not_positive(self.grid, self.counts, sumw, sumw2, counted, where)
 
+    def warn_of_escape(self, x: Floats, where: str) -> None:
+        """Warn if the fit has made a bin stop counting."""
+        if self.mc_variance == "follow" and self.form.follows_sumw2:
+            units = [self.scale, self.scale**2]
+            start, now = (
+                self.model.total(each) * units for each in (self.samples.start, x)
+            )
+            checks.warn_of_escape(
+                self.grid, self.counts * self.scale, start, now, self.active, where
+            )
+
     def diagnose(self, x: Floats) -> Diagnosis:
         """The MC's quality in each bin."""
-        samples, occupied = self.by_sample(x), self.samples.occupied
-        return Diagnosis(self.grid, self.counts, samples, occupied, self.unmasked)
+        return Diagnosis(self, x)
 
-    def draw(self, x: Floats, band_variance: Floats | None, ax: Any = None) -> Any:
-        """Draw the data over the stacked samples, and return the axes."""
-        from finitemc.plot.spectrum import draw_spectrum
-
-        return draw_spectrum(
-            ax,
-            self.grid,
-            self.counts,
-            self.data_scale,
-            self.by_sample(x),
-            self.active,
-            band_variance,
-        )
+    def spectrum(self, x: Floats) -> Spectrum:
+        """The data and the prediction, with the MC's errors."""
+        return Prediction(self, x).spectrum("MC uncertainty")
 
     def refuse_negative(self, name: str, bad: Bools, values: Floats) -> None:
         """For likelihoods that treat each sample as a count of its own."""
-        self.grid.refuse(
-            bad,
-            values,
-            f"{self.title} cannot take negative or cancelling weights, which "
-            f"sample {name!r} has",
-            "Use EffectiveBinnedNLL or a lite form, which need only a positive total.",
-        )
+        if bad.any():
+            raise NegativeWeightsError(
+                f"{self.title} cannot take negative or cancelling weights, which sample {name!r} "
+                f"has in {self.grid.list_bins(bad, values)}. Use EffectiveBinnedNLL or a lite "
+                "form, which need only a positive total."
+            )

@@ -12,6 +12,8 @@ from finitemc.model.component import Source
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents
 
+#: In χ²: what a bin must be spared to count as escaped.
+LEAST_EXCUSE = 6.0
 _EMPTY_REMEDY = (
     "Merge bins (fm.merge_bins), simulate more events, or choose empty='skip' or "
     "empty='pseudo_event'."
@@ -75,6 +77,30 @@ def warn_inert(names: Sequence[str]) -> None:
 def not_positive(counts: Floats, sumw: Floats, sumw2: Floats) -> Bools:
     """The bins without a likelihood. Predicting and seeing nothing is not among them."""
     return (sumw < 0) | ((sumw < FLOOR) & ((counts > 0) | (sumw2 > FLOOR)))
+
+
+def warn_of_escape(
+    grid: Grid, counts: Floats, start: Floats, now: Floats, active: Bools, where: str
+) -> None:
+    """Tell of bins that a fit has silenced with their MC variance. Both moments are scaled as the counts."""
+    (before, known), (sumw, sumw2) = start, now
+    with np.errstate(all="ignore"):
+        kept, square = known * (sumw / before) ** 2, (counts - sumw) ** 2
+        excused = square / (sumw + kept) - square / (sumw + sumw2) > LEAST_EXCUSE
+        inflated = (
+            (known > 0) & (sumw2 > 9 * np.maximum(kept, known)) & (sumw2 > 2 * sumw)
+        )
+    if (bad := active & excused & inflated & is_no_closer(counts, before, sumw)).any():
+        warn(
+            f"At {where}, the fit escapes the data of {grid.list_bins(bad, sumw2 / np.where(bad, known, 1), '×')} "
+            "by inflating the MC's variance, so the result ignores them. Compare with "
+            'mc_variance="relative" or "frozen", and for a workspace or card with cost="native".'
+        )
+
+
+def is_no_closer(counts: Floats, before: Floats, now: Floats) -> Bools:
+    """Where a prediction is about as far from the data as it began, or further."""
+    return np.abs(counts - now) > 0.8 * np.abs(counts - before)
 
 
 def warn_not_positive(

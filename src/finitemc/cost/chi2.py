@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
-from finitemc.cost.base import BinnedCost, Empty, Flow
+from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
 from finitemc.cost.channel import Channel
 from finitemc.cost.form import Form
 from finitemc.kernels.chi2 import CHI2
@@ -55,6 +56,9 @@ class _Chi2(BinnedCost):
         flow: Flow = "drop",
         weighted_data: bool | None = None,
         verbose: int = 0,
+        name: str | None = None,
+        mc_variance: Variance = "follow",
+        blind: bool | ArrayLike = False,
     ) -> None:
         self._form = replace(self._form, syst_variance=syst_variance)
         super().__init__(
@@ -64,6 +68,9 @@ class _Chi2(BinnedCost):
             flow=flow,
             weighted_data=weighted_data,
             verbose=verbose,
+            name=name,
+            mc_variance=mc_variance,
+            blind=blind,
         )
 
 
@@ -72,7 +79,7 @@ class PearsonChi2(_Chi2):
 
     Parameters
     ----------
-    data, model, empty, flow, weighted_data, verbose
+    data, model, empty, flow, weighted_data, verbose, name, mc_variance, blind
         As for every cost.
     syst_variance
         A further variance, independent between bins: a number, or one per bin.
@@ -86,7 +93,7 @@ class ModifiedChi2(_Chi2):
 
     Parameters
     ----------
-    data, model, empty, flow, weighted_data, verbose
+    data, model, empty, flow, weighted_data, verbose, name, mc_variance, blind
         As for every cost.
     syst_variance
         A further variance, independent between bins: a number, or one per bin.

@@ -1,13 +1,52 @@
-"""Gaussian constraints for systematics, and the slips that lose one."""
+"""Constraints for systematics, and the slips that lose one."""
 
 import collections
 import difflib
 from collections.abc import Container
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from finitemc._messages import listing, nearest, warn
-from finitemc.cost.hooks import Sum, SystematicConstraints, total_of
+from finitemc.binning.axis import Axis
+from finitemc.binning.grid import Grid
+from finitemc.cost.channel import Channel
+from finitemc.cost.form import POISSON_FORM
+from finitemc.cost.hooks import ChannelCost, Sum, SystematicConstraints, total_of
 from finitemc.cost.terms import Gaussian, Total
+from finitemc.model.model import Model
+from finitemc.model.parameters import Parameter
+from finitemc.model.systematics import linear
+from finitemc.model.template_source import TemplateSource
+
+
+class PoissonConstraint(ChannelCost):
+    """A count whose mean is ``rate`` times a parameter. As a channel, it has toys like any."""
+
+    def __init__(
+        self, name: str, parameter: Parameter, count: float, rate: float
+    ) -> None:
+        grid = Grid([Axis(np.arange(2.0))], "drop", has_edges=False)
+        grid.name = f"constraint of {name}"
+        source = TemplateSource(
+            name, np.array([[rate], [0.0]]), [linear(name)], {}, {name: parameter}
+        )
+        channel = Channel(
+            replace(POISSON_FORM, errordef=1.0),
+            type(self).__name__,
+            grid,
+            np.array([count], np.float64),
+            None,
+            None,
+            Model([source]),
+            "skip",
+            np.ones(1, bool),
+            np.zeros(1, bool),
+            auxiliary=True,
+        )
+        self._declare(channel.parameters, 0)
+        self._hold(channel)
 
 
 def constrained(cost: Any) -> Sum:

@@ -109,7 +109,9 @@ class _Convolver:
             np.count_nonzero(bins < 0) :
         ]
         self._offsets = np.concatenate([[0], np.cumsum(sizes)])
-        self._scale = channel.scale[channel.bins][bins[self._order]]
+        self._bins, held = bins[self._order], channel.held_variance
+        self._scale = channel.scale[channel.bins][self._bins]
+        self._held = None if held is None else held[0, channel.bins].T
 
     def _run(self, x: Floats, slopes: Floats) -> tuple[float, list[_Terms]]:
         pairs = zip(self._model.sources, self._model.indices, strict=True)
@@ -118,7 +120,21 @@ class _Convolver:
             np.concatenate([rows[0] for rows in column])[self._order] * self._scale
             for column in zip(*terms, strict=True)
         )
-        return convolve(self._counts, self._offsets, sumw, weight, slopes), terms
+        if self._held is None:
+            return convolve(self._counts, self._offsets, sumw, weight, slopes), terms
+        # All gammas of a bin get wider alike, until their variances add up to the held one.
+        bins, (fixed, share) = self._bins, self._held
+        mean, own = (
+            np.bincount(bins, each, len(fixed)) for each in (sumw, sumw * weight)
+        )
+        held, own = fixed + share * mean**2, np.where(own > 0, own, np.inf)
+        ratio = (held / own)[bins]
+        value = convolve(self._counts, self._offsets, sumw, weight * ratio, slopes)
+        if slopes.size:
+            by_ratio = (np.bincount(bins, slopes[1] * weight, len(fixed)) / own)[bins]
+            slopes[0] += by_ratio * ((2 * share * mean)[bins] - ratio * weight)
+            slopes[1] = ratio * (slopes[1] - by_ratio * sumw)
+        return value, terms
 
     def evaluate(self, x: Floats, derivatives: bool) -> Floats:
         """−ln L, and on request its derivatives."""

@@ -1,14 +1,17 @@
 """Is there enough MC? A table, with advice."""
 
-from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from finitemc._messages import Report, listing, paragraphs, table
+from finitemc._messages import listing
+from finitemc._reports import Report, Table, paragraphs
 from finitemc._typing import Bools, Floats
-from finitemc.binning.grid import Grid
 from finitemc.binning.moments import effective_counts
 from finitemc.cost.checks import not_positive
+
+if TYPE_CHECKING:
+    from finitemc.cost.channel import Channel
 
 # Only for a note in the table: no number of events makes a likelihood's intervals safe.
 _SCARCE = 10.0
@@ -22,7 +25,7 @@ class Diagnosis(Report):
     Attributes
     ----------
     data, sumw, sumw2
-        The observed counts and the total prediction.
+        The observed counts, which are NaN where blind, and the total prediction.
     effective_events
         sumw²/sumw2, the number of unweighted events with the same relative error.
     mc_share
@@ -33,15 +36,15 @@ class Diagnosis(Report):
         Sentences on what to do, about the bins that are not masked.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        counts: Floats,
-        samples: Mapping[str, Floats],
-        occupied: Bools,
-        unmasked: Bools,
-    ) -> None:
-        self._grid, self._unmasked = grid, unmasked
+    def __init__(self, channel: "Channel", x: Floats) -> None:
+        grid, samples, occupied = (
+            channel.grid,
+            channel.by_sample(x),
+            channel.samples.occupied,
+        )
+        self._grid, self._unmasked, self._blind = grid, channel.selected, channel.blind
+        self._form, self._title = channel.form, channel.title
+        counts = np.where(channel.blind, np.nan, channel.counts)
         self._below_zero = {name: moments[0] < 0 for name, moments in samples.items()}
         sumw, sumw2 = np.sum(list(samples.values()), axis=0)
         variance = np.maximum(sumw, 0) + sumw2
@@ -72,9 +75,7 @@ class Diagnosis(Report):
         share = self.mc_share.ravel()[self._unmasked].max(initial=0.0)
         if share > _NOTICEABLE_SHARE:
             advice.append(
-                f"The MC makes up to {share:.0%} of a bin's variance, so a Poisson "
-                "likelihood gives intervals that are too narrow. L_Eff is not "
-                "χ²-distributed: test the fit with fm.goodness_of_fit."
+                f"The MC makes up to {share:.0%} of a bin's variance. {self._on_likelihood()}"
             )
         scarce = (
             (self.sumw > 0)
@@ -91,9 +92,23 @@ class Diagnosis(Report):
             "The MC is ample in each bin. fm.fit warns if its noise still adds up over the bins."
         ]
 
+    def _on_likelihood(self) -> str:
+        if not self._form.sees_mc_variance:
+            return (
+                f"{self._title} takes the MC as exact, so its intervals are too narrow. Use "
+                "EffectiveBinnedNLL or ConwayChi2."
+            )
+        if self._form.saturates:
+            return f"{self._title} allows for that."
+        return (
+            f"{self._title} allows for that, but is not χ²-distributed, and is biased on Asimov "
+            "data. Test the fit with fm.goodness_of_fit."
+        )
+
     def _note(self, i: int) -> str:
         notes = {
             "masked": not self._unmasked[i],
+            "blind": self._blind[i],
             "empty": self.empty.flat[i],
             "not positive": self.negative.flat[i],
             "scarce": 0 < self.effective_events.flat[i] < _SCARCE,
@@ -103,13 +118,13 @@ class Diagnosis(Report):
         }
         return listing(note for note, applies in notes.items() if applies)
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[str | Table]:
         harmless = (self.empty & (self.data == 0)).ravel() | ~self._unmasked
         order = np.lexsort([self.effective_events.ravel(), harmless])
         rows = [
             [
                 self._grid.describe(i),
-                f"{self.data.flat[i]:.6g}",
+                "" if self._blind[i] else f"{self.data.flat[i]:.6g}",
                 f"{self.sumw.flat[i]:.5g}",
                 f"{self.effective_events.flat[i]:.4g}",
                 f"{self.mc_share.flat[i]:.0%}",
@@ -117,7 +132,19 @@ class Diagnosis(Report):
             ]
             for i in np.sort(order[:_MOST_ROWS])
         ]
-        lines = [table(["", "data", "prediction", "MC events", "MC share", ""], rows)]
+        lines: list[str | Table] = [
+            Table(
+                [
+                    self._grid.name or "",
+                    "data",
+                    "prediction",
+                    "MC events",
+                    "MC share",
+                    "",
+                ],
+                rows,
+            )
+        ]
         if len(order) > _MOST_ROWS:
             lines.append(f"(the {_MOST_ROWS} of {len(order)} bins with the least MC)")
-        return "\n".join([*lines, "", *paragraphs(self.advice)])
+        return [*lines, "", *paragraphs(self.advice)]

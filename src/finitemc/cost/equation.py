@@ -51,7 +51,10 @@ class Equation:
             np.zeros((self._size,) * 2),
             np.zeros(self._size),
         )
+        self._skewed = [pair for pair in total.gaussians if pair[0].above is not None]
         for gaussian, places in total.gaussians:
+            if gaussian.above is not None:
+                continue
             precision = gaussian.precision
             precision = precision if precision.ndim == 2 else np.diag(precision)
             self._precision[np.ix_(places, places)] += precision
@@ -109,6 +112,10 @@ class Equation:
             )
         total.vectors[:] += self._pulled - np.einsum("ij,j", self._precision, x)
         total.matrices[:] += self._precision
+        for gaussian, places in self._skewed:
+            precision = gaussian.beside(x[places]).precision
+            total.vectors[:, places] += precision * (gaussian.centre - x[places])
+            total.matrices[:, places, places] += precision
         for term, places in self._foreign:
             slopes, bends = expansion(
                 term, x[places], self._errors[places], self._box[:, places]

@@ -1,11 +1,12 @@
 """What sets one likelihood's channels apart from another's."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from finitemc._typing import Floats
+from finitemc._typing import Floats, Ints
 from finitemc.kernels.blocks import Likelihood
 from finitemc.kernels.lite import DEMBINSKI_ABDELMOTTELEB
 from finitemc.kernels.poisson import POISSON
@@ -30,6 +31,13 @@ class Form:
     sees_mc_variance: bool = True
     #: Whether the fit to a model's own prediction returns that model's parameters.
     fits_asimov: bool = True
+    #: Whether toys redraw constraints of its own, and leave the MC as it is.
+    has_auxiliary_data: bool = False
+
+    @property
+    def follows_sumw2(self) -> bool:
+        """Whether a fit could gain from a larger sumw2, beyond what another fitter allows."""
+        return self.sees_mc_variance and not self.has_auxiliary_data
 
     def checked(self, channel: "Channel") -> "Form":
         """The form for this channel. It refuses input that the likelihood cannot take."""
@@ -45,8 +53,29 @@ class Form:
         return float(poisson_floors(channel.fitted_counts).sum())
 
     def kernel_options(self, channel: "Channel") -> Floats:
-        """The routines' own array."""
+        """The routines' own array, or a row for each variant."""
         return np.array(self.options, np.float64)
+
+    def groups(self, sources: int) -> Ints:
+        """For a likelihood that reads each source: the one that each of the model's is part of."""
+        return np.arange(sources)
+
+    def expecting(self, channel: "Channel", x: Floats, fitted: bool) -> "Channel":
+        """The channel on its own prediction; if ``fitted``, with the MC at its best fit."""
+        model = channel.conditioned(x) if fitted else channel.samples
+        return channel.on_data(np.maximum(model.total(x)[0], 0.0), model)
+
+    def redrawn(self, streams: Iterator[np.random.Generator], count: int) -> "Form":
+        """With so many variants of its auxiliary data."""
+        return self
+
+    def variant(self, index: int) -> "Form":
+        """One of those."""
+        return self
+
+    def on_samples(self) -> "Form":
+        """This likelihood or, if it has auxiliary data, its closest kin that goes by sumw2."""
+        return self
 
     def encoded_rows(self, rows: Floats) -> Floats:
         """A template's rows, for each variant, as the routines want them."""

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from finitemc.cost.base import BinnedCost, Empty, Flow
+from numpy.typing import ArrayLike
+
+from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
 from finitemc.cost.form import Form
 from finitemc.kernels.gamma import GAMMA, MEAN, MODE, prior_options
 
@@ -19,7 +21,7 @@ class EffectiveBinnedNLL(BinnedCost):
 
     Parameters
     ----------
-    data, model, empty, flow, weighted_data, verbose
+    data, model, empty, flow, weighted_data, verbose, name, mc_variance, blind
         As for every cost.
     prior
         Shape and rate ``(a, b)`` of the gamma prior. The default is uniform.
@@ -43,6 +45,9 @@ class EffectiveBinnedNLL(BinnedCost):
         flow: Flow = "drop",
         weighted_data: bool | None = None,
         verbose: int = 0,
+        name: str | None = None,
+        mc_variance: Variance = "follow",
+        blind: bool | ArrayLike = False,
     ) -> None:
         self._form = _gamma(prior_options(prior))
         super().__init__(
@@ -52,6 +57,9 @@ class EffectiveBinnedNLL(BinnedCost):
             flow=flow,
             weighted_data=weighted_data,
             verbose=verbose,
+            name=name,
+            mc_variance=mc_variance,
+            blind=blind,
         )
 
 

@@ -5,9 +5,10 @@ reads ``_parameters``. No cost may have a ``hessian`` or ``g2``: Minuit would pi
 and report wrong errors as valid when a parameter is fixed.
 """
 
+import copy
 import importlib
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,8 @@ import numpy as np
 from iminuit.util import describe, gradient
 
 from finitemc._arguments import named_values, numbers, wrong
-from finitemc._typing import Floats
+from finitemc._messages import listing, nearest
+from finitemc._typing import Floats, Ints
 from finitemc.cost.channel import Channel
 from finitemc.cost.terms import Foreign, Gaussian, Offset, Term, Total
 from finitemc.model.parameters import Parameter, merge
@@ -150,8 +152,33 @@ class SystematicConstraints(NormalConstraint):  # type: ignore[misc]
     """The Gaussians that `constrained` adds. A sum holds each of them once."""
 
 
+class SplitNormalConstraint(NormalConstraint):  # type: ignore[misc]
+    """A Gaussian on one parameter, with another width above its centre than below."""
+
+    def __init__(self, name: str, centre: float, below: float, above: float) -> None:
+        super().__init__([name], [centre], [below])
+        self.above = np.array([above**2])
+
+    def _value(self, args: Sequence[float]) -> float:
+        return float(self._grad(args)[0] * (args[0] - self.value[0]) / 2)
+
+    def _grad(self, args: Sequence[float]) -> Floats:
+        offset = np.asarray(args) - self.value
+        return np.asarray(
+            2 * offset / np.where(offset > 0, self.above, self.covariance)
+        )
+
+
 class Sum(NamedCost, CostSum):  # type: ignore[misc]
-    """iminuit's sum of costs, in units of χ², with start values and as one compiled call."""
+    """iminuit's sum of costs, in units of χ², with start values and as one compiled call.
+
+    Attributes
+    ----------
+    poi
+        The parameter of interest of a workspace or datacard, or ``None``.
+    groups
+        A datacard's groups of nuisances, by name.
+    """
 
     def __init__(self, *items: Any) -> None:
         self._items = _without_repeats(_flattened(items))
@@ -163,6 +190,19 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         self._channels = [c for c in self._items if isinstance(c, ChannelCost)]
         self._gaussians = [c for c in self._items if isinstance(c, NormalConstraint)]
         self._known: tuple[Any, Any] = None, None
+        sums = list(_sums_among(items))
+        self.poi: str | None = next((each.poi for each in sums if each.poi), None)
+        self.groups: dict[str, tuple[str, ...]] = {}
+        for name, members in (pair for each in sums for pair in each.groups.items()):
+            self.groups[name] = tuple(
+                dict.fromkeys(self.groups.get(name, ()) + members)
+            )
+
+    @property
+    def channels(self) -> dict[str, Any]:
+        """The binned costs by name. One without a name has its number, as in ``"0"``."""
+        costs = [each for each in self._channels if not each._channel.auxiliary]
+        return dict(zip(self._total.region_names, costs, strict=False))
 
     @property
     def _total(self) -> Total:
@@ -175,6 +215,36 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
             known = self._known = state, _total_of_sum(self, self._declared)
         return known[1]  # type: ignore[no-any-return]
 
+    def __repr__(self) -> str:
+        channels, terms = list(self.channels), len(self._items)
+        return (
+            f"<sum of {terms} term{'s' * (terms > 1)}: channels [{listing(map(repr, channels))}], "
+            f"parameters [{listing(map(repr, self._declared))}]>"
+        )
+
+    def visualize(self, args: Any, component_kwargs: Any = None) -> None:
+        """Fill the current figure with each channel's spectrum, and the largest pulls."""
+        from finitemc.plot import style, summary
+
+        x, total = self._vector(args), self._total
+        own = ChannelCost | NormalConstraint
+        others = [
+            (k, item, x[places])
+            for k, (item, places) in enumerate(
+                zip(self._items, self._maps, strict=True)
+            )
+            if hasattr(item, "visualize") and not isinstance(item, own)
+        ]
+        spectra = [channel.spectrum(x[at]) for channel, at in total.regions]
+        axes = summary.draw_fit(
+            spectra,
+            pulls_of(priors_of(self), dict(zip(self._declared, x, strict=True))),
+            len(others),
+        )
+        for ax, (k, item, values) in zip(axes, others, strict=True):
+            style.pyplot.sca(ax)
+            item.visualize(values, **(component_kwargs or {}).get(k, {}))
+
     def _evaluate(self, packed: bytes) -> float:
         return self._total.value(packed)
 
@@ -183,6 +253,14 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
 
     def _has_grad(self) -> bool:
         return all(item.has_grad for item in self._items)
+
+
+def _sums_among(items: Iterable[Any]) -> Iterator[Sum]:
+    for item in items:
+        if isinstance(item, Sum):
+            yield item
+        elif isinstance(item, list | tuple):
+            yield from _sums_among(item)
 
 
 def _flattened(items: Sequence[Any]) -> list[Any]:
@@ -202,7 +280,12 @@ def _flattened(items: Sequence[Any]) -> list[Any]:
 def _without_repeats(items: Sequence[Any]) -> list[Any]:
     kept, seen = [], set[str]()
     for item in items:
-        if isinstance(item, SystematicConstraints):
+        channel = channel_of(item)
+        if isinstance(item, SplitNormalConstraint) or (channel and channel.auxiliary):
+            if seen.issuperset(describe(item)):
+                continue
+            seen.update(describe(item))
+        elif isinstance(item, SystematicConstraints):
             names = np.array(describe(item))
             new = np.array([name not in seen for name in names])
             seen.update(names)
@@ -255,6 +338,8 @@ def _term_of(cost: Any, in_sum: bool = True) -> Term:
         return Gaussian(
             next(arrays), next(arrays), isinstance(cost, SystematicConstraints)
         )
+    if _computes_as(cost, SplitNormalConstraint):
+        return Gaussian(cost.value.copy(), cost.covariance.copy(), False, cost.above)
     if _computes_as(cost, Constant):
         return Offset(cost.value)
     if in_sum:
@@ -289,3 +374,58 @@ def total_of(cost: Any) -> Total:
 def channel_of(cost: object) -> Channel | None:
     """What stands behind one of finitemc's binned costs."""
     return cost._channel if isinstance(cost, ChannelCost) else None
+
+
+def region_of(total: Total, wanted: Any) -> tuple[Channel, Ints]:
+    """A sum's channel and its parameters' places, by its cost, name or number."""
+    regions, names = total.regions, total.region_names
+    if not regions:
+        raise TypeError("This needs a fit of finitemc's costs, and that one has none.")
+    wanted = 0 if wanted is None and len(regions) == 1 else wanted
+    for number, (name, pair) in enumerate(zip(names, regions, strict=True)):
+        by_key = isinstance(wanted, str | int | np.integer) and wanted in (number, name)
+        if by_key or pair[0] is channel_of(wanted):
+            return pair
+    raise ValueError(
+        f"The cost has {len(regions)} channels. Pass one of them as channel, its name, or its "
+        f"number from 0 to {len(regions) - 1}, not {wanted!r}; fm.yields takes all. {nearest(wanted, names)}"
+    )
+
+
+def priors_of(cost: Any) -> dict[str, tuple[float, float]]:
+    """Centre and width by the name of each constrained parameter. A saved fit's cost lists them."""
+    if isinstance(known := getattr(cost, "saved_priors", None), dict):
+        return known
+    total = total_of(cost)
+    return {list(total.parameters)[i]: prior for i, prior in total.priors().items()}
+
+
+def pulls_of(
+    priors: Mapping[str, tuple[float, float]], values: Mapping[str, float]
+) -> dict[str, tuple[float, float]]:
+    """By name, each pull, with NaN for its error."""
+    return {
+        name: ((values[name] - centre) / width, np.nan)
+        for name, (centre, width) in priors.items()
+    }
+
+
+def rebuilt(cost: Any, total: Total) -> Any:
+    """A copy of a cost or sum, whose data and centres are those of ``total``."""
+    items = []
+    for item, (term, _) in zip(
+        cost if isinstance(cost, CostSum) else [cost], total.terms, strict=True
+    ):
+        items.append(item := copy.copy(item))
+        if isinstance(term, Channel):
+            item._hold(term)
+        elif isinstance(term, Gaussian):
+            item._expected = term.centre.copy()
+    if not isinstance(cost, CostSum):
+        return items[0]
+    made = Sum(*items)
+    made.poi, made.groups = (
+        getattr(cost, "poi", None),
+        dict(getattr(cost, "groups", {})),
+    )
+    return made

@@ -12,9 +12,10 @@ import numpy as np
 from finitemc._typing import Floats, Ints
 from finitemc.cost.channel import Channel
 from finitemc.cost.table import Room
-from finitemc.kernels import barrier, lapack, threads
+from finitemc.kernels import barrier, held, lapack, threads
 from finitemc.kernels.blocks import routine_address
 from finitemc.kernels.calls import Callback, take_error
+from finitemc.kernels.intrinsics import LANES
 from finitemc.kernels.jit import address, entry
 from finitemc.kernels.objective import FISHER, GRADIENT, VALUE, Objective
 from finitemc.kernels.packed import (
@@ -29,6 +30,7 @@ from finitemc.kernels.packed import (
 from finitemc.kernels.structs import Records
 from finitemc.kernels.vectors import padded
 from finitemc.model.component import Source
+from finitemc.model.template_source import TemplateSource
 
 if TYPE_CHECKING:
     from finitemc.cost.terms import Gaussian
@@ -159,20 +161,27 @@ class Packed:
     def _likelihood(self, channel: Channel) -> dict[str, Any]:
         if (likelihood := channel.form.likelihood) is None:
             return {}
+        options = np.atleast_2d(channel.form.kernel_options(channel))
         fields = {
             "value_routine": routine_address(likelihood.value),
             "slope_routine": self._order and routine_address(likelihood.gradient),
-            "options": channel.table.fields["options"],
         }
-        if self._barrier_height is None:
-            return fields
-        return {
-            "value_routine": address(barrier.value),
-            "slope_routine": address(barrier.slope),
-            "options": Records(
-                barrier.Barrier, fields | {"height": self._barrier_height}
-            ),
+        each = [fields | {"options": row} for row in options]
+        whole = fields | {
+            "options": options,
+            "options_stride": options.shape[1] * (len(each) > 1),
         }
+        if (terms := channel.held_variance) is not None:
+            rows = np.pad(terms[..., channel.bins, :], ((0, 0), (0, LANES), (0, 0)))
+            each, whole = _around(
+                held, held.Held, [each[0] | {"terms": row} for row in rows]
+            )
+        if self._barrier_height is not None:
+            height = {"height": self._barrier_height}
+            each, whole = _around(
+                barrier, barrier.Barrier, [row | height for row in each]
+            )
+        return whole
 
     def _source(self, channel: Channel, index: int, places: Ints) -> dict[str, Any]:
         source = channel.form.encoded(channel.model.sources[index])
@@ -180,7 +189,8 @@ class Packed:
         own, length = places[channel.model.indices[index]], 2 * channel.grid.size
         step = _FINE_STEP if source.exact_derivatives else _COARSE_STEP
         step *= bool(channel.form.likelihood)
-        if self._compiled_sources and (compiled := source.compiled(factors)):
+        wanted = self._compiled_sources or isinstance(source, TemplateSource)
+        if wanted and (compiled := source.compiled(factors)):
             self.has_compiled_sources = True
             return self._external(compiled[0], own, length, step, compiled[1])
 
@@ -254,6 +264,22 @@ class Packed:
         return worst, report
 
 
+def _around(
+    module: Any, kind: Any, variants: list[dict[str, Any]]
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """A likelihood that calls another: its fields for each variant, and for all."""
+    fields = {
+        "value_routine": address(module.value),
+        "slope_routine": address(module.slope),
+    }
+    each = [fields | {"options": Records(kind, row)} for row in variants]
+    stride = kind.dtype.itemsize // 8 * (len(variants) > 1)
+    return each, fields | {
+        "options": Records(kind, *variants),
+        "options_stride": stride,
+    }
+
+
 @functools.cache
 def _judge() -> Any:
     return entry(noise.judge, numba.int64, _ROW, *[numba.float64[:, ::1]] * 2, _ROW)
@@ -315,6 +341,9 @@ def _gaussian(gaussian: "Gaussian", places: Ints) -> dict[str, Any]:
         "places": places,
         "centre": gaussian.centre,
         "centre_stride": len(places) * (gaussian.centre.ndim == 2),
-        "precision": gaussian.precision,
+        "precision": gaussian.precision
+        if gaussian.above is None
+        else np.append(gaussian.precision, 1 / gaussian.above),
+        "above": 0 if gaussian.above is None else len(places),
         "correlated": gaussian.covariance.ndim == 2,
     }

@@ -10,7 +10,6 @@ from finitemc.kernels.blocks import BLOCK, SOURCES, STRIDE
 from finitemc.kernels.modifiers import Modifier
 from finitemc.kernels.packed.layout import PANEL
 from finitemc.kernels.vectors import aligned_zeros, padded
-from finitemc.model.template_source import TemplateSource
 
 if TYPE_CHECKING:
     from finitemc.cost.channel import Channel
@@ -35,24 +34,29 @@ class Room:
 
 
 class Table:
-    """``fields`` is the channel's record, but for its routines.
+    """``fields`` is the channel's record, but for its routines and their options.
 
     The results of its scale functions count as parameters after its own.
     """
 
     def __init__(self, channel: "Channel") -> None:
         model, likelihood = channel.model, channel.form.likelihood
-        kinds = [isinstance(each, TemplateSource) for each in model.sources]
+        kinds = [each.is_tabled for each in model.sources]
         #: By their places among the model's sources.
         self.templates: dict[int, Any] = {
             i: each for i, each in enumerate(model.sources) if kinds[i]
         }
         self.others = [i for i, is_template in enumerate(kinds) if not is_template]
         self.functions = [i for i, each in self.templates.items() if each.function]
-        sources = len(kinds) if likelihood and likelihood.per_source else 0
+        groups, sources = np.empty(0, np.int64), 0
+        if likelihood and likelihood.per_source:
+            groups = channel.form.groups(len(kinds))[[*self.templates, *self.others]]
+            sources = int(groups.max()) + 1
         self.fields: dict[str, Any] = {
-            "options": channel.form.kernel_options(channel),
             "sources": sources,
+            "groups": groups,
+            "morphs_sources": bool(likelihood and likelihood.morphs_sources),
+            "moments": likelihood.moments if likelihood else 2,
             "quadratic": bool(likelihood and likelihood.quadratic),
             "noisy": channel.form.sees_mc_variance,
             "bins": len(channel.bins),
@@ -62,7 +66,7 @@ class Table:
             self.fields["grid_bins"] = channel.bins
             self.fields["data_scale"] = channel.scale[channel.bins]
         self._fill_table(channel, self._fill_modifiers(channel))
-        external = sum(len(model.indices[i]) for i in self.others)
+        external = len({p for i in self.others for p in model.indices[i].tolist()})
         #: The most directions that a block has.
         self.directions = self._most_entries + external
         self._fill_offsets()
@@ -179,7 +183,7 @@ class Table:
         #: The scratch that a value or a gradient needs.
         self.small_room = room.size
         inputs, width, panel = (
-            2 + 2 * sources,
+            fields["moments"] * (1 + sources),
             fields["width"],
             min(self.directions, PANEL),
         )

@@ -1,5 +1,6 @@
 """Any cost as one list of terms."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
+from finitemc.cost import checks
 from finitemc.cost.channel import Channel
 from finitemc.cost.form import POISSON_FORM
 from finitemc.cost.packed import Packed
@@ -25,6 +27,8 @@ class Gaussian(NamedTuple):
     covariance: Floats
     #: Whether `constrained` made it.
     automatic: bool = False
+    #: If not ``None``, the variances above the centre; ``covariance`` has those below.
+    above: Floats | None = None
 
     @property
     def variances(self) -> Floats:
@@ -32,6 +36,13 @@ class Gaussian(NamedTuple):
         return (
             self.covariance.diagonal() if self.covariance.ndim == 2 else self.covariance
         )
+
+    def beside(self, x: Floats) -> "Gaussian":
+        """The symmetric one that it equals at ``x``."""
+        if self.above is None:
+            return self
+        variances = np.where(x > self.centre, self.above, self.covariance)
+        return self._replace(covariance=variances, above=None)
 
     @property
     def matrix(self) -> Floats:
@@ -87,6 +98,8 @@ class Total:
         self.parameters, self.terms, self.errordef = parameters, terms, errordef
         self.channels, self.gaussians = self.of_kind(Channel), self.of_kind(Gaussian)
         self.foreign = self.of_kind(Foreign)
+        #: The channels without those that are Poisson constraints.
+        self.regions = [pair for pair in self.channels if not pair[0].auxiliary]
         self._last_predictions: tuple[bytes | None, Floats] = None, np.empty(0)
 
     @classmethod
@@ -125,6 +138,20 @@ class Total:
             elif isinstance(term, Gaussian) and term.centre.ndim == 2:
                 terms[i] = term._replace(centre=term.centre[index])
         return self.with_terms(terms)
+
+    @property
+    def region_names(self) -> list[str]:
+        """Distinct names for ``regions``."""
+        names: dict[str, None] = {}
+        for number, (channel, _) in enumerate(self.regions):
+            name = base = (
+                str(number) if channel.grid.name is None else channel.grid.name
+            )
+            repeats = itertools.count(2)
+            while name in names:
+                name = f"{base} ({next(repeats)})"
+            names[name] = None
+        return list(names)
 
     @property
     def is_opaque(self) -> bool:
@@ -183,8 +210,18 @@ class Total:
         """Centre and width by the place of each constrained parameter."""
         precision, pulled = np.zeros((2, len(self.parameters)))
         for gaussian, places in self.gaussians:
-            precision[places] += 1 / gaussian.variances
-            pulled[places] += gaussian.centre / gaussian.variances
+            variances = gaussian.variances
+            if gaussian.above is not None:
+                variances = (np.sqrt(variances) + np.sqrt(gaussian.above)) ** 2 / 4
+            precision[places] += 1 / variances
+            pulled[places] += gaussian.centre / variances
+        for channel, places in (
+            self.channels if len(self.regions) < len(self.channels) else ()
+        ):
+            if channel.auxiliary:
+                count, rate = channel.counts[0], channel.samples.total(np.ones(1))[0, 0]
+                precision[places] += rate**2 / max(count, 1.0)
+                pulled[places] += rate * count / max(count, 1.0)
         return {
             int(i): (float(pulled[i] / precision[i]), float(precision[i] ** -0.5))
             for i in precision.nonzero()[0]
@@ -194,6 +231,21 @@ class Total:
     def as_poisson(self) -> Self:
         """The same with Poisson's likelihood in every channel."""
         return self.with_channels(lambda each, _: each.but(form=POISSON_FORM))
+
+    @property
+    def has_auxiliary_data(self) -> bool:
+        """Whether a channel has another fitter's own likelihood."""
+        return any(term.form.has_auxiliary_data for term, _ in self.channels)
+
+    def opened(self, masked_channels: bool = False) -> Self:
+        """The same without blind bins, whose data are then zero or what they were set to."""
+        return self.with_channels(lambda each, _: each.opened(masked_channels))
+
+    def on_samples(self) -> Self:
+        """The same with likelihoods that go by the samples' sumw2."""
+        if not self.has_auxiliary_data:
+            return self
+        return self.with_channels(lambda each, _: each.but(form=each.form.on_samples()))
 
     @cached_property
     def numerical(self) -> bool:
@@ -253,6 +305,21 @@ class Total:
             if suspect:
                 channel.warn_of_walls(x[places], where)
             channel.form.warn_at(channel, x[places], where)
+
+    def warn_of_escapes(self, x: Floats, where: str) -> None:
+        """Tell of bins that the fit at ``x`` has silenced with their MC variance."""
+        found, counts = self.predictions(x), self.counts
+        far = (counts - found) ** 2 > checks.LEAST_EXCUSE * found
+        if (
+            np.count_nonzero(far)
+            and (far & checks.is_no_closer(counts, self._at_start, found)).any()
+        ):
+            for channel, places in self.regions:
+                channel.warn_of_escape(x[places], where)
+
+    @cached_property
+    def _at_start(self) -> Floats:
+        return self.packed.predictions(self.defaults[0])
 
     def pack(self, order: int, **options: Any) -> Packed:
         """All but foreign terms and constants, for requests up to ``order``."""

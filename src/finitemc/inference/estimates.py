@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Any, Literal, Self
 
 from finitemc._arguments import numbers, real
+from finitemc._reports import plus_minus
 
 #: The probability within ±1σ.
 ONE_SIGMA = math.erf(math.sqrt(0.5))
@@ -26,7 +27,10 @@ class Estimate(float):
     def __repr__(self) -> str:
         if not self.error > 0:
             return float.__repr__(self)
-        return f"{self:.5g} ± {self.error:.2g}"
+        return plus_minus(self, self.error)
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>"
 
 
 def fraction(hits: Any, trials: int) -> Estimate:
@@ -72,6 +76,9 @@ class Interval(tuple[float, float]):
         )
         pieces = f" in {len(self.pieces)} pieces" if len(self.pieces) > 1 else ""
         return f"({', '.join(ends)}){pieces}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>"
 
 
 def checked_level(cl: float) -> float:

@@ -47,6 +47,8 @@ def for_axis(axis: Any, values: Any) -> Any:
         )
     if values.dtype.kind in "US":
         return values
+    if isinstance(axis, bh.axis.Boolean):
+        return values != 0
     real = values.astype(np.float64, copy=False)
     if axis.traits.growth:
         category = isinstance(axis, bh.axis.IntCategory)

@@ -6,7 +6,7 @@ evaluator, so it can compute on columns and do nothing else.
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -28,6 +28,7 @@ _TOKEN = re.compile(
     |(?P<other>\S)""",
     re.VERBOSE,
 )
+_KEEP_WHOLE = np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive
 _NAMESPACE = re.compile(r"^(?:TMath::|std::|np\.|numpy\.|math\.|ak\.)")
 
 
@@ -82,6 +83,43 @@ class Formula:
                 stack.append(value_of(step.constant))
         result = array_of(stack[0])
         return result if result.ndim else result[()]
+
+    def on_reals(self, values: Mapping[str, Any]) -> Any:
+        """The result for single numbers. It refuses what ROOT's formulas read otherwise."""
+        stack: list[Any] = []
+        for step in self._steps:
+            if isinstance(step, Function):
+                first = len(stack) - step.arguments
+                operands = stack[first:]
+                whole = bool(operands) and all(type(x) is int for x in operands)
+                if step.on_reals is None:
+                    raise ValueError(
+                        f"{self._text!r} has an operation on bits, lists or remainders."
+                    )
+                found = step.on_reals(
+                    *(np.float64(x) if type(x) is int else x for x in operands)
+                )
+                if whole and step.on_reals is np.divide and not found.is_integer():
+                    raise ValueError(
+                        f"In {self._text!r}, ROOT rounds {operands[0]}/{operands[1]} to a whole "
+                        f"number. Write {operands[0]}.0, or the number that is meant."
+                    )
+                stays = whole and step.on_reals in _KEEP_WHOLE and abs(found) < 2**53
+                stack[first:] = [int(found) if stays else found]
+            elif isinstance(step, _Column):
+                stack.append(
+                    values[step.name]
+                    if step.name in values
+                    else np.float64(step.constant)
+                )
+            elif step.kind == "text":
+                raise ValueError(f"{self._text!r} has text in it.")
+            else:
+                stack.append(int(step.data) if step.kind == "whole" else step.real[()])
+        return stack[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self._text,)
 
     def _apply(self, compute: Callable[..., Value], operands: list[Any]) -> Value:
         try:

@@ -17,10 +17,14 @@ class Function(NamedTuple):
 
     compute: Callable[..., Value]
     arguments: int
+    #: The same on bare real numbers, if it means the same on those in ROOT's formulas.
+    on_reals: Callable[..., Any] | None = None
 
 
-def _elementwise(compute: Callable[..., Value], arguments: int) -> Function:
-    return Function(lambda *each: compute(*aligned(each)), arguments)
+def _elementwise(
+    compute: Callable[..., Value], arguments: int, on_reals: Any = None
+) -> Function:
+    return Function(lambda *each: compute(*aligned(each)), arguments, on_reals)
 
 
 def _are_whole(*values: Value) -> bool:
@@ -29,7 +33,9 @@ def _are_whole(*values: Value) -> bool:
 
 def _real(compute: Callable[..., Any], arguments: int = 1) -> Function:
     return _elementwise(
-        lambda *each: derived(compute(*(x.real for x in each)), "real", each), arguments
+        lambda *each: derived(compute(*(x.real for x in each)), "real", each),
+        arguments,
+        compute,
     )
 
 
@@ -41,7 +47,7 @@ def _counting(compute: Callable[..., Any], arguments: int) -> Function:
             return derived(exactly(compute, each), "whole", each)
         return derived(compute(*(x.real for x in each)), "real", each)
 
-    return _elementwise(on_numbers, arguments)
+    return _elementwise(on_numbers, arguments, compute)
 
 
 def _dividing(compute: Callable[..., Any]) -> Function:
@@ -101,7 +107,8 @@ def _test(
 
 
 def _logical(compute: Callable[..., Any], arguments: int = 2) -> Function:
-    return _test(compute, arguments, lambda value: value.truth)
+    found = _test(compute, arguments, lambda value: value.truth)
+    return found._replace(on_reals=lambda *each: 1.0 * compute(*(x != 0 for x in each)))
 
 
 def _comparison(compute: np.ufunc) -> Function:
@@ -110,7 +117,7 @@ def _comparison(compute: np.ufunc) -> Function:
             raise TypeError("text can only be compared with text")
         return derived(np.asarray(compute(x.data, y.data), bool), "truth", (x, y))
 
-    return _elementwise(compare, 2)
+    return _elementwise(compare, 2, lambda x, y: 1.0 * compute(x, y))
 
 
 def _caret(base: Value, exponent: Value) -> Value:
@@ -119,7 +126,16 @@ def _caret(base: Value, exponent: Value) -> Value:
             "between whole numbers, ^ is a power in ROOT and an exclusive or in Python; "
             "write ** or !="
         )
-    return _POWER.compute(base, exponent)
+    return _REAL_POWER.compute(base, exponent)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    """Whole for constants such as 2**32, and for low powers, so that its type never varies."""
+    if _are_whole(base, exponent) and exponent.data.ndim == 0 and exponent.real >= 0:
+        bits = 64 if base.data.ndim else math.log2(max(abs(float(base.real)), 2))
+        if bits * exponent.real < _LONGEST_SHIFT:
+            return _counting(lambda x: x ** int(exponent.real), 1).compute(base)
+    return _REAL_POWER.compute(base, exponent)
 
 
 def _erf(x: Any) -> Any:
@@ -168,10 +184,14 @@ COMPARISONS = {
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
 }
-AND, WHERE = _logical(np.logical_and), _elementwise(_where, 3)
+AND, WHERE = (
+    _logical(np.logical_and),
+    _elementwise(_where, 3, lambda c, x, y: np.where(c != 0, x, y)),
+)
 _OR, _NOT = _logical(np.logical_or), _logical(np.logical_not, 1)
 # NumPy has shortcuts for one exponent, whose results differ in the last digit and at −∞.
-_POWER = _real(np.float_power, 2)
+_REAL_POWER = _real(np.float_power, 2)
+_POWER = Function(_power, 2, np.float_power)
 
 #: Operators with their precedence. Comparisons stand at ``COMPARING``.
 COMPARING, UNARY = 4, 10
@@ -189,7 +209,7 @@ INFIX = {
     "//": (9, _dividing(np.floor_divide)),
     "%": (9, _dividing(np.remainder)),
     "**": (11, _POWER),
-    "^": (11, Function(_caret, 2)),
+    "^": (11, Function(_caret, 2, np.float_power)),
 }
 PREFIX = {
     "not": (3, _NOT),
@@ -231,7 +251,7 @@ FUNCTIONS: dict[str, list[Function]] = {
         for name in ("length", "sum", "min", "max")
     },
     "sign": [_real(np.sign), _real(_signed, 2)],
-    "clip": [_real(lambda x, low, high: np.minimum(np.maximum(x, low), high), 3)],
+    "clip": [_counting(lambda x, low, high: np.minimum(np.maximum(x, low), high), 3)],
     "alt$": [_elementwise(_alternative, 2)],
     "erf": [_real(_erf)],
     "hypot": [_real(np.hypot, 2)],

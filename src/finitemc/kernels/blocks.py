@@ -19,11 +19,14 @@ import numba
 
 from finitemc._typing import Floats
 from finitemc.kernels.jit import address, inline
+from finitemc.kernels.structs import Reals
 
 # Not a power of two, so that rows do not compete for the same cache sets.
 BLOCK = 240
 
-SUMW, SUMW2, D_SUMW, D_SUMW2, DATA, VALUE, UNFLOORED, SPARE, SPARE2, SOURCES = range(10)
+SUMW, SUMW2, D_SUMW, D_SUMW2, DATA, VALUE, UNFLOORED, SPARE, SPARE2 = range(9)
+#: Before this come two rows for ``kernels.held``.
+SOURCES = 11
 STRIDE = 4
 
 #: Below this prediction, a wall takes over from the likelihood.
@@ -44,6 +47,10 @@ class Likelihood(NamedTuple):
     per_source: bool = False
     #: Whether it grows as k²/sumw, not k ln sumw, and so needs a higher wall.
     quadratic: bool = False
+    #: Whether a source's row includes what shape variations add, or they count as exact.
+    morphs_sources: bool = False
+    #: 1 if it reads no sumw2.
+    moments: int = 2
 
 
 @inline
@@ -53,5 +60,6 @@ def rows(work: Any, sources: int) -> Floats:
 
 
 def routine_address(routine: Routine, **options: Any) -> int:
-    """Compile a routine, or load it."""
-    return address(routine, _SIGNATURE, **options)
+    """Compile a routine, or load it. Its ``work`` is for ``rows``, unless it is ``Reals``."""
+    plain = routine.__annotations__.get("work") is Reals
+    return address(routine, None if plain else _SIGNATURE, **options)

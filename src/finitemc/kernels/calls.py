@@ -8,7 +8,9 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from finitemc.kernels.structs import Reals, Struct, on_stack
+from finitemc._typing import Floats
+from finitemc.kernels.jit import kernel
+from finitemc.kernels.structs import Reals, Struct, as_reals, on_stack, run
 
 #: The outcomes. A call that Python never got to finish stays ``ABORTED``.
 ABORTED, DONE, UNDEFINED = range(3)
@@ -68,3 +70,13 @@ def take_error(aborted: bool) -> BaseException | None:
             KeyboardInterrupt()
         )  # it came just as a callback began, and was lost there
     return error
+
+
+@kernel
+def answer(routine: int, context: int, values: Floats, out: Floats) -> bool:
+    """Any source's routine, for Python. Returns whether the result is defined."""
+    call = new_call()
+    call.context, call.values = context, as_reals(values)
+    call.derivatives, call.out = len(out) > 1, as_reals(out)
+    run(routine, call)
+    return call.outcome == DONE

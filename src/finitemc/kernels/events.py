@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from finitemc._typing import Floats
-from finitemc.kernels.calls import DONE, UNDEFINED, Call, new_call
+from finitemc.kernels.calls import DONE, UNDEFINED, Call
 from finitemc.kernels.intrinsics import LANES, accumulate
 from finitemc.kernels.jit import helper, inline, kernel
 from finitemc.kernels.structs import (
@@ -146,13 +146,3 @@ def bin_sums(call: Call) -> None:
             done = stop
     call.outcome = DONE if finite else UNDEFINED
     room[0] = 0.0  # Numba frees an array after its last use
-
-
-@kernel
-def sums_of(routine: int, events: int, values: Floats, out: Floats) -> bool:
-    """``bin_sums`` for Python. Returns whether all weights were finite."""
-    call = new_call()
-    call.context, call.values = events, as_reals(values)
-    call.derivatives, call.out = len(out) > 1, as_reals(out)
-    run(routine, call)
-    return call.outcome == DONE

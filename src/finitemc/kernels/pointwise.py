@@ -9,7 +9,16 @@ import numpy as np
 
 from finitemc._typing import Floats
 from finitemc.kernels import gamma, stirling
-from finitemc.kernels.blocks import BLOCK, DATA, SOURCES, SUMW, SUMW2, VALUE
+from finitemc.kernels.blocks import (
+    BLOCK,
+    D_SUMW,
+    DATA,
+    SOURCES,
+    STRIDE,
+    SUMW,
+    SUMW2,
+    VALUE,
+)
 from finitemc.kernels.jit import inline, kernel
 from finitemc.kernels.structs import as_reals, run
 
@@ -36,6 +45,37 @@ def per_bin(
         run(routine, as_reals(work), count, 0, as_reals(options), offset)
         for i in range(count):
             out[offset + i] = _normalised(work[DATA, i], work[SUMW, i], work[VALUE, i])
+
+
+@kernel
+def with_sources(
+    value: int,
+    slope: int,
+    options: Floats,
+    k: Floats,
+    sumw: Floats,
+    own: Floats,
+    out: Floats,
+) -> None:
+    """Write the slope by sumw to ``out[0]``, and below it what ``value`` leaves for each source.
+
+    ``own`` has the shape (sources, 2, bins).
+    """
+    work, sources = np.empty((SOURCES + STRIDE * len(own), BLOCK)), len(own)
+    for offset in range(0, len(k), BLOCK):
+        count = min(len(k) - offset, BLOCK)
+        for i in range(count):
+            work[DATA, i], work[SUMW, i] = k[offset + i], sumw[offset + i]
+            for at in range(2 * sources):
+                work[SOURCES + STRIDE * (at >> 1) + (at & 1), i] = own[
+                    at >> 1, at & 1, offset + i
+                ]
+        run(slope, as_reals(work), count, sources, as_reals(options), offset)
+        run(value, as_reals(work), count, sources, as_reals(options), offset)
+        for i in range(count):
+            out[0, offset + i] = work[D_SUMW, i]
+            for j in range(sources):
+                out[1 + j, offset + i] = work[SOURCES + STRIDE * j + D_SUMW, i]
 
 
 def _one_bin(

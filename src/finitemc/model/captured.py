@@ -1,8 +1,8 @@
 """A function with its own copy of the values that it captures.
 
 ``lambda a: xsec * a`` looks ``xsec`` up when it is called, and in a loop finds the last one.
-The copy keeps today's variables, arrays, containers, helpers and objects of the user's own
-classes. Modules, classes and the objects of libraries stay shared.
+The copy keeps today's variables, arrays, containers, helpers, and the user's own classes and
+their objects. Modules and the objects of libraries stay shared.
 """
 
 import argparse
@@ -13,9 +13,18 @@ import site
 import sys
 import sysconfig
 import zlib
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import (
+    CellType,
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MemberDescriptorType,
+    MethodType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -23,6 +32,8 @@ import numpy as np
 #: Arrays beyond so many bytes in all stay shared.
 _MOST_BYTES = 2**28
 _MODULE_FACTS = "__builtins__", "__name__", "__package__", "__file__"
+_CONTAINERS = list, dict, set, deque, defaultdict, OrderedDict
+_STORAGE = GetSetDescriptorType, MemberDescriptorType
 _LOOKUPS = {"eval", "exec", "globals"}
 
 
@@ -43,24 +54,21 @@ class Copy:
         return [self._mark(*pair) for pair in self.pairs]
 
     def _mark(self, original: Any, copy: Any) -> Any:
-        if isinstance(original, np.ndarray):
-            return zlib.crc32(original.tobytes())
+        if isinstance(original, np.ndarray) or hasattr(type(original), "iloc"):
+            array = np.asarray(original)
+            return (
+                repr(array.tolist())
+                if array.dtype == object
+                else zlib.crc32(array.tobytes())
+            )
         if id(original) in self._namespaces:
             return _Identities(original.get(name) for name in sorted(self.names))
         if isinstance(original, CellType):
             return _Identities([original.cell_contents])
-        if isinstance(original, list | set):
+        if isinstance(original, list | set | deque):
             return _Identities(original)
-        items = original if isinstance(original, dict) else vars(original)
+        items = original if isinstance(original, dict) else _attributes(original)
         return _Identities([*items, *items.values()])
-
-    def add_late_globals(self) -> None:
-        """Take the names that were not yet defined when the copy was made."""
-        for original, copy in self.pairs:
-            if id(original) in self._namespaces:
-                copy |= {
-                    k: original[k] for k in self.names & original.keys() - copy.keys()
-                }
 
     def _of(self, value: Any) -> Any:
         if type(value) in (float, int, str):
@@ -90,29 +98,54 @@ class Copy:
             return self._begin(value, value.copy("K")) if small else value
         if kind is tuple or (isinstance(value, tuple) and hasattr(kind, "_make")):
             return getattr(kind, "_make", tuple)(map(self._of, value))
-        if kind in (list, dict, set):
+        if kind in _CONTAINERS:
             return (
                 self._container(value) if value else value
             )  # empty, it is a log or a cache
-        if kind in (SimpleNamespace, argparse.Namespace) or _is_plain_class(kind):
-            copy = self._begin(value, value.__new__(kind))
-            vars(copy).update(
-                {key: self._of(each) for key, each in vars(value).items()}
+        if hasattr(kind, "iloc") and hasattr(kind, "memory_usage"):  # pandas
+            self._bytes += int(np.sum(value.memory_usage()))
+            return (
+                self._begin(value, value.copy())
+                if self._bytes <= _MOST_BYTES
+                else value
             )
-            for method in vars(kind).values():
-                self.names |= _global_names(getattr(method, "__code__", None))
+        if kind is type and _is_plain_class(value):
+            return self._class(value)
+        if kind in (SimpleNamespace, argparse.Namespace) or _is_plain_class(kind):
+            own = self._of(kind)
+            copy = self._begin(value, own.__new__(own))
+            for key, each in _attributes(value).items():
+                object.__setattr__(copy, key, self._of(each))
             return copy
+        if kind in (staticmethod, classmethod):
+            return kind(self._of(value.__func__))
+        if kind is property:
+            return property(*map(self._of, (value.fget, value.fset, value.fdel)))
         return value
 
     def _container(self, value: Any) -> Any:
-        copy = self._begin(value, type(value)())
-        if isinstance(value, list):
-            copy += map(self._of, value)
-        elif isinstance(value, dict):
-            copy |= {key: self._of(each) for key, each in value.items()}
+        copy = self._begin(value, value.copy())
+        copy.clear()
+        if isinstance(value, dict):
+            for key, each in value.items():
+                copy[self._of(key)] = self._of(each)
         else:
-            copy |= value
+            (copy.update if isinstance(value, set) else copy.extend)(
+                map(self._of, value)
+            )
         return copy
+
+    def _class(self, kind: type) -> type:
+        """A twin whose methods are copies too."""
+        twin = type(kind.__name__, tuple(map(self._of, kind.__bases__)), {})
+        if (
+            self._copies.setdefault(id(kind), twin) is twin
+        ):  # a base may have led here already
+            self._begin(kind, twin)
+            for key, each in list(vars(kind).items()):
+                if key != "__slots__" and type(each) not in _STORAGE:
+                    setattr(twin, key, self._of(each))
+        return self._copies[id(kind)]  # type: ignore[no-any-return]
 
     def _function(self, function: FunctionType) -> FunctionType:
         code, live = function.__code__, function.__globals__
@@ -149,6 +182,14 @@ class Copy:
         return copy
 
 
+def _attributes(value: Any) -> dict[str, Any]:
+    found = dict(getattr(value, "__dict__", {}))
+    for kind in type(value).__mro__[:-1] if _is_plain_class(type(value)) else ():
+        slots = (k for k, v in vars(kind).items() if type(v) is MemberDescriptorType)
+        found |= {key: getattr(value, key) for key in slots if hasattr(value, key)}
+    return found
+
+
 class _Identities:
     """Equal to another with the very same objects, which it keeps alive."""
 
@@ -178,10 +219,10 @@ def is_library(filename: str) -> bool:
 
 def _is_plain_class(kind: type) -> bool:
     """Whether the user wrote it, and an instance is no more than its attributes."""
-    special = "__del__", "__slots__", "__new__", "__getattribute__"
+    special = "__del__", "__new__", "__getattribute__", "__init_subclass__"
     return (
         kind is not object
-        and bool(kind.__dictoffset__)
+        and type(kind) is type
         and all(
             each.__module__ != "builtins"
             and not any(name in vars(each) for name in special)

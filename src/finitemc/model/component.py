@@ -31,6 +31,8 @@ class Source(ABC):
     knows_bends = False
     #: Whether it is normalised, so that the noise of its total does not count.
     keeps_total = False
+    #: Whether it is a ``TemplateSource`` whose rows a channel's table can sum.
+    is_tabled = False
     #: The number of events that were simulated, if that does not fluctuate.
     generated = math.inf
 

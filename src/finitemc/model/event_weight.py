@@ -13,7 +13,7 @@ from finitemc.model.arguments import PlainWeight, typed
 from finitemc.model.compiler.symbols import UntraceableError
 from finitemc.model.compiler.tracing import Trace, trace
 from finitemc.model.compiler.witness import Witness, check, few_rows
-from finitemc.model.parameters import nearby
+from finitemc.model.parameters import Parameter, nearby
 from finitemc.model.user_function import UserFunction
 from finitemc.model.weighers import CompiledWeigher, NumpyWeigher, Weigher
 
@@ -21,11 +21,22 @@ from finitemc.model.weighers import CompiledWeigher, NumpyWeigher, Weigher
 class WeightChecks(NamedTuple):
     """What a fit needs to ask whether its weights were the user's."""
 
-    function: UserFunction
+    parameters: dict[str, Parameter]
+    function: UserFunction | None
     witness: Witness | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The kernel needs nothing that the function holds, such as an open file.
+        return WeightChecks, (
+            self.parameters,
+            None if self.witness else self.function,
+            None,
+        )
 
     def passes(self, sample: str, values: Floats) -> bool:
         """Whether they were. If not, it warns."""
+        if self.function is None:
+            return True
         if self.witness is None:
             return self.function.is_steady(sample)
         try:
@@ -68,7 +79,7 @@ class EventWeight:
                 None,
             )
         self.checks, self.compiled = (
-            WeightChecks(function, witness),
+            WeightChecks(function.parameters, function, witness),
             witness is not None,
         )
 

@@ -9,13 +9,15 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._typing import Floats
-from finitemc.binning.contents import Contents, as_floats, read
+from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
 from finitemc.model.component import Component, Source
 from finitemc.model.differences import with_derivatives
 from finitemc.model.parameters import describe
 from finitemc.model.user_function import UserFunction
+
+_SOME_EDGES = [[np.tile([0.5, 1.0, 2.0], (axes, 1)).squeeze()] for axes in (1, 2, 3)]
 
 
 class Analytic(Component):
@@ -31,7 +33,7 @@ class Analytic(Component):
 
     def __init__(self, scaled_cdf: Callable[..., Any]) -> None:
         self._function = UserFunction(
-            scaled_cdf, "The scaled_cdf of Analytic", inputs=1
+            scaled_cdf, "The scaled_cdf of Analytic", 1, _SOME_EDGES
         )
 
     def _bind(self, name: str, grid: Grid) -> Source:
@@ -50,7 +52,7 @@ class Computed(Component):
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = UserFunction(function, "The function of Computed", inputs=0)
+        self._function = UserFunction(function, "The function of Computed", 0, [()])
 
     def _bind(self, name: str, grid: Grid) -> Source:
         return _ComputedSource(name, self._function, grid)
@@ -138,7 +140,7 @@ class _ComputedSource(_FunctionSource):
                     f"The function of {subject} returns a list of two pairs, which is taken as "
                     "(sumw, sumw2). Return a tuple for that, or an array with a row for each bin."
                 )
-            contents = Contents(*(as_floats(each, subject) for each in result))  # type: ignore[arg-type]
+            contents = with_variances(read(result[0], subject), result[1], subject)
         else:
             contents = read(result, subject)
         return simulated(contents, self._grid, subject) * self._fluctuation

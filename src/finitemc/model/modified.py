@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from finitemc._typing import Floats
 from finitemc.binning.grid import Grid
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import Parameter
+from finitemc.model.shaped import ShapedSource, Shaping
 from finitemc.model.systematics import Factor
 from finitemc.model.template_source import TemplateSource
+from finitemc.model.user_function import UserFunction
 
 
 @dataclass(eq=False)
@@ -21,8 +24,25 @@ class ModifiedTemplate(Component):
     #: By parameter, sumw at +1 and at −1.
     shapes: dict[str, ArrayLike] = field(default_factory=dict)
     parameters: dict[str, Parameter] = field(default_factory=dict)
+    #: For the factor without a parameter. Its parameters come first in ``parameters``.
+    function: UserFunction | None = None
+    shaping: Shaping | None = None
+
+    def at_start(self) -> Floats:
+        """sumw and sumw2 at the start values."""
+        start = np.array([each.initial for each in self.parameters.values()])
+        return np.asarray(self._source("").evaluate(start)[0])
 
     def _bind(self, name: str, grid: Grid) -> Source:
-        return TemplateSource(
-            name, self.moments, self.factors, self.shapes, self.parameters
+        return self._source(name)
+
+    def _source(self, name: str) -> Source:
+        source = TemplateSource(
+            name,
+            self.moments,
+            self.factors,
+            self.shapes,
+            self.parameters,
+            self.function,
         )
+        return source if self.shaping is None else ShapedSource.of(source, self.shaping)

@@ -31,7 +31,7 @@ class ReweightedSource(EventSource):
     ) -> None:
         self.name, self.parameters, self.offsets = (
             name,
-            checks.function.parameters,
+            checks.parameters,
             offsets,
         )
         self._checks, self._weigher, self._order = checks, weigher, order

@@ -31,6 +31,11 @@ def linear(parameter: str | None) -> Factor:
     return Factor(LINEAR, parameter)
 
 
+def log_normal(parameter: str, up: float, down: float) -> Factor:
+    """``up`` at +1 and ``down`` at −1, interpolated as in Combine."""
+    return Factor(LOG_NORMAL, parameter, up, down)
+
+
 def histfactory_norm(parameter: str, up: float, down: float) -> Factor:
     """``up`` at +1 and ``down`` at −1, interpolated as in HistFactory."""
     return Factor(POLYNOMIAL, parameter, up, down)
@@ -103,7 +108,7 @@ class LogNormal(Systematic):
             )
 
     def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
-        return Effect(Factor(LOG_NORMAL, name, *self._factors))
+        return Effect(log_normal(name, *self._factors))
 
 
 class Morph(Systematic):
@@ -143,4 +148,4 @@ class Morph(Systematic):
                 )
             shapes.append(varied / factor)
             factors.append(factor)
-        return Effect(Factor(LOG_NORMAL, name, *factors), np.array(shapes))
+        return Effect(log_normal(name, *factors), np.array(shapes))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finitemc._arguments import flag
-from finitemc.binning.contents import as_floats, read
+from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
 from finitemc.model.component import Component, Source
@@ -61,7 +61,9 @@ class Template(Component):
                     f"variance must be 'poisson', 'zero' or an array, not {variance!r}."
                 )
         elif variance is not None:
-            variance = as_floats(variance, "the variance")
+            variance = with_variances(
+                self._contents, variance, "the template"
+            ).variances
         self._variance = variance
         self._systematics = checked_systematics(systematics)
         # A variance of the template's own shape shows that a last axis of 2 holds bins.
@@ -113,7 +115,7 @@ def _checked_scale(scale: object) -> str | float | UserFunction | None:
     if scale is None or isinstance(scale, str):
         return scale
     if callable(scale):
-        return UserFunction(scale, "The scale of a Template", inputs=0)
+        return UserFunction(scale, "The scale of a Template", 0, [()])
     if isinstance(scale, np.ndarray) and scale.ndim == 0:
         scale = scale.item()
     if not isinstance(scale, Real):

@@ -59,6 +59,7 @@ class TemplateSource(Source):
 
     #: For a normalised template, the total of sumw, which resampling keeps.
     total = 0.0
+    is_tabled = True
     function: ScaleFunction | None
 
     def __init__(
@@ -111,12 +112,17 @@ class TemplateSource(Source):
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         scale = self.function.evaluate(values, derivatives) if self.function else None
         x = np.array(values) if scale is None else np.append(values, scale[0])
+        result = self._moments(x, derivatives)
+        if derivatives and scale is not None:
+            result[1 : len(scale)] += scale[1:, np.newaxis] * result[-1]
+            result = result[:-1]
+        return result
+
+    def _moments(self, x: Floats, derivatives: bool) -> Floats:
+        """The same with the scale function's result as one more parameter."""
         weights = np.zeros((1 + derivatives * len(x), len(self.rows)))
         chain = self.modifiers
         coefficients(x, chain.ctypes.data, len(chain), self.shapes, weights)
-        if derivatives and scale is not None:
-            weights[1 : len(scale)] += scale[1:] * weights[-1]
-            weights = weights[:-1]
         result: Floats = weights[:, :2, np.newaxis] * self.rows[:2]
         if len(self.rows) > 2:
             result[:, 0] += weights[:, 2:] @ self.rows[2:]

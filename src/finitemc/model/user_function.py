@@ -4,8 +4,8 @@ import contextlib
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -22,11 +22,15 @@ class UserFunction:
     """It keeps the meaning that the function has now, and pickles by value.
 
     The first ``inputs`` arguments are not parameters. With ``None``, all positional ones
-    are inputs.
+    are inputs. ``guesses`` are inputs that it may take, with which to learn its meaning now.
     """
 
     def __init__(
-        self, function: Callable[..., Any], role: str, inputs: int | None
+        self,
+        function: Callable[..., Any],
+        role: str,
+        inputs: int | None,
+        guesses: Sequence[Sequence[Any]] = (),
     ) -> None:
         if not callable(function):
             raise TypeError(
@@ -61,11 +65,35 @@ class UserFunction:
         self._function, self._original = copy.function, function
         self._unsettled = (copy, copy.marks()) if copy.pairs else None
         self._first: tuple[Sequence[Any], Any] | None = None
+        for guess in guesses if copy.pairs or copy.names else ():
+            if self._probe(function, self.start, guess) is not None:
+                self._settle(guess)
+                self.remember(guess)
+                break
+
+    @classmethod
+    def of_values(
+        cls,
+        function: Callable[..., Any],
+        role: str,
+        parameters: Mapping[str, Parameter],
+    ) -> Self:
+        """A function of our own, which takes these parameters in order."""
+        self = cls(lambda: None, role, 0)
+        self._function = self._original = function
+        self.parameters, self._positional = dict(parameters), len(parameters)
+        self.remember(None)
+        return self
 
     @property
     def start(self) -> Floats:
         """The start values."""
         return np.array([each.initial for each in self.parameters.values()])
+
+    @functools.cached_property
+    def _generic(self) -> Floats:
+        """A start value of zero could hide a factor."""
+        return nearby(self.parameters)
 
     def __call__(self, values: Floats | list[Any], *inputs: Any) -> Any:
         if self._unsettled:
@@ -93,7 +121,7 @@ class UserFunction:
         """Keep the result for these inputs, for ``has_drifted``; or with ``None``, nothing."""
         self._first = (), None
         if inputs is not None:
-            result = self._probe(self._function, self.start, inputs)
+            result = self._probe(self._function, self._generic, inputs)
             self._first = [np.array(each) for each in inputs], result
 
     def _settle(self, inputs: Sequence[Any]) -> None:
@@ -106,16 +134,18 @@ class UserFunction:
         self, copy: Copy, built: list[Any], inputs: Sequence[Any]
     ) -> Any:
         """What the function changes itself, such as a buffer or a counter, must be the real one."""
-        copy.add_late_globals()
         before, state = copy.marks(), dict[int, Any]()
-        for values in (self.start, nearby(self.parameters)):
+        for values in (self.start, self._generic):
             expected = self._probe(self._original, values, inputs)
             marks = zip(copy.pairs, before, copy.marks(), strict=True)
             state |= {id(own): real for (real, own), old, new in marks if old != new}
         function = Copy(copy.function, state).function if state else copy.function
-        if before == built and not _same(
-            self._probe(function, values, inputs), expected
-        ):
+        found = self._probe(function, values, inputs)
+        if (
+            found is None and expected is not None
+        ):  # it lacked something that came later
+            return self._original
+        if before == built and not _same(found, expected):
             return self._original  # it can tell a copy from the real thing
         return function
 
@@ -124,7 +154,7 @@ class UserFunction:
         if self._first is None or self._first[1] is None:
             return False
         inputs, result = self._first
-        return not _same(self._probe(self._function, self.start, inputs), result)
+        return not _same(self._probe(self._function, self._generic, inputs), result)
 
     def is_steady(self, sample: str) -> bool:
         """Whether it has not. If it has, it warns."""

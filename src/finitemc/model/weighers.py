@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from finitemc._typing import Floats, Ints
-from finitemc.kernels import event_bends, events, threads
+from finitemc.kernels import calls, event_bends, events, threads
 from finitemc.kernels.events import CHUNK
 from finitemc.kernels.jit import address
 from finitemc.kernels.structs import Records
@@ -188,7 +188,7 @@ class CompiledWeigher(Weigher):
 
         def add_up(index: int) -> Floats | None:
             out = np.empty((rows, 2, len(self._pieces[index].offsets) - 1))
-            finite = events.sums_of(_bin_sums(), records[index].address, values, out)
+            finite = calls.answer(_bin_sums(), records[index].address, values, out)
             return out if finite else None
 
         if len(records) == 1:

@@ -10,9 +10,9 @@ from finitemc.plot import style
 
 def draw_impacts(ax: Any, parameter: str, rows: Sequence[tuple[str, Any]]) -> Any:
     """Impacts as bars on the upper scale, and pulls as points on the lower one."""
-    if ax is None:
-        ax = style.panels(1, (7.0, 2.0 + 0.3 * len(rows)))[1][0]
-    ax = style.axes_or_current(ax)
+    ax = style.axes_or_new(
+        ax, (6.0 + 0.06 * max(len(name) for name, _ in rows), 2.0 + 0.3 * len(rows))
+    )
     y = np.arange(len(rows))
     pull, width, up, down = np.array(
         [(each.pull, each.constraint, each.up, each.down) for _, each in rows]
@@ -39,5 +39,10 @@ def draw_impacts(ax: Any, parameter: str, rows: Sequence[tuple[str, Any]]) -> An
     ax.set_yticks(y, [style.literal(name) for name, _ in rows])
     ax.tick_params(axis="y", which="both", left=False, right=False)
     ax.tick_params(axis="x", which="both", top=False)
-    style.legend(ax, handles, ["+1σ", "−1σ", "Pull"], loc="lower center", ncols=3)
+    style.add_to_legend(
+        ax,
+        list(zip(handles, ["+1σ", "−1σ", "Pull"], strict=True)),
+        loc="lower center",
+        ncols=3,
+    )
     return ax

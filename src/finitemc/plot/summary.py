@@ -1,26 +1,30 @@
-"""The command line's figure: each channel's spectrum, and each parameter's scan."""
+"""Figures of a whole fit: each channel's spectrum, with pulls or scans."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from finitemc._typing import Floats
 from finitemc.plot import style
+from finitemc.plot.parameters import draw_pulls
+from finitemc.plot.spectrum import draw_spectra
 
 _MOST_PANELS = 24
+_MOST_PULLS = 18
 
 
-def save_summary(
-    path: Path, spectra: Sequence[tuple[Any, Floats]], scans: Sequence[Any]
-) -> None:
+def draw_fit(
+    spectra: Sequence[Any], pulls: Mapping[str, tuple[float, float]], others: int = 0
+) -> list[Any]:
+    """Fill the current figure, and return so many further empty axes."""
+    axes = draw_spectra(spectra, None, False, style.pyplot.gcf(), others + bool(pulls))
+    if pulls:
+        draw_pulls(axes.pop(), pulls, _MOST_PULLS, None, None)
+    return axes[len(axes) - others :]
+
+
+def save_summary(path: Path, spectra: Sequence[Any], scans: Sequence[Any]) -> None:
     """Write one figure. Scans beyond two dozen panels are left out."""
-    scans = scans[: max(_MOST_PANELS - len(spectra), 1)]
-    figure, axes = style.panels(len(spectra) + len(scans), (6.0, 4.8))
-    try:
-        for ax, (channel, values) in zip(axes, spectra, strict=False):
-            channel.draw(values, None, ax)
-        for ax, scan in zip(axes[len(spectra) :], scans, strict=True):
+    scans, figure = scans[: max(_MOST_PANELS - len(spectra), 1)], style.pyplot.figure()
+    with style.saving(figure, path):
+        for ax, scan in zip(draw_fit(spectra, {}, len(scans)), scans, strict=True):
             scan.plot(ax=ax)
-        figure.savefig(path, format=path.suffix[1:] or "png")
-    finally:
-        style.pyplot.close(figure)

@@ -12,11 +12,18 @@ _MOST_PULLS = 8
 
 
 def draw_toys(
-    title: str, levels: Floats, coverage: Sequence[Any], pulls: Mapping[str, Floats]
+    axes: Any,
+    title: str,
+    levels: Floats,
+    coverage: Sequence[Any],
+    pulls: Mapping[str, Floats],
 ) -> Any:
-    """A new figure, with the pulls of up to eight parameters."""
+    """A figure with the pulls of up to eight parameters."""
     shown = list(pulls.items())[:_MOST_PULLS]
-    figure, (first, *rest) = style.panels(1 + len(shown), (4.4, 3.9))
+    axes = (
+        style.panels(1 + len(shown), (4.4, 3.9))[1] if axes is None else np.ravel(axes)
+    )
+    first, *rest = map(style.axes_or_current, axes)
     found, errors = np.array(coverage), np.array([each.error for each in coverage])
     first.plot([0, 1], [0, 1], "k--", linewidth=1)
     first.fill_between(
@@ -26,9 +33,9 @@ def draw_toys(
     first.set(
         xlim=(0, 1), ylim=(0, 1), xlabel="Nominal level", ylabel="Coverage", title=title
     )
-    for ax, (name, values) in zip(rest, shown, strict=True):
+    for ax, (name, values) in zip(rest, shown, strict=False):
         _draw_pulls(ax, name, values[np.isfinite(values)])
-    return figure
+    return first.figure
 
 
 def _draw_pulls(ax: Any, name: str, pulls: Floats) -> None:
@@ -44,6 +51,10 @@ def _draw_pulls(ax: Any, name: str, pulls: Floats) -> None:
     )
     handles = [ax.stairs(counts, edges, fill=True, color=style.COLOURS[0])]
     handles += ax.plot(x, normal, "k--", linewidth=1)
-    ax.set(xlim=(-reach, reach), ylim=(0, 1.35 * max(counts.max(), normal.max())))
+    ax.set(xlim=(-reach, reach))
+    top = max(counts.max(), normal.max())
+    style.limits(ax, 0, 1.35 * top, 0.3, 10 * top)
     labels = [f"Mean {pulls.mean():.2f}, width {pulls.std():.2f}", "Unit Gaussian"]
-    style.legend(ax, handles, labels, loc="upper right", fontsize="small")
+    style.add_to_legend(
+        ax, list(zip(handles, labels, strict=True)), loc="upper right", fontsize="small"
+    )

@@ -21,10 +21,16 @@ Method = Literal["likelihood", "debiased"]
 _NEGLIGIBLE = 0.03
 
 
-def wants_debiasing(method: Method, toys: int = 0, resample_mc: bool = False) -> bool:
-    """Toys with new MC need it too, since only its distribution hardly depends on the true MC."""
+def wants_debiasing(
+    problem: Problem, method: Method, toys: int = 0, resample_mc: bool = False
+) -> bool:
+    """Toys with new MC need it too, since only its distribution hardly depends on the true MC.
+
+    Another fitter's own likelihood has that fitter's toys.
+    """
     one_of("method", method, "likelihood", "debiased")
-    return (method == "debiased") | (flag("resample_mc", resample_mc) and bool(toys))
+    new_mc = flag("resample_mc", resample_mc) and not problem.total.has_auxiliary_data
+    return method == "debiased" or (new_mc and bool(toys))
 
 
 def surveyed(
@@ -52,7 +58,7 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
             "finitemc's costs, or a sum that has one."
         )
     tested = np.isin(np.arange(len(x)), axes)
-    chosen = problem.but(debiased_for=tested)
+    chosen = problem.but(debiased_for=tested, total=problem.total.on_samples())
     for index in axes:
         engine = Debiased(
             problem.total, np.arange(len(x)) == index, problem.box, problem.errors

@@ -34,9 +34,8 @@ def warn_of_noise(problem: Problem, x: Floats, covariance: Floats) -> None:
         return
     shift, widening, faults = -report[SHIFT], report[WIDENING], []
     if abs(shift) > 0.3:
-        faults.append(
-            f"is too {'high' if shift > 0 else 'low'} by {abs(shift):.1f} errors"
-        )
+        size = f"{abs(shift):.1f}" if abs(shift) < 100 else "over 100"
+        faults.append(f"is too {'high' if shift > 0 else 'low'} by {size} errors")
     # The estimate does not know that the yield of a lone normalised template is free of noise.
     samples = (term.samples.sources for term, _ in total.channels)
     if widening > 1.05 and not all(

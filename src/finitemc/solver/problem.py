@@ -133,6 +133,8 @@ class Problem:
             raise ValueError(
                 f"Parameter {name!r} is fixed. Release it with m.fixed[{name!r}] = False, "
                 "and fit again."
+                + " If only blind bins have it, fit fm.asimov(cost, values) for a sensitivity."
+                * any(term.blind.any() for term, _ in self.total.channels)
             )
         return self.names.index(name)
 

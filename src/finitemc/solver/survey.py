@@ -84,8 +84,10 @@ def _dips(
     for probe, falls in _probes(problem, best, index, side):
         ridge = max(ridge, last, probe, key=lambda each: each.value)
         if falls or probe.value < last.value - 1e-3:
-            box = problem.box.copy()
-            box[:, index] = sorted([probe.x[index], limit if falls else last.x[index]])
+            box, onwards = problem.box.copy(), falls and probe.x[index] != limit
+            box[:, index] = sorted(
+                [probe.x[index], limit if onwards else last.x[index]]
+            )
             found = problem.but(box=box).minimize(probe.x)
             inside = (
                 box[0, index] < found.x[index] < box[1, index]

@@ -7,7 +7,8 @@ import numpy as np
 from iminuit import Minuit
 from iminuit.util import Matrix
 
-from finitemc._messages import Report, listing, table, warn
+from finitemc._messages import listing, warn
+from finitemc._reports import Report, Table, rounded
 from finitemc.solver.methods import debiased, rooted
 from finitemc.solver.problem import FIT, Problem
 from finitemc.solver.survey import best_fit
@@ -32,18 +33,18 @@ class Debiased(Report):
     shifts: dict[str, float]
     covariance: Matrix
 
-    def __str__(self) -> str:
-        rows = (
+    def _parts(self) -> list[str | Table]:
+        rows = [
             [
                 name,
-                f"{self.values[name]:.6g}",
-                f"{error:.4g}",
+                rounded(self.values[name], error),
+                rounded(error, error),
                 f"{self.shifts[name]:+.2f}σ",
             ]
             for name, error in self.errors.items()
             if error
-        )
-        return table(["", "debiased", "error", "shift"], rows)
+        ]
+        return [Table(["", "debiased", "error", "shift"], rows)]
 
 
 def debias(m: Minuit) -> Debiased:

@@ -20,6 +20,8 @@ from finitemc.solver.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
 
 # Where other parameters explain all but this share of one's curvature, the rest is rounding.
 _INSEPARABLE = 1e-10
+# In errors.
+_TOLERATED_BIAS = 0.1
 _FAILURES = {
     OUT_OF_STEPS: "it was still moving after its last step",
     UNDEFINED: "the cost or its derivatives are not finite",
@@ -53,7 +55,7 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     warn_of_constraints(problem.total, problem.free_names)
     found = fit_from(problem, problem.values)
     result = checked(problem, found, began)
-    if found.valid[0]:
+    if found.valid[0] and not _warn_of_asimov_bias(problem, found.covariances[0]):
         warn_of_noise(problem, found.x[0], found.covariances[0])
     if (
         getattr(problem.objective.cost, "verbose", 0) >= 1
@@ -87,6 +89,8 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         _warn_at_limits(problem, x, errors)
     if status != UNDEFINED:
         total.warn_of_walls(x, "the best fit")
+    if valid and total.channels:
+        total.warn_of_escapes(x, "the best fit")
 
     wider = (problem.objective.errordef or total.errordef) / total.errordef
     known = errors > 0
@@ -110,6 +114,32 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         time.perf_counter() - began,
     )
     return handover.at_minimum(problem.objective, setting, verdict)
+
+
+def _warn_of_asimov_bias(problem: Problem, covariance: Floats) -> bool:
+    """Returns whether the data are Asimov data, which share their noise with the MC."""
+    total = problem.total
+    if not total.regions or any(term.truth is None for term, _ in total.regions):
+        return False
+    truth = problem.values.copy()
+    for term, places in total.channels:
+        truth[places] = truth[places] if term.truth is None else term.truth
+    biased = [term.title for term, _ in total.regions if not term.form.fits_asimov]
+    errors = np.sqrt(covariance.diagonal())
+    if biased and not total.foreign and errors.any():
+        shifts = (
+            -covariance
+            @ total.packed.gradient(truth)
+            / np.where(errors > 0, errors, np.inf)
+        )
+        if abs(shifts[worst := int(np.abs(shifts).argmax())]) > _TOLERATED_BIAS:
+            warn(
+                f"With so little MC, {biased[0]} is biased on Asimov data: it moves "
+                f"{problem.names[worst]!r} by about {shifts[worst]:+.2g} errors, so a sensitivity from "
+                "them is off. Take that from toys (fm.toys, or toys=n), or use ConwayChi2 or "
+                "BarlowBeestonNLL, which have no such bias."
+            )
+    return True
 
 
 def _warn_at_limits(problem: Problem, x: Floats, errors: Floats) -> None:
@@ -158,9 +188,13 @@ def _complaint(problem: Problem, x: Floats, status: int, covariance: Floats) -> 
             f"The data can hardly tell {listing(map(repr, alike))} apart, so their errors are "
             "not accurate. Fix or constrain one, or check with fm.profile."
         )
+    known = np.where(problem.free, covariance.diagonal(), -1.0)
+    flattest = problem.names[
+        int(np.where(known == 0, np.inf, known / problem.frame[2] ** 2).argmax())
+    ]
     return (
         "The covariance is not accurate: at the best fit, the cost does not rise with every "
-        "parameter. Fix the one with a vast error, or use fm.profile for intervals."
+        f"parameter, and least with {flattest!r}. Fix it, or use fm.profile for intervals."
     )
 
 

@@ -9,8 +9,10 @@ from iminuit import Minuit
 
 from finitemc import _arguments as given
 from finitemc._messages import warn
-from finitemc._typing import Floats
+from finitemc._reports import Table
+from finitemc._typing import Floats, Ints
 from finitemc.binning.moments import effective_counts
+from finitemc.cost.channel import Channel
 from finitemc.inference.coverage.calibration import Calibration
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.solver.problem import Problem
@@ -39,6 +41,12 @@ class Goodness(Estimate):
     statistic: float
     ndof: int
     toys: int
+
+    def _repr_html_(self) -> str:
+        row = [repr(self), f"{self.statistic:.4g}", str(self.ndof), f"{self.toys:,}"]
+        return Table(
+            ["p-value", "statistic", "degrees of freedom", "toys"], [row]
+        ).html()
 
     @property
     def pvalue(self) -> float:
@@ -87,7 +95,8 @@ def goodness_of_fit(
     best = best_fit(problem).x
     distance = float(_distances(problem, best[np.newaxis])[0])
     constraints = (problem.free[places].sum() for _, places in problem.total.gaussians)
-    count = len(problem.total.counts) + int(sum(constraints))
+    bins = (len(t.bins) * _measures(problem, t, at) for t, at in problem.total.channels)
+    count = int(sum(bins) + sum(constraints))
     ndof = count - int(problem.free.sum())
     if ndof < 1:
         raise ValueError(
@@ -109,18 +118,29 @@ def goodness_of_fit(
     return result
 
 
+def _measures(problem: Problem, channel: Channel, places: Ints) -> bool:
+    """The constraint of a fixed parameter measures nothing."""
+    return not channel.auxiliary or bool(problem.free[places].all())
+
+
 def _distances(problem: Problem, x: Floats) -> Floats:
     """The statistic of each variant, at its row of ``x``."""
     total = problem.total.with_channels(
-        lambda each, _: each.but(form=each.form.saturating())
+        lambda each, at: each.but(
+            form=each.form.saturating(),
+            selected=each.selected & _measures(problem, each, at),
+        )
     )
     nothing = np.zeros(len(problem.names), bool)
     result = problem.but(total=total).minimize_each(x, nothing, varied=True).values
     for gaussian, places in total.gaussians:
-        # The constraint of a fixed parameter measures nothing.
         if (fixed := ~problem.free[places]).any():
             offsets = (x[:, places] - gaussian.centre)[:, fixed].T
             pulls = np.linalg.solve(gaussian.matrix[fixed][:, fixed], offsets)
+            if gaussian.above is not None:
+                pulls = np.where(
+                    offsets > 0, offsets / gaussian.above[fixed, np.newaxis], pulls
+                )
             result -= (offsets * pulls).sum(axis=0)
     return result
 

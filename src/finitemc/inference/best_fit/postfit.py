@@ -1,91 +1,121 @@
-"""The prediction at the best fit, with its uncertainty."""
+"""One channel's prediction, with its uncertainty."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import hist
 import numpy as np
 from iminuit import Minuit
 
-from finitemc._messages import Report, table, warn
-from finitemc._typing import Floats
+from finitemc._messages import listing, warn
+from finitemc._reports import Report, Table, rounded
+from finitemc._typing import Bools, Floats
 from finitemc.cost.channel import Channel
-from finitemc.cost.hooks import channel_of
+from finitemc.cost.hooks import region_of
+from finitemc.cost.spectrum import Prediction, Spectrum
 from finitemc.inference.estimates import Estimate
 from finitemc.solver.problem import Problem
 
+FIT_BAND = "Fit and MC uncertainty"
 
+
+@dataclass(repr=False, eq=False)
 class PostFit(Report):
     """The result of `postfit`. Variances are those of the fit plus ``sumw2``.
 
     Attributes
     ----------
     yields
-        By sample, the events in the fitted bins, with their ``error``.
+        By sample, the events with their ``error``: in the fitted and the blind bins, or in all
+        if a mask leaves none.
     total_yield
         The same for the sum of all samples.
-    components
-        By sample, a Weight-storage histogram.
-    total
-        The sum of all samples, whose variances are the band of ``plot``.
+    observed
+        The data in those bins; NaN if any is blind.
     """
 
-    def __init__(self, channel: Channel, x: Floats, covariance: Floats) -> None:
-        self._channel, self._x, self._covariance = channel, x, covariance
-        samples: dict[str, Floats] = {}
-        model = channel.model
-        for source, index, moments in zip(
-            model.sources, model.indices, model.each(x, derivatives=True), strict=True
-        ):
-            # The rows are sumw, sumw2, and the derivative of sumw by each parameter.
-            rows = samples.setdefault(
-                source.name, np.zeros((2 + len(x), channel.grid.size))
-            )
-            rows[:2] += moments[0]
-            rows[2 + index] += moments[1:, 0]
-        total = np.sum(list(samples.values()), axis=0)
-        self._band = self._variance(total)
-        self.yields = {name: self._yield(rows) for name, rows in samples.items()}
-        self.total_yield = self._yield(total)
-        self.components: dict[str, hist.Hist[Any]] = {
-            name: channel.grid.to_hist(rows[0], self._variance(rows), name)
-            for name, rows in samples.items()
+    yields: dict[str, Estimate]
+    total_yield: Estimate
+    observed: float
+    _spectrum: Spectrum
+
+    @classmethod
+    def _of(
+        cls,
+        channel: Channel,
+        x: Floats,
+        covariance: Floats,
+        band: str,
+        bins: Bools | None = None,
+    ) -> Self:
+        if bins is None:
+            bins = channel.active | (channel.blind & channel.selected)
+            bins = bins if bins.any() else ~bins
+        prediction = Prediction(channel, x, covariance)
+        spectrum, (samples, total) = prediction.spectrum(band), prediction.summed(bins)
+        yields = {name: _estimate(each) for name, each in samples.items()}
+        return cls(
+            yields, _estimate(total), float(spectrum.counts[bins].sum()), spectrum
+        )
+
+    @property
+    def components(self) -> dict[str, hist.Hist[Any]]:
+        """By sample, a Weight-storage histogram."""
+        grid, samples = self._spectrum.grid, self._spectrum.samples
+        return {
+            name: grid.to_hist(each[0], each[1], name) for name, each in samples.items()
         }
-        self.total: hist.Hist[Any] = channel.grid.to_hist(total[0], self._band, "total")
 
-    def _variance(self, rows: Floats) -> Floats:
-        from_fit = np.sum(rows[2:] * (self._covariance @ rows[2:]), axis=0)
-        return np.asarray(rows[1] + np.maximum(from_fit, 0.0))
+    @property
+    def total(self) -> hist.Hist[Any]:
+        """The sum of all samples, whose variances are the band of ``plot``."""
+        sumw, variance = self._spectrum.total
+        return self._spectrum.grid.to_hist(sumw, variance, "total")
 
-    def _yield(self, rows: Floats) -> Estimate:
-        summed = rows[:, self._channel.active].sum(axis=1)
-        return Estimate(summed[0], math.sqrt(self._variance(summed)))
+    @property
+    def _data(self) -> str:
+        return "blind" if math.isnan(self.observed) else f"{self.observed:.8g}"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[str | Table]:
         rows = [
-            [name, f"{found:.6g}", f"{found.error:.4g}"]
+            [name, rounded(found, found.error), rounded(found.error, found.error)]
             for name, found in [*self.yields.items(), ("total", self.total_yield)]
         ]
-        observed = self._channel.counts[self._channel.active].sum()
-        return table(["", "yield", "error"], [*rows, ["data", f"{observed:.8g}", ""]])
+        header = [self._spectrum.grid.name or "", "yield", "error"]
+        return [Table(header, [*rows, ["data", self._data, ""]])]
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw the data over the stacked samples, with the band. Returns the axes."""
-        return self._channel.draw(self._x, self._band, ax)
+    def plot(
+        self, *, ax: Any = None, axis: int | str | None = None, log: bool = False
+    ) -> Any:
+        """Draw the data over the stacked samples, with the band. Returns the axes.
+
+        Several dimensions are drawn as labelled slices if those are few, and else as each
+        projection. ``axis`` asks for one projection, by its name or position.
+        """
+        return self._spectrum.draw(ax, axis, log)
 
 
-def postfit(m: Minuit, channel: Any = None) -> PostFit:
+def _estimate(moments: Floats) -> Estimate:
+    return Estimate(moments[0], math.sqrt(moments[1]))
+
+
+def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     """Yields and histograms at the best fit, with errors from the covariance and the MC.
 
     The covariance is propagated linearly, and ``sumw2`` is added as if it were independent.
-    A free scale absorbs part of the MC's noise, so the sum errs on the large side.
+    A free scale absorbs part of the MC's noise, so the sum errs on the large side. Blind and
+    masked bins are predicted too.
 
     Parameters
     ----------
     m
         The result of `fit`, or a Minuit object after Migrad and Hesse.
     channel
-        For a sum of several binned costs: one of them, or its number, from 0.
+        For a sum of several binned costs: one of them, its name, or its number from 0.
+        `yields` gives all at once.
+    bins
+        The bins whose yields are wanted, as for ``cost.mask``.
 
     Examples
     --------
@@ -95,24 +125,15 @@ def postfit(m: Minuit, channel: Any = None) -> PostFit:
     {'mc': 100 ± 10}
     """
     problem = Problem.of(m)
-    channels = problem.total.channels
-    if not channels:
-        raise TypeError(
-            "postfit needs a fit of finitemc's costs, and this one has none."
-        )
-    if channel is None and len(channels) == 1:
-        channel = 0
-    chosen = [
-        pair
-        for i, pair in enumerate(channels)
-        if pair[0] is channel_of(channel)
-        or (isinstance(channel, int | np.integer) and channel == i)
-    ]
-    if not chosen:
-        raise ValueError(
-            f"The cost has {len(channels)} channels. Pass one of them as channel, or its "
-            f"number from 0 to {len(channels) - 1}, not {channel!r}."
-        )
+    found, places = region_of(problem.total, channel)
+    covariance = covariance_of(m, problem)[np.ix_(places, places)]
+    chosen = None if bins is None else found.grid.selection(bins)
+    with problem.confining():
+        return PostFit._of(found, problem.values[places], covariance, FIT_BAND, chosen)
+
+
+def covariance_of(m: Minuit, problem: Problem) -> Floats:
+    """A fit's covariance, if it still belongs to the fit."""
     if m.covariance is None:
         raise ValueError("This Minuit object has no covariance. Call fm.fit(m) first.")
     moved = abs(problem.value(problem.values) - m.fval / problem.total.errordef) > 1e-4
@@ -121,16 +142,19 @@ def postfit(m: Minuit, channel: Any = None) -> PostFit:
             "Values, fixed parameters or the cost have changed since the fit, so its "
             "covariance is stale. Use fm.fit(m)."
         )
-    if not (m.valid and m.accurate) or m.fmin.has_parameters_at_limit:
+    if not (m.valid and m.accurate):
         warn(
-            "The fit is not valid, its covariance is not accurate, or a parameter is at its "
-            "limit, so the post-fit errors are unreliable. Fix that parameter, and fit again."
+            "The fit is not valid or its covariance is not accurate, so the post-fit errors are unreliable."
         )
-    found, places = chosen[0]
-    covariance = (
-        np.array(m.covariance)[np.ix_(places, places)]
-        * problem.total.errordef
-        / m.errordef
-    )
-    with problem.confining():
-        return PostFit(found, problem.values[places], covariance)
+    elif m.fmin.has_parameters_at_limit:
+        room = np.minimum(
+            problem.values - problem.box[0], problem.box[1] - problem.values
+        )
+        near = np.compress(
+            problem.free & (room <= 0.5 * problem.errors), problem.names
+        ).tolist()
+        warn(
+            f"{listing(map(repr, near)) or 'A parameter'} is at or near its limit, so the post-fit errors are "
+            "unreliable. Fix it, and fit again."
+        )
+    return np.asarray(np.array(m.covariance) * problem.total.errordef / m.errordef)

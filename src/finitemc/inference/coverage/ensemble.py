@@ -54,9 +54,7 @@ class Ensemble:
         self._truth, self._data, self._mc = truth, data, mc
 
         def at_truth(channel: Channel, places: Ints) -> Channel:
-            x = truth[places]
-            model = channel.conditioned(x) if fitted_mc and mc else channel.samples
-            return channel.on_data(np.maximum(model.total(x)[0], 0.0), model)
+            return channel.form.expecting(channel, truth[places], fitted_mc and mc)
 
         terms = total.with_channels(at_truth).terms
         #: The experiment in which nothing fluctuates.
@@ -69,7 +67,8 @@ class Ensemble:
 
     def _event_counts(self, channel: Channel, x: Floats) -> list[Floats]:
         pairs = zip(channel.samples.sources, channel.samples.indices, strict=True)
-        return [s.event_counts(x[at]) if self._mc else np.empty(0) for s, at in pairs]
+        redraw = self._mc and not channel.form.has_auxiliary_data
+        return [s.event_counts(x[at]) if redraw else np.empty(0) for s, at in pairs]
 
     def draw(self, seed: int, number: int, count: int) -> Batch:
         """The batch of this number. Its toys are the same whatever their ``count``."""
@@ -82,6 +81,8 @@ class Ensemble:
             if isinstance(term, Channel):
                 draws = self._draw_channel(term, self._truth[places], count, streams)
                 channel, stranded = term.varied(draws)
+                if self._mc and term.form.has_auxiliary_data:
+                    channel = channel.but(form=term.form.redrawn(streams, count))
                 describe = (
                     checks.notice_of if term.empty == "warn" else checks.refusal_of
                 )
@@ -100,8 +101,12 @@ class Ensemble:
                     noise = np.einsum(
                         "ij,tj->ti", np.linalg.cholesky(term.covariance), noise
                     )
-                else:
+                elif term.above is None:
                     noise *= np.sqrt(term.covariance)
+                else:  # a centre below the truth goes with the width above it
+                    below, above = np.sqrt([term.covariance, term.above])
+                    lower = next(streams).random(noise.shape) < above / (below + above)
+                    noise = np.abs(noise) * np.where(lower, -above, below)
                 term = term._replace(centre=term.centre + noise)
             terms.append(term)
         return Batch(self.asimov.with_terms(terms), refused, messages)

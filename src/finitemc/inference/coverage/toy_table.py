@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from finitemc._messages import Report, listing, paragraphs, table
+from finitemc._messages import listing
+from finitemc._reports import Report, Table, paragraphs
 from finitemc._typing import Bools, Floats
 from finitemc.inference.estimates import ONE_SIGMA, Estimate, fraction, wilks_threshold
 from finitemc.solver.problem import Problem
@@ -75,6 +76,9 @@ class ToyTable(Report):
 
     def __len__(self) -> int:
         return len(self.delta)
+
+    def __radd__(self, other: object) -> "ToyTable":
+        return self if other == 0 else NotImplemented  # so that sum() joins a list
 
     def __add__(self, other: "ToyTable") -> "ToyTable":
         if not isinstance(other, ToyTable):
@@ -155,7 +159,7 @@ class ToyTable(Report):
             )
         return notes
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[str | Table]:
         bias = self.bias
         rows = [
             [
@@ -170,23 +174,24 @@ class ToyTable(Report):
             for cl in (ONE_SIGMA, 0.95)
             for found in [self.coverage(cl)]
         )
-        return "\n".join(
-            [
-                f"{len(self):,} toys, {self.failures:,} failed",
-                table(["", "truth", "bias", "mean pull", "pull width"], rows),
-                f"Coverage in {listing(self.interest)}: {', '.join(coverage)}",
-                *paragraphs(self._notes()),
-            ]
-        )
+        return [
+            f"{len(self):,} toys, {self.failures:,} failed",
+            Table(["", "truth", "bias", "mean pull", "pull width"], rows),
+            f"Coverage in {listing(self.interest)}: {', '.join(coverage)}",
+            *paragraphs(self._notes()),
+        ]
 
-    def plot(self) -> Any:
-        """Draw the coverage, and the pulls of the parameters of interest. Returns the figure."""
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the coverage, and the pulls of the parameters of interest. Returns the figure.
+
+        ``ax`` is an array of axes, of which the first gets the coverage.
+        """
         from finitemc.plot.toys import draw_toys
 
         levels = np.linspace(0.005, 0.995, 100)
         pulls = {name: self.pulls[name] for name in self.interest}
         title = f"{len(self):,} toys, {self.failures:,} failed"
-        return draw_toys(title, levels, [self.coverage(cl) for cl in levels], pulls)
+        return draw_toys(ax, title, levels, [self.coverage(cl) for cl in levels], pulls)
 
 
 def _mean_and_width(values: Floats) -> tuple[Estimate, Estimate]:

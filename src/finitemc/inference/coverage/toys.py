@@ -86,6 +86,8 @@ def toys(
     draw: _Resampler | _Builder
     if isinstance(experiment, Minuit) or is_cost(experiment):
         problem = Problem.starting(experiment, truth)
+        if wants_debiasing(problem, method):
+            problem = problem.but(total=problem.total.on_samples())
         warn_of_constraints(problem.total, problem.free_names)
         size = batch_size(problem.total)
         draw = _Resampler(problem, seed, resample_data, resample_mc)
@@ -110,7 +112,7 @@ def toys(
     if not point:
         raise ValueError("There is no parameter of interest. Name a free one.")
 
-    debias, statistic = wants_debiasing(method), LikelihoodRatio(point)
+    debias, statistic = wants_debiasing(problem, method), LikelihoodRatio(point)
     if debias or not all(map(problem.total.is_plain_scale, point)):
         typical = _with_errors(problem.but(total=draw.typical))
         if debias:

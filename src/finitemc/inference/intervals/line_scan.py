@@ -187,15 +187,20 @@ class LineScan(Scan):
         return {}
 
     def plot(
-        self, levels: float | Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
+        self,
+        levels: float | Sequence[float] = (ONE_SIGMA, 0.95),
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        color: Any = None,
     ) -> Any:
-        """Draw the profile with its thresholds and intervals, and return the axes."""
+        """Draw the profile with its thresholds and intervals, and return the axes.
+
+        With a label or a colour it is one line, so that several scans overlay.
+        """
         from finitemc.plot.scans import draw_line_scan
 
         marks = {
             cl: (self.threshold(cl), self.interval(cl)) for cl in checked_levels(levels)
         }
-        best = self._best.x[self._axes[0]]
-        return draw_line_scan(
-            ax, self.parameters[0], self.grid, self.delta, best, marks
-        )
+        return draw_line_scan(ax, self, marks, label, color)

@@ -89,13 +89,18 @@ class PlaneScan(Scan):
         )
 
     def plot(
-        self, levels: float | Sequence[float] = (ONE_SIGMA, 0.95), *, ax: Any = None
+        self,
+        levels: float | Sequence[float] = (ONE_SIGMA, 0.95),
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        color: Any = None,
     ) -> Any:
-        """Draw the contours over a map of ``delta``, and return the axes."""
+        """Draw the contours over a map of ``delta``, and return the axes.
+
+        With a label or a colour there is no map, so that several scans overlay.
+        """
         from finitemc.plot.scans import draw_plane_scan
 
         contours = {cl: self.contour(cl) for cl in checked_levels(levels)}
-        best = self._best.x[list(self._axes)]
-        return draw_plane_scan(
-            ax, self.parameters, self.grid, self.delta, best, contours
-        )
+        return draw_plane_scan(ax, self, contours, label, color)

@@ -112,7 +112,7 @@ def profile(
     if len(axes) not in (1, 2) or len(set(axes)) < len(axes):
         raise ValueError(f"Scan one parameter, or two different ones, not {names}.")
     problem, landscape = surveyed(
-        problem, axes, wants_debiasing(method, toys, resample_mc)
+        problem, axes, wants_debiasing(problem, method, toys, resample_mc)
     )
     best = landscape.best
     calibration = Calibration(problem, toys, seed, resample_mc) if toys else None

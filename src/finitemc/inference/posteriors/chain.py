@@ -9,7 +9,8 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count
 from finitemc._execution import Runner, progress
-from finitemc._messages import Report, nearest, require, table, warn
+from finitemc._messages import nearest, require, warn
+from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import entropy
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
@@ -61,21 +62,27 @@ class Chain(Report):
         low, high = np.quantile(self.samples[parameter], [tail, 1 - tail]).tolist()
         return low, high
 
-    def __str__(self) -> str:
-        rows = [
-            [
-                name,
-                f"{np.median(values):.6g}",
-                "{:.6g} to {:.6g}".format(*self.interval(name)),
-                f"{self.autocorrelation_time[name]:.1f}",
-            ]
-            for name, values in self.samples.items()
-        ]
+    def _parts(self) -> list[str | Table]:
+        rows = []
+        for name, values in self.samples.items():
+            low, high = self.interval(name)
+            middle, low_text, high_text = (
+                rounded(x, (high - low) / 2)
+                for x in (float(np.median(values)), low, high)
+            )
+            rows.append(
+                [
+                    name,
+                    middle,
+                    f"{low_text} to {high_text}",
+                    f"{self.autocorrelation_time[name]:.1f}",
+                ]
+            )
         steps, walkers, _ = self.walks.shape
-        return (
-            f"{walkers} walkers, {steps:,} steps, {self.acceptance:.0%} accepted\n"
-            + table(["", "median", "68.3% interval", "autocorrelation time"], rows)
-        )
+        return [
+            f"{walkers} walkers, {steps:,} steps, {self.acceptance:.0%} accepted",
+            Table(["", "median", "68.3% interval", "autocorrelation time"], rows),
+        ]
 
     def plot(self, truth: dict[str, float] | None = None) -> Any:
         """Draw a corner plot, with lines at ``truth``. Returns the figure."""

@@ -12,7 +12,7 @@ from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.solver.debiased import Debiased
 from finitemc.solver.methods import surveyed
-from finitemc.solver.problem import Problem
+from finitemc.solver.problem import FIT, Problem
 from finitemc.solver.result import Minimum
 from finitemc.solver.survey import Survey, best_fit, survey
 
@@ -93,13 +93,38 @@ class _Pulls(_Profile):
         )
 
 
+def _opened(problem: Problem, index: int) -> Problem | None:
+    """If the search is blind: the problem on what the visible data predict for all bins."""
+    total = problem.total
+    lost = (
+        not total.defaults[3][index] and problem.box[0, index] < problem.box[1, index]
+    )
+    if not (lost or any(term.blind.any() for term, _ in total.channels)):
+        return None
+    opened = total.opened(masked_channels=lost)
+    # What the fit held for having no effect gets one now.
+    gained = opened.defaults[3] & ~total.defaults[3]
+    if lost and not gained[index]:
+        return None
+    x = problem.solve(best_fit(problem).x, {index: 0.0}).x
+    asimov = Ensemble(total, x, fitted_mc=True).asimov.opened(masked_channels=lost)
+    expected = problem.but(total=asimov, values=x, free=problem.free | gained)
+    errors = expected.minimize_each(x[np.newaxis], expected.free, FIT).errors[0]
+    return expected.but(errors=np.where(errors > 0, errors, problem.errors))
+
+
 class AsymptoticCLs:
     """The fits to the data, and to Asimov data without a signal."""
 
     def __init__(self, problem: Problem, parameter: str, debias: bool = False) -> None:
-        self.index = problem.index(parameter)
+        self.index = problem.index(parameter, may_be_fixed=True)
+        hidden = _opened(problem, self.index)
+        #: Whether the data are only a prediction, which has no observed limit.
+        self.blind = hidden is not None
+        problem = hidden or problem
         problem.point({parameter: 0.0})
-        best, box = best_fit(problem), problem.box.copy()
+        best = problem.solve(problem.values) if self.blind else best_fit(problem)
+        box = problem.box.copy()
         box[0, self.index] = 0.0
         problem = problem.but(box=box)
         if best.x[self.index] < 0:
@@ -108,6 +133,8 @@ class AsymptoticCLs:
         self.problem, self._data = problem, _Profile(problem, self.index, landscape)
         self.best, self.held = self._data.best, self._data.held
         self.background = problem.solve(self.best.x, {self.index: 0.0})
+        if hidden:  # a biased likelihood would move it once more
+            self.background = Minimum(hidden.values, problem.value(hidden.values), True)
         if problem.debiased_for is None:
             problem.total.warn_of_walls(self.background.x, f"{parameter} = 0")
             asimov = problem.but(
@@ -149,18 +176,34 @@ class AsymptoticCLs:
 
     def observed(self, cl: float) -> float:
         """The data's limit."""
+        if self.blind:
+            return math.nan
+        level = math.sqrt(-math.log(1 - cl))
+        return self._solve(
+            lambda strength: (
+                math.sqrt(-self._log_cls(strength)) - level
+            ),  # nearly linear
+            [self._asimov, self._data],
+        )
+
+    def _log_cls(self, strength: float) -> float:
         from scipy.special import log_ndtr
 
-        def excess(strength: float) -> float:
-            root, separation = self._data.root(strength), self._separation(strength)
-            log_cls = 0.0
-            if separation > 0:
-                if root > separation:  # the best fit would be negative
-                    root = (root**2 + separation**2) / (2 * separation)
-                log_cls = min(log_ndtr(-root) - log_ndtr(separation - root), 0.0)
-            return math.sqrt(-log_cls) - math.sqrt(-math.log(1 - cl))  # nearly linear
+        root, separation = self._data.root(strength), self._separation(strength)
+        if not separation > 0:
+            return 0.0
+        if root > separation:  # the best fit would be negative
+            root = (root**2 + separation**2) / (2 * separation)
+        return float(min(log_ndtr(-root) - log_ndtr(separation - root), 0.0))
 
-        return self._solve(excess, [self._asimov, self._data])
+    def cls(self, strength: float) -> list[float]:
+        """CLs of the data, and then of each band."""
+        normal, separation = NormalDist(), self._separation(strength)
+        expected = (normal.cdf(n - separation) / normal.cdf(n) for n in BANDS)
+        return [
+            math.nan if self.blind else math.exp(self._log_cls(strength)),
+            *expected,
+        ]
 
     def _solve(
         self, excess: Callable[[float], float], profiles: list[_Profile]

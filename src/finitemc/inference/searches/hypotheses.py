@@ -23,6 +23,10 @@ class Significance(Estimate):
 
     pvalue: Estimate
 
+    def _repr_html_(self) -> str:
+        size = repr(self) if self.error else f"{self:.3g}"
+        return f"<p>{size} σ, p = {self.pvalue:.3g}</p>"
+
 
 def pvalue(
     m: Minuit,
@@ -66,7 +70,7 @@ def pvalue(
         count("toys", 0 if toys is None else toys),
     )
     statistic = LikelihoodRatio(problem.point(point))
-    debias = wants_debiasing(method, toys, resample_mc)
+    debias = wants_debiasing(problem, method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
         return Estimate(chi2_tail(observed, len(point)))
@@ -109,7 +113,7 @@ def significance(
     problem, toys = Problem.of(m), count("toys", 0 if toys is None else toys)
     problem.index(parameter)
     statistic = LikelihoodRatio(problem.point({parameter: 0.0}), side=1)
-    debias = wants_debiasing(method, toys, resample_mc)
+    debias = wants_debiasing(problem, method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
         if observed and (obstacle := _obstacle(m, parameter, resample_mc, debias)):
@@ -149,4 +153,6 @@ def _observe(
     held = problem.solve(best.x, statistic.point)
     if problem.debiased_for is None:
         problem.total.warn_of_walls(held.x, "the tested point")
+        if problem.total.channels:
+            problem.total.warn_of_escapes(held.x, "the tested point")
     return problem, held.x, statistic.between(held, settle(problem, best, [held]))

@@ -1,18 +1,20 @@
 """What each nuisance, and the MC's noise, does to one parameter."""
 
+import fnmatch
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from iminuit import Minuit
 
-from finitemc._arguments import count
+from finitemc._arguments import count, names, wrong
 from finitemc._execution import Runner
-from finitemc._messages import Report, listing, table, warn
+from finitemc._messages import listing, nearest, warn
+from finitemc._reports import Report, Table, plus_minus, rounded
 from finitemc._typing import Floats, Ints
 from finitemc.cost.channel import Channel
 from finitemc.solver.nearby import held_nearby
@@ -50,6 +52,8 @@ class Impacts(Report):
         By name, each other free parameter's `Impact`, the largest first.
     mc_statistics
         The part of ``error`` that vanishes, in quadrature, if the MC is taken as exact.
+    groups
+        By name, the same if a group of nuisances is held at its best fit, the largest first.
     """
 
     parameter: str
@@ -57,30 +61,40 @@ class Impacts(Report):
     error: float
     nuisances: dict[str, Impact]
     mc_statistics: float
+    groups: dict[str, float] = field(default_factory=dict)
 
     def _ranked(self) -> list[tuple[str, Impact]]:
         size = self.mc_statistics
         noise = Impact(math.nan, math.nan, math.nan, math.nan, size, -size)
         return _by_size([*self.nuisances.items(), ("MC statistics", noise)])
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[str | Table]:
+        def shift(size: float) -> str:
+            text = rounded(size, self.error / 10)
+            return text if text.startswith("-") else f"+{text}"
+
         rows = [
             [
                 name,
-                ""
-                if math.isnan(each.value)
-                else f"{each.value:.4g} ± {each.error:.2g}",
+                "" if math.isnan(each.value) else plus_minus(each.value, each.error),
                 ""
                 if math.isnan(each.pull)
                 else f"{each.pull:+.2f} ± {each.constraint:.2f}",
-                f"{each.up:+.3g}",
-                f"{each.down:+.3g}",
+                shift(each.up),
+                shift(each.down),
             ]
             for name, each in self._ranked()
         ]
-        return f"{self.parameter} = {self.value:.5g} ± {self.error:.4g}\n" + table(
-            ["", "value", "pull", "impact up", "impact down"], rows
-        )
+        shares = [
+            [name, rounded(size, self.error / 10)] for name, size in self.groups.items()
+        ]
+        parts: list[str | Table] = [
+            f"{self.parameter} = {plus_minus(self.value, self.error)}",
+            Table(["", "value", "pull", "impact up", "impact down"], rows),
+        ]
+        if shares:
+            parts += ["", Table(["group", "part of the error"], shares)]
+        return parts
 
     def plot(self, most: int = 20, *, ax: Any = None) -> Any:
         """Draw the ranking of the ``most`` largest impacts, and return the pulls' axes."""
@@ -101,7 +115,13 @@ def _by_size(rows: Iterable[tuple[str, Impact]]) -> list[tuple[str, Impact]]:
     )
 
 
-def impacts(m: Minuit, parameter: str, *, executor: Executor | None = None) -> Impacts:
+def impacts(
+    m: Minuit,
+    parameter: str,
+    *,
+    executor: Executor | None = None,
+    groups: Mapping[str, str | Sequence[str]] | None = None,
+) -> Impacts:
     """Pulls of all other free parameters, and how far each moves this one.
 
     Each is held one error above and below its best fit, within its limits, while the rest
@@ -115,9 +135,13 @@ def impacts(m: Minuit, parameter: str, *, executor: Executor | None = None) -> I
         The parameter of interest.
     executor
         Runs the fits.
+    groups
+        By name, the nuisances of a group, or patterns such as ``"jes_*"``. The default is a
+        datacard's groups.
     """
     problem = Problem.of(m)
     index = problem.index(parameter)
+    members = _members(problem, index, groups)
     best = best_fit(problem)
     covariance = _covariance(problem, best.x)
     if covariance is None:
@@ -155,6 +179,7 @@ def impacts(m: Minuit, parameter: str, *, executor: Executor | None = None) -> I
         float(errors[index]),
         dict(_by_size(nuisances.items())),
         noise,
+        _shares(covariance, index, members),
     )
     if failed := [
         name for name, each in result._ranked() if math.isnan(each.up + each.down)
@@ -172,6 +197,41 @@ def impacts(m: Minuit, parameter: str, *, executor: Executor | None = None) -> I
             "its own, or runs off to infinity. Limit it, or use fm.profile for both."
         )
     return result
+
+
+def _members(problem: Problem, index: int, groups: Any) -> dict[str, list[int]]:
+    """The places of each group's free nuisances."""
+    given = getattr(problem.objective.cost, "groups", {}) if groups is None else groups
+    if not isinstance(given, Mapping):
+        raise wrong("groups", "a dict from names to lists of nuisances", given)
+    members = {}
+    for group, patterns in given.items():
+        chosen = set()
+        for pattern in names(f"The group {group!r}", patterns):
+            # The brackets of "gamma[0]" are part of its name.
+            matches = fnmatch.filter(problem.names, pattern.replace("[", "[[]"))
+            if not matches:
+                raise ValueError(
+                    f"In the group {group!r}, no parameter matches {pattern!r}. "
+                    f"{nearest(pattern, problem.names)}"
+                )
+            chosen.update([pattern] if pattern in problem.names else matches)
+        places = (i for i, name in enumerate(problem.names) if name in chosen)
+        members[str(group)] = [i for i in places if problem.free[i] and i != index]
+    return members
+
+
+def _shares(
+    covariance: Floats, index: int, members: Mapping[str, list[int]]
+) -> dict[str, float]:
+    """The part of a parameter's error that each group explains."""
+    errors, found = np.sqrt(covariance.diagonal()), {}
+    for group, places in members.items():
+        at = [i for i in places if errors[i] > 0]
+        link = covariance[index, at] / errors[at]
+        correlation = covariance[np.ix_(at, at)] / np.outer(errors[at], errors[at])
+        found[group] = math.sqrt(abs(link @ np.linalg.solve(correlation, link)))
+    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
 
 
 def _covariance(problem: Problem, start: Floats) -> Floats | None:

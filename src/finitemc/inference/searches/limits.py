@@ -1,15 +1,17 @@
 """Upper limits by the CLs method."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from iminuit import Minuit
 
 from finitemc._arguments import count
-from finitemc._messages import Report, table, warn
+from finitemc._messages import warn
+from finitemc._reports import Report, Table
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import (
     TIE,
@@ -24,10 +26,19 @@ from finitemc.solver.problem import Problem
 from finitemc.solver.walk import make_grid
 
 _TOY_POINTS = 14
+_CURVE_POINTS = 41
 _TITLES = (
     "observed",
     *(f"expected {n:+d}σ" if n else "expected median" for n in BANDS),
 )
+
+
+class Curve(NamedTuple):
+    """CLs at each of the ``strengths``. ``expected`` has a row for each band, from −2σ up."""
+
+    strengths: Floats
+    observed: Floats
+    expected: Floats
 
 
 @dataclass(repr=False, eq=False)
@@ -39,7 +50,8 @@ class Limit(Report):
     parameter, cl
         What is limited, and at which level.
     observed
-        The data's limit. It is infinite if the data exclude nothing within reach.
+        The data's limit. It is infinite if the data exclude nothing within reach, and NaN if
+        any are blind.
     expected
         The limits without a signal at −2σ, −1σ, the median, +1σ and +2σ.
     """
@@ -48,11 +60,33 @@ class Limit(Report):
     cl: float
     observed: Estimate
     expected: tuple[Estimate, ...]
+    _source: Curve | AsymptoticCLs
+    _is_blind: bool
 
-    def __str__(self) -> str:
+    @property
+    def curve(self) -> Curve:
+        """CLs against the strength: ``strengths``, ``observed``, and five rows ``expected``."""
+        if not isinstance(self._source, Curve):
+            limits = [
+                each for each in (self.observed, *self.expected) if math.isfinite(each)
+            ]
+            self._source = _curve(self._source, limits)
+        return self._source
+
+    def plot(
+        self, *, ax: Any = None, label: str | None = None, color: Any = None
+    ) -> Any:
+        """Draw ``curve``, and return the axes. With a label or a colour, limits overlay without bands."""
+        from finitemc.plot.limits import draw_cls
+
+        return draw_cls(ax, self, label, color)
+
+    def _parts(self) -> list[str | Table]:
         limits = zip(_TITLES, (self.observed, *self.expected), strict=True)
-        rows = [[title, repr(x) if x.error else f"{x:.5g}"] for title, x in limits]
-        return table([f"{self.cl:.1%} CLs limit", self.parameter], rows)
+        rows = [[title, repr(x) if x.error else f"{x:.4g}"] for title, x in limits]
+        if np.isnan(self.observed) and self._is_blind:
+            rows[0][1] = "blind"
+        return [Table([f"{self.cl:.1%} CLs limit", self.parameter], rows)]
 
 
 def upper_limit(
@@ -75,6 +109,9 @@ def upper_limit(
     the likelihood is biased on Asimov data or ignores MC noise that matters, or if few
     data or MC events carry the signal. If the likelihood has several minima in the strength,
     a limit lies above all that is allowed, and a warning says so.
+
+    With blind bins, the other bins are fitted without a signal, and the limits are those
+    expected once all are open. So it is if a mask hides all of the signal.
 
     Parameters
     ----------
@@ -105,14 +142,16 @@ def upper_limit(
         raise ValueError(f"cl is the confidence level, such as 0.95, not {cl}.")
     if grid is not None and not toys:
         raise ValueError("A grid serves toys only. Pass toys=n, or leave it out.")
+    problem = Problem.of(m)
     asymptotic = AsymptoticCLs(
-        Problem.of(m), parameter, wants_debiasing(method, toys, resample_mc)
+        problem, parameter, wants_debiasing(problem, method, toys, resample_mc)
     )
     values = [asymptotic.observed(cl), *(asymptotic.expected(cl, n) for n in BANDS)]
+    source: Curve | AsymptoticCLs
     if toys:
         strengths = _strengths(asymptotic, values, grid)
         calibration = Calibration(asymptotic.problem, toys, seed, resample_mc)
-        limits = _from_toys(asymptotic, calibration, strengths, cl, executor)
+        limits, source = _from_toys(asymptotic, calibration, strengths, cl, executor)
         if asymptotic.has_rivals:
             warn(
                 f"The likelihood has several minima in {parameter!r}, so CLs may rise again "
@@ -120,18 +159,29 @@ def upper_limit(
                 "noise can move far. Check it with a finer grid and more toys."
             )
     else:
-        limits = [Estimate(value) for value in values]
+        limits, source = [Estimate(value) for value in values], asymptotic
         if obstacle := asymptotic.obstacle(values[3], resample_mc):
             warn(f"These limits need toys, because {obstacle}. Pass toys=n.")
     if lost := [
-        t for t, limit in zip(_TITLES, limits, strict=True) if not math.isfinite(limit)
+        t
+        for t, limit in list(zip(_TITLES, limits, strict=True))[asymptotic.blind :]
+        if not math.isfinite(limit)
     ]:
         remedy = "Pass a wider grid" if toys else "Widen its limits"
         warn(
             f"Found no {', '.join(lost)} limit on {parameter!r}: CLs does not cross "
             f"{1 - cl:.3g} within its range. {remedy}."
         )
-    return Limit(parameter, cl, limits[0], tuple(limits[1:]))
+    return Limit(parameter, cl, limits[0], tuple(limits[1:]), source, asymptotic.blind)
+
+
+def _curve(asymptotic: AsymptoticCLs, limits: Sequence[float]) -> Curve:
+    problem, index = asymptotic.problem, asymptotic.index
+    reach = 1.15 * max(limits, default=10 * problem.errors[index])
+    even = np.linspace(0, min(reach, problem.box[1, index]), _CURVE_POINTS)
+    strengths = np.unique([*even, *limits])
+    rows = np.transpose([asymptotic.cls(each) for each in strengths.tolist()])
+    return Curve(strengths, rows[0], rows[1:])
 
 
 def _strengths(asymptotic: AsymptoticCLs, limits: list[float], grid: Any) -> Floats:
@@ -157,7 +207,7 @@ def _from_toys(
     strengths: Floats,
     cl: float,
     executor: Executor | None,
-) -> list[Estimate]:
+) -> tuple[list[Estimate], Curve]:
     from scipy.special import ndtr
 
     if calibration.toys * (1 - cl) < 5:
@@ -196,7 +246,10 @@ def _from_toys(
         limits.append(
             Estimate(middle, sum(shifts) / len(shifts) if shifts else math.nan)
         )
-    return limits
+    found_cls = np.minimum(np.transpose(rows), 1.0)
+    if asymptotic.blind:
+        limits[0], found_cls[0] = Estimate(math.nan), math.nan
+    return limits, Curve(strengths, found_cls[0], found_cls[1:])
 
 
 def _cls(signal: Distribution, null: Floats, outcome: float) -> Estimate:

@@ -21,10 +21,23 @@ from finitemc.kernels.intrinsics import select
 from finitemc.kernels.jit import inline
 from finitemc.kernels.lapack import multiply
 from finitemc.kernels.objective import EXACT, FISHER
-from finitemc.kernels.packed.bins import block_size, block_table, on_wall
+from finitemc.kernels.packed.bins import (
+    block_size,
+    block_table,
+    group_of,
+    on_wall,
+    run_likelihood,
+)
 from finitemc.kernels.packed.layout import PANEL, Visit
-from finitemc.kernels.structs import Reals, Wholes, as_wholes, run
-from finitemc.kernels.vectors import add_product, add_two, clear, dot, set_scaled
+from finitemc.kernels.structs import Reals, Wholes, as_wholes
+from finitemc.kernels.vectors import (
+    add_product,
+    add_scaled,
+    add_two,
+    clear,
+    dot,
+    set_scaled,
+)
 
 # A relative step in an input. It balances the truncation and the rounding of W.
 _STEP = 2.0**-24
@@ -33,10 +46,13 @@ MANY_DIRECTIONS = 32
 
 
 @inline
-def _input(work: Reals, r: int) -> Reals:
+def _input(work: Reals, r: int, moments: int) -> Reals:
     """The row of an input. That of the slope by it is ``D_SUMW`` rows further."""
-    source = (r >> 1) - 1
-    return work + ((r & 1) + (source >= 0) * (SOURCES + STRIDE * source)) * BLOCK
+    source = (r >> (moments - 1)) - 1
+    return (
+        work
+        + ((r & (moments - 1)) + (source >= 0) * (SOURCES + STRIDE * source)) * BLOCK
+    )
 
 
 @inline
@@ -50,29 +66,32 @@ def _information(visit: Visit, work: Reals, i: int, slope: float) -> float:
 @inline
 def _differentiate_slopes(visit: Visit, work: Reals, block: int, inputs: int) -> None:
     channel = visit.channel
-    count, size, lanes = block_size(channel, block)
+    count, size, _ = block_size(channel, block)
     bends, slopes = visit.room + channel.at_bends, visit.room + channel.at_slopes
     kept = slopes + inputs * size
     for r in range(inputs):
-        set_scaled(slopes + r * size, 1.0, _input(work, r) + D_SUMW * BLOCK, size)
+        set_scaled(
+            slopes + r * size,
+            1.0,
+            _input(work, r, channel.moments) + D_SUMW * BLOCK,
+            size,
+        )
     for r in range(inputs):
-        row = _input(work, r)
+        row = _input(work, r, channel.moments)
         set_scaled(kept, 1.0, row, size)
         set_scaled(row, 1 + _STEP, kept, size)
-        run(
-            channel.slope_routine,
-            work,
-            lanes,
-            channel.sources,
-            channel.options,
-            block * BLOCK,
-        )
+        if channel.morphs_sources and r and r % channel.moments == 0:
+            add_scaled(row, _STEP, work + SUMW * BLOCK, size)  # a source may be zero
+        run_likelihood(visit, channel.slope_routine, work, block)
         for i in range(size):
             step, row[i] = row[i] - kept[i], kept[i]
             kept[i] = select(abs(step) > 1e-300, 1 / step, 0.0)
         for other in range(r, inputs):
             out = bends + (r * inputs + other) * size
-            new, old = _input(work, other) + D_SUMW * BLOCK, slopes + other * size
+            new, old = (
+                _input(work, other, channel.moments) + D_SUMW * BLOCK,
+                slopes + other * size,
+            )
             for i in range(size):
                 out[i] = (new[i] - old[i]) * kept[i]
             set_scaled(bends + (other * inputs + r) * size, 1.0, out, size)
@@ -94,7 +113,9 @@ def _fill_jacobian(
     width, length = channel.width, inputs * size
     jacobian, scales = visit.room + channel.at_jacobian, visit.room + channel.at_scales
     row, direction_of = block_table(visit, block) + width, columns + -channel.templates
-    a = 0
+    a, moments = 0, min(channel.moments, inputs)
+    # The distance from the totals to the first source's own inputs, if they are wanted.
+    apart = moments * size * (inputs > moments)
     for entry in range(
         channel.template_starts[block], channel.template_starts[block + 1]
     ):
@@ -102,32 +123,36 @@ def _fill_jacobian(
         direction_of[j], columns[a] = a, stride + j
         clear(out, length)
         set_scaled(out, 1.0, row, size)
-        if inputs > 1:
+        if moments > 1:
             set_scaled(out + size, 2 * scales[j], row + width, size)
-        if inputs > 2:
-            set_scaled(out + 2 * (1 + j) * size, 1.0, out, 2 * size)
+        if apart and channel.groups[j] >= 0:
+            set_scaled(out + (1 + channel.groups[j]) * apart, 1.0, out, apart)
         row, a = row + 2 * width, a + 1
+    first = a
     for e in range(term.external_count):
-        external = term.externals[e]
+        external, known = term.externals[e], a
+        own = (1 + group_of(channel, channel.templates + e)) * apart
         for p in range(external.size):
             found = visit.request.scratch + (
                 external.at_results + (1 + p) * external.length
             )
-            out, columns[a] = jacobian + a * length, external.places[p]
-            clear(out, length)
+            b = first  # externals share the direction of a parameter that they share
+            while b < known and columns[b] != external.places[p]:
+                b += 1
+            if b == known:
+                b, columns[a], a = a, external.places[p], a + 1
+                clear(jacobian + b * length, length)
             for i in range(count):
                 at, scale = (
                     channel.grid_bins[block * BLOCK + i],
                     channel.data_scale[block * BLOCK + i],
                 )
-                out[i] = scale * found[at]
-                if inputs > 1:
-                    out[size + i] = scale * scale * found[external.length // 2 + at]
-            if inputs > 2:
-                set_scaled(
-                    out + 2 * (1 + channel.templates + e) * size, 1.0, out, 2 * size
-                )
-            a += 1
+                for moment in range(moments):
+                    out = jacobian + (b * length + moment * size + i)
+                    change = scale * found[moment * external.length // 2 + at]
+                    out[0] += change * scale if moment else change
+                    if own:
+                        out[own] += change * scale if moment else change
     full, parameter = a, -1
     for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
         s = channel.listed_shapes[entry]
@@ -137,18 +162,14 @@ def _fill_jacobian(
             columns[a] = term.places[parameter]
             clear(jacobian + a * length, length)
             a += 1
-        out, scale = jacobian + (a - 1) * length, scales[j]
-        add_two(out, scale, row, scale * blend[2], row + width, size)
-        add_two(
-            jacobian + direction_of[j] * length,
-            blend[0],
-            row,
-            blend[1],
-            row + width,
-            size,
-        )
+        own = (1 + group_of(channel, j)) * apart * channel.morphs_sources
+        for at in range(0, own + 1, max(own, 1)):
+            out, scale = jacobian + ((a - 1) * length + at), scales[j]
+            add_two(out, scale, row, scale * blend[2], row + width, size)
+            out = jacobian + (direction_of[j] * length + at)
+            add_two(out, blend[0], row, blend[1], row + width, size)
         row += 2 * width
-    return full, a
+    return a if channel.morphs_sources else full, a
 
 
 @inline
@@ -163,7 +184,7 @@ def _add_products(
     bends, panel = visit.room + channel.at_bends, visit.room + channel.at_panel
     first = 0
     while first < count:
-        # Shapes act on the total sumw alone, so one input is enough from them on.
+        # Where shapes act on the total sumw alone, one input is enough from them on.
         used = inputs if first < full else 1
         rows, rest = (
             min((full if first < full else count) - first, PANEL),
@@ -213,7 +234,7 @@ def bend_block(visit: Visit, work: Reals, block: int) -> None:
     channel, order = visit.channel, visit.request.order
     size, inputs = block_size(channel, block)[1], 1
     if channel.value_routine and order > FISHER:
-        inputs = 2 + 2 * channel.sources
+        inputs = channel.moments * (1 + channel.sources)
         _differentiate_slopes(visit, work, block, inputs)
     elif channel.value_routine or order < EXACT:
         for i in range(size):

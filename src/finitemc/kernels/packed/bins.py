@@ -9,6 +9,7 @@ from finitemc.kernels.blocks import (
     DATA,
     FLOOR,
     SOURCES,
+    SPARE,
     STRIDE,
     SUMW,
     SUMW2,
@@ -52,6 +53,27 @@ def block_table(visit: Visit, block: int) -> Reals:
 def source_rows(work: Reals, source: int) -> Reals:
     """The rows of one source, which are laid out like those of the totals."""
     return work + (SOURCES + STRIDE * source) * BLOCK
+
+
+@inline
+def run_likelihood(visit: Visit, routine: int, work: Reals, block: int) -> None:
+    """Call one of the likelihood's routines on a block."""
+    channel = visit.channel
+    options = channel.options + visit.request.variant * channel.options_stride
+    run(
+        routine,
+        work,
+        block_size(channel, block)[2],
+        channel.sources,
+        options,
+        block * BLOCK,
+    )
+
+
+@inline
+def group_of(channel: Channel, j: int) -> int:
+    """The source that a template or an external is part of, or −1."""
+    return channel.groups[j] if channel.sources else -1
 
 
 @inline
@@ -99,21 +121,26 @@ def sum_model(visit: Visit, work: Reals, block: int) -> None:
         scale = scales[j]
         add_scaled(sumw, scale, row, size)
         add_scaled(sumw2, scale * scale, row + width, size)
-        if channel.sources:
-            own = source_rows(work, j)
-            set_scaled(own + SUMW * BLOCK, scale, row, size)
-            set_scaled(own + SUMW2 * BLOCK, scale * scale, row + width, size)
+        if group_of(channel, j) >= 0:
+            own = source_rows(work, channel.groups[j])
+            add_scaled(own + SUMW * BLOCK, scale, row, size)
+            add_scaled(own + SUMW2 * BLOCK, scale * scale, row + width, size)
         row += 2 * width
     for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
         s = channel.listed_shapes[entry]
-        scale = scales[channel.shape_templates[s]]
-        blend = visit.room + (channel.at_blends + 4 * s)
-        add_two(sumw, scale * blend[0], row, scale * blend[1], row + width, size)
+        j, blend = channel.shape_templates[s], visit.room + (channel.at_blends + 4 * s)
+        odd, even = scales[j] * blend[0], scales[j] * blend[1]
+        add_two(sumw, odd, row, even, row + width, size)
+        if channel.morphs_sources and channel.groups[j] >= 0:
+            add_two(
+                source_rows(work, channel.groups[j]), odd, row, even, row + width, size
+            )
         row += 2 * width
     for e in range(term.external_count):
         results = visit.request.scratch + term.externals[e].at_results
         spread = results + term.externals[e].length // 2
-        own = source_rows(work, channel.templates + e)
+        group = group_of(channel, channel.templates + e)
+        own = source_rows(work, group)
         for i in range(count):
             at, scale = (
                 channel.grid_bins[block * BLOCK + i],
@@ -122,8 +149,9 @@ def sum_model(visit: Visit, work: Reals, block: int) -> None:
             mu, variance = scale * results[at], scale * scale * spread[at]
             sumw[i] += mu
             sumw2[i] += variance
-            if channel.sources:
-                own[SUMW * BLOCK + i], own[SUMW2 * BLOCK + i] = mu, variance
+            if group >= 0:
+                own[SUMW * BLOCK + i] += mu
+                own[SUMW2 * BLOCK + i] += variance
 
 
 @helper
@@ -159,17 +187,11 @@ def _apply_floor(visit: Visit, work: Reals, block: int) -> int:
 
 
 @inline
-def _add_value(channel: Channel, piece: Reals, block: int, below: int) -> None:
+def _add_value(visit: Visit, piece: Reals, block: int, below: int) -> None:
+    channel = visit.channel
     work = piece + channel.at_work
-    count, size, lanes = block_size(channel, block)
-    run(
-        channel.value_routine,
-        work,
-        lanes,
-        channel.sources,
-        channel.options,
-        block * BLOCK,
-    )
+    count, size, _ = block_size(channel, block)
+    run_likelihood(visit, channel.value_routine, work, block)
     values = work + VALUE * BLOCK
     for i in range(count, size):
         values[i] = 0.0
@@ -196,28 +218,36 @@ def _sum_slopes(visit: Visit, piece: Reals, block: int) -> None:
         sums = piece + (channel.at_template_sums + 2 * j)
         sums[0] += dot(by_sumw, row, size)
         sums[1] += dot(by_sumw2, row + width, size)
-        if channel.sources:
-            sums[0] += dot(source_rows(work, j) + D_SUMW * BLOCK, row, size)
-            sums[1] += dot(source_rows(work, j) + D_SUMW2 * BLOCK, row + width, size)
+        if group_of(channel, j) >= 0:
+            own = source_rows(work, channel.groups[j])
+            sums[0] += dot(own + D_SUMW * BLOCK, row, size)
+            sums[1] += dot(own + D_SUMW2 * BLOCK, row + width, size)
         row += 2 * width
     for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
-        sums = piece + (channel.at_shape_sums + 2 * channel.listed_shapes[entry])
-        sums[0] += dot(by_sumw, row, size)
-        sums[1] += dot(by_sumw, row + width, size)
+        s = channel.listed_shapes[entry]
+        sums, slopes = piece + (channel.at_shape_sums + 2 * s), by_sumw
+        if channel.morphs_sources and channel.groups[channel.shape_templates[s]] >= 0:
+            own = source_rows(work, channel.groups[channel.shape_templates[s]])
+            slopes = work + SPARE * BLOCK
+            set_scaled(slopes, 1.0, by_sumw, size)
+            add_scaled(slopes, 1.0, own + D_SUMW * BLOCK, size)
+        sums[0] += dot(slopes, row, size)
+        sums[1] += dot(slopes, row + width, size)
         row += 2 * width
     for e in range(term.external_count):
         slopes = visit.request.scratch + term.externals[e].at_slopes
-        half, own = (
+        half, group = (
             term.externals[e].length // 2,
-            source_rows(work, channel.templates + e),
+            group_of(channel, channel.templates + e),
         )
+        own = source_rows(work, group)
         for i in range(count):
             at, scale = (
                 channel.grid_bins[block * BLOCK + i],
                 channel.data_scale[block * BLOCK + i],
             )
             first, second = by_sumw[i], by_sumw2[i]
-            if channel.sources:
+            if group >= 0:
                 first += own[D_SUMW * BLOCK + i]
                 second += own[D_SUMW2 * BLOCK + i]
             slopes[at], slopes[half + at] = scale * first, scale * scale * second
@@ -231,7 +261,7 @@ def sum_piece(visit: Visit, index: int) -> None:
     clear(piece, channel.at_work if request.order else WIDTH)
     blocks, pieces = channel.blocks, channel.pieces
     for block in range(blocks * index // pieces, blocks * (index + 1) // pieces):
-        count, _, lanes = block_size(channel, block)
+        count = block_size(channel, block)[0]
         sum_model(visit, work, block)
         below = _apply_floor(visit, work, block)
         if as_address(request.predictions):
@@ -239,16 +269,9 @@ def sum_piece(visit: Visit, index: int) -> None:
             for i in range(count):
                 out[i] = work[UNFLOORED * BLOCK + i]
         if channel.value_routine:
-            _add_value(channel, piece, block, below)
+            _add_value(visit, piece, block, below)
         if channel.value_routine and request.order:
-            run(
-                channel.slope_routine,
-                work,
-                lanes,
-                channel.sources,
-                channel.options,
-                block * BLOCK,
-            )
+            run_likelihood(visit, channel.slope_routine, work, block)
             for i in range(count if below else 0):
                 if on_wall(work, i):
                     work[D_SUMW * BLOCK + i] = wall_slope(work, i, channel)

@@ -55,7 +55,8 @@ def _add_gaussian(gaussian: Gaussian, request: Request, stride: int) -> float:
     centre = gaussian.centre + request.variant * gaussian.centre_stride
     value, dense = 0.0, gaussian.correlated
     for i in range(size):
-        pull, row = 0.0, gaussian.precision + dense * i * size
+        side = gaussian.above * (x[places[i]] > centre[i])
+        pull, row = 0.0, gaussian.precision + (dense * i * size + side)
         for j in range(0 if dense else i, size if dense else i + 1):
             pull += row[j] * (x[places[j]] - centre[j])
             if request.order >= FISHER:

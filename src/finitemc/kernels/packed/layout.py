@@ -45,6 +45,8 @@ class Gaussian(Struct):
     centre_stride: int
     precision: Reals
     correlated: int
+    #: Where, beyond the first, the precision above the centre begins.
+    above: int
 
 
 class Channel(Struct):
@@ -58,8 +60,15 @@ class Channel(Struct):
     value_routine: int
     slope_routine: int
     options: Reals
+    #: The distance between the options of two variants.
+    options_stride: int
     #: Zero, unless the likelihood reads each source.
     sources: int
+    #: For each template and then each external, the source that it is part of, or −1.
+    groups: Wholes
+    #: As for a ``Likelihood``.
+    morphs_sources: int
+    moments: int
     quadratic: int
     #: 1 if the likelihood knows of sumw2, and else 0.
     noisy: float

@@ -6,13 +6,13 @@ import math
 import os
 from collections.abc import Mapping
 from numbers import Real
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
 from finitemc._messages import nearest
 from finitemc._typing import Floats
+from finitemc.io.channels import contents_of
 
 _LARGEST_FILE = 10**9
 # Squares and quotients of such numbers stay finite.
@@ -61,6 +61,12 @@ class Node:
     def member(self, key: str) -> "Node":
         """One member of an object whose keys are checked."""
         return Node(self.value[key], key, self)
+
+    def needed(self, key: str) -> "Node":
+        """One member of an object that may have any others."""
+        if not (isinstance(self.value, Mapping) and key in self.value):
+            self._wrong(f"an object with the key {key!r}")
+        return self.member(key)
 
     def values(self, *keys: str) -> list[Any]:
         """The same as ``fields``, but bare and in order, which is much quicker."""
@@ -154,24 +160,18 @@ class Node:
         return values
 
 
-def load(workspace: Any) -> Node:
-    """The top of a workspace, from a mapping or from a file in UTF-8, -16 or -32."""
-    if isinstance(workspace, Mapping):
-        return Node(workspace, "the workspace")
-    if not isinstance(workspace, str | os.PathLike):
-        raise TypeError(
-            f"A workspace is a path or a dict, not a {type(workspace).__name__}."
-        )
-    path, source = Path(workspace).expanduser(), repr(os.fspath(workspace))
-    if not path.is_file():
-        others = sorted(each.name for each in path.parent.glob("*.json"))
-        raise FileNotFoundError(
-            f"There is no file {source}. {nearest(path.name, others)}"
-        )
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{source} is over 1 GB, the limit for a workspace. Prune it.")
+def load(given: Any, kind: str = "workspace") -> Node:
+    """The top of a mapping, or of a file in UTF-8, -16 or -32."""
+    if isinstance(given, Mapping):
+        return Node(given, f"the {kind}")
+    if not isinstance(given, str | os.PathLike):
+        raise TypeError(f"A {kind} is a path or a dict, not a {type(given).__name__}.")
+    contents, source = (
+        contents_of(given, kind, ".json", _LARGEST_FILE),
+        repr(os.fspath(given)),
+    )
     try:
-        return Node(json.loads(path.read_bytes(), object_pairs_hook=_distinct), source)
+        return Node(json.loads(contents, object_pairs_hook=_distinct), source)
     except UnicodeDecodeError as error:
         raise ValueError(
             f"{source} is not text in UTF-8 or UTF-16, at byte {error.start}. Save it as UTF-8."

@@ -1,0 +1,194 @@
+"""From the options to a fit."""
+
+import argparse
+import fnmatch
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from iminuit import Minuit
+
+import finitemc as fm
+from finitemc._messages import nearest
+from finitemc.io import root
+from finitemc.solver.problem import Problem
+
+NATIVE = "native"
+LIKELIHOODS = {
+    "effective": "EffectiveBinnedNLL",
+    "mean": "MeanBinnedNLL",
+    "mode": "ModeBinnedNLL",
+    "poisson": "PoissonBinnedNLL",
+    "barlow-beeston": "BarlowBeestonNLL",
+    "convolution": "ConvolutionNLL",
+    "pearson": "PearsonChi2",
+    "modified": "ModifiedChi2",
+    "conway": "ConwayChi2",
+    "dembinski-abdelmotteleb": "DembinskiAbdelmottelebChi2",
+}
+_OPTIONS = {
+    "ROOT file": ("data", "samples", "variance"),
+    "workspace": ("patch", "measurement"),
+    "datacard": ("mass",),
+}
+
+
+class Analysis(NamedTuple):
+    """A cost, its fit, and its parameter of interest if it has one."""
+
+    cost: Any
+    m: Minuit
+    poi: str | None
+
+
+def kind_of(options: argparse.Namespace) -> str:
+    """Which of the three kinds of input the file is."""
+    name = options.file.lower()
+    if name.endswith(".json"):
+        return "workspace"
+    is_root = ".root" in os.path.basename(root.split(name)[0])  # noqa: PTH119
+    return "ROOT file" if is_root or options.data or options.samples else "datacard"
+
+
+def fitted(
+    options: argparse.Namespace, likelihood: str, needs_poi: bool = True
+) -> Analysis:
+    """Read the file, apply the options, and fit."""
+    cost = _read(options, likelihood)
+    m = Problem.starting(cost, {}).minuit()
+    names = {
+        **_sample_names(options.samples or []),
+        **{name: name for name in m.parameters},
+    }
+    poi = options.poi or getattr(cost, "poi", None)
+    if poi is not None and poi not in names:
+        raise ValueError(
+            f"--poi: there is no parameter {poi!r}. {nearest(poi, m.parameters)}"
+        )
+    if poi is None and (needs_poi or options.range):
+        patch = " A background model needs --patch first." * (
+            kind_of(options) == "workspace"
+        )
+        raise ValueError(
+            f"Name the parameter of interest with --poi. {nearest('', m.parameters)}{patch}"
+        )
+    poi = names.get(poi)
+    if options.range:
+        if not options.range[0] < options.range[1]:
+            raise ValueError(f"--range needs its lower end first, not {options.range}.")
+        m.limits[poi], m.fixed[poi] = options.range, False
+    for text in options.fix:
+        _hold(m, text, names, getattr(cost, "groups", {}), poi)
+    m = fm.fit(m)
+    if needs_poi and not m.valid:
+        raise NotConvergedError
+    return Analysis(cost, m, poi)
+
+
+class NotConvergedError(Exception):
+    """The fit that a command rests on has failed, and has said why."""
+
+
+def _read(options: argparse.Namespace, likelihood: str) -> Any:
+    kind = kind_of(options)
+    for other, names in _OPTIONS.items():
+        for name in names if other != kind else ():
+            if getattr(options, name) not in (None, []):
+                raise ValueError(f"A {kind} takes no --{name}, which is for a {other}.")
+    cost: Any = NATIVE if likelihood == NATIVE else getattr(fm, LIKELIHOODS[likelihood])
+    if kind == "workspace":
+        patches = [_patch(text) for text in options.patch] or None
+        return fm.from_pyhf(
+            options.file,
+            cost,
+            patches,
+            measurement=options.measurement,
+            blind=options.blind,
+        )
+    if kind == "datacard":
+        return fm.from_datacard(options.file, cost, options.mass, blind=options.blind)
+    if options.blind:
+        raise ValueError(
+            "A ROOT file is one channel, so --blind would leave nothing to fit."
+        )
+    if cost == NATIVE:
+        raise ValueError(
+            "Only a workspace or a datacard has a native likelihood. Choose another."
+        )
+    return _of_histograms(options, cost)
+
+
+def _patch(text: str) -> Any:
+    for at in (i for i, character in enumerate(text) if character == ":"):
+        if not os.path.isfile(text) and os.path.isfile(text[:at]):  # noqa: PTH113
+            return text[:at], text[at + 1 :]
+    return Path(text)
+
+
+def _of_histograms(options: argparse.Namespace, kind: Any) -> Any:
+    if not (options.data and options.samples):
+        raise ValueError(
+            "A ROOT file needs --data KEY and --samples KEY...; a workspace ends in .json."
+        )
+    if len(set(options.samples)) < len(options.samples):
+        raise ValueError("A key stands twice in --samples. Name each once.")
+    found = fm.read_hists(options.file, [options.data, *options.samples])
+    model = {}
+    for key, name in _sample_names(options.samples).items():
+        stored = found[key].storage_type.__name__ == "Weight"
+        model[name] = fm.Template(
+            found[key], variance=None if stored else options.variance
+        )
+    try:
+        return kind(found[options.data], model)
+    except ValueError as error:
+        hint = " Here: --variance poisson, or --variance zero." * (
+            "variance=" in str(error)
+        )
+        raise ValueError(f"{error}{hint}") from None
+
+
+def _sample_names(keys: Sequence[str]) -> dict[str, str]:
+    """Keys without their directories, if that leaves them distinct."""
+    short = [key.rpartition("/")[2] for key in keys]
+    return dict(zip(keys, short if len(set(short)) == len(keys) else keys, strict=True))
+
+
+def matching(pattern: str, known: Sequence[str], option: str) -> list[str]:
+    """The parameters that a name or a pattern stands for. Brackets are part of names."""
+    found = (
+        [pattern]
+        if pattern in known
+        else fnmatch.filter(known, pattern.replace("[", "[[]"))
+    )
+    if not found:
+        raise ValueError(
+            f"{option}: there is no parameter {pattern!r}. {nearest(pattern, known)}"
+        )
+    return found
+
+
+def _hold(
+    m: Minuit, text: str, names: dict[str, str], groups: Any, poi: str | None
+) -> None:
+    key, _, value = (
+        (text, "", "") if text in names or "=" not in text else text.rpartition("=")
+    )
+    if key in names:
+        chosen = [names[key]]
+    else:  # a pattern spares the parameter of interest
+        found = groups[key] if key in groups else matching(key, m.parameters, "--fix")
+        chosen = [name for name in found if name != poi]
+    for name in chosen:
+        try:
+            number = float(value or m.values[name])
+        except ValueError:
+            number = math.nan
+        low, high = m.limits[name]
+        if not (low <= number <= high and math.isfinite(number)):
+            raise ValueError(
+                f"--fix: {name} needs a number from {low} to {high}, not {value!r}."
+            )
+        m.values[name], m.fixed[name] = number, True

@@ -1,0 +1,133 @@
+"""The commands and their options."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import finitemc as fm
+from finitemc.cli import compare, demo, fit, search
+from finitemc.cli.inputs import LIKELIHOODS, NATIVE
+from finitemc.inference.estimates import ONE_SIGMA
+
+
+def parser() -> argparse.ArgumentParser:
+    """Each command sets ``command`` to its function."""
+    top = argparse.ArgumentParser(prog="finitemc", description=fm.__doc__)
+    top.add_argument("--version", action="version", version=fm.__version__)
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def analysis(
+        name: str, function: Any, text: str, plot: str = "", choose: bool = True
+    ) -> Any:
+        command = commands.add_parser(name, help=text, description=text.capitalize())
+        command.set_defaults(command=function, plot=None)
+        _add_inputs(command.add_argument_group("the analysis").add_argument)
+        add = command.add_argument
+        if choose:
+            choices = [*LIKELIHOODS, NATIVE]
+            text = "native is pyhf's or Combine's own (default: effective)"
+            add(
+                "--likelihood",
+                choices=choices,
+                default="effective",
+                type=str.lower,
+                help=text,
+            )
+        add("--json", action="store_true", help="print JSON instead of tables")
+        if plot:
+            add("--plot", metavar="PATH", type=Path, help=f"draw {plot}")
+        return add
+
+    add = analysis(
+        "fit", fit.run, "fit, with profile intervals", "the fit and the scans"
+    )
+    add("--cl", type=float, default=ONE_SIGMA, help="confidence level (default: 0.683)")
+    add(
+        "--scan",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="also scan these; '*' for all",
+    )
+
+    add = analysis(
+        "limit", search.limit, "set a CLs upper limit", "CLs against the strength"
+    )
+    add("--cl", type=float, default=0.95, help="confidence level (default: 0.95)")
+    _add_test(add)
+    _add_test(analysis("significance", search.significance, "test for a signal"))
+
+    add = analysis("impacts", search.impacts, "rank the nuisances", "the ranking")
+    add(
+        "--group",
+        metavar="NAME=PATTERN,...",
+        action="append",
+        default=[],
+        help="a group of nuisances",
+    )
+
+    text = "compare five ways to treat the MC's noise"
+    add = analysis("compare", compare.run, text, "their scans", choose=False)
+    add(
+        "--cl",
+        type=float,
+        default=0.95,
+        help="confidence level of the limits (default: 0.95)",
+    )
+
+    command = commands.add_parser("demo", help="fit made-up data in three ways")
+    command.set_defaults(command=demo.run, plot=None)
+    command.add_argument(
+        "--output", metavar="PATH", type=Path, help="a new ROOT file to write"
+    )
+    return top
+
+
+def _add_inputs(add: Any) -> None:
+    add(
+        "file",
+        metavar="FILE",
+        help="a datacard, workspace.json, file.root or file.root:directory",
+    )
+    add(
+        "--poi", metavar="NAME", help="the parameter of interest, if not the file's own"
+    )
+    add("--range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="its limits")
+    add(
+        "--fix",
+        metavar="NAME[=VALUE]",
+        action="append",
+        default=[],
+        help="hold a parameter, a group or a pattern such as 'jes_*'",
+    )
+    add(
+        "--patch",
+        metavar="PATH[:NAME]",
+        action="append",
+        default=[],
+        help="for a workspace: a JSON patch, or one of a patchset",
+    )
+    add("--measurement", metavar="NAME", help="for a workspace, if not its first")
+    add(
+        "--blind",
+        metavar="CHANNEL",
+        action="append",
+        default=[],
+        help="hide the data of a channel, or of those like 'SR*'",
+    )
+    add("--mass", type=float, help="for a datacard: $MASS")
+    add("--data", metavar="KEY", help="for a ROOT file: the observed histogram")
+    add("--samples", metavar="KEY", nargs="+", action="extend", help="its templates")
+    add("--variance", choices=["poisson", "zero"], help="for templates without Sumw2")
+
+
+def _add_test(add: Any) -> None:
+    add("--method", choices=["likelihood", "debiased"], default="likelihood")
+    add(
+        "--toys",
+        metavar="N",
+        type=float,
+        default=0,
+        help="toys in place of the asymptotic formulae",
+    )
+    add("--seed", type=int, help="makes the toys reproducible")
