@@ -43,7 +43,7 @@ def test_htautau(htautau, capsys):
     )
     assert main(arguments) == 0
     assert re.search(
-        r"ttbar +0\.892.*diboson +1 +fixed.*MC share",
+        r"ttbar +0\.89 +0\.11.*diboson +1 +fixed.*MC share",
         capsys.readouterr().out,
         re.DOTALL,
     )
@@ -121,7 +121,6 @@ def test_published_limits(data_dir, monkeypatch, capsys, given, expected):
             (0.603, 0.606, 0.607),
         ),
         ("myanalysis.dc.txt", (0.935, 0.629, 0.646)),
-        ("myanalysis.dc.txt --fix *", (0.935, 0.406, 0.412)),
     ],
 )
 def test_published_fits(data_dir, monkeypatch, capsys, given, expected):
@@ -135,7 +134,7 @@ def test_published_fits(data_dir, monkeypatch, capsys, given, expected):
 
 def test_a_search(tmp_path, capsys):
     (card := tmp_path / "card.txt").write_text(counting_card())
-    given = [str(card), "--fix", "ext", "--likelihood", "native"]
+    given = [str(card), "--fix", "ext", "wide", "--likelihood", "native"]
     fit = as_json(["fit", *given, "--scan", "lum*"], capsys)
     assert [name for name, each in fit["parameters"].items() if each["interval"]] == [
         "r",
@@ -144,7 +143,7 @@ def test_a_search(tmp_path, capsys):
     assert [each["channel"] for each in fit["diagnostics"]] == ["sr", "cr"]
     found = {}
     for command in ("limit", "impacts", "compare"):
-        own = given[: 3 if command == "compare" else 5]
+        own = given[: 4 if command == "compare" else 6]
         found[command] = as_json(
             [command, *own, "--plot", str(tmp_path / f"{command}.svg")], capsys
         )

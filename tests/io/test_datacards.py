@@ -58,8 +58,12 @@ def test_groups_and_frozen_nuisances(published):
     assert fm.impacts(m, "r", groups={"a": "SIG*"}).groups == {
         "a": found.groups["sigtheo"]
     }
-    m.fixed = [name != "r" for name in m.parameters]
+    # The published "all frozen" freezes all groups, and bkgNorm4 is in none.
+    m.fixed = [name not in ("r", "bkgNorm4") for name in m.parameters]
     assert_interval(fm.fit(m), 0.935, 0.406, 0.412)
+    m.fixed["bkgNorm4"] = True
+    counting = (47.619**2 / 610 + 38.961**2 / 440) ** -0.5
+    assert fm.fit(m).errors["r"] == pytest.approx(counting, rel=0.01)
 
 
 def test_a_counting_experiment_with_gmn(published):

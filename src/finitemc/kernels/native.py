@@ -66,7 +66,8 @@ def _solve(cell: Reals, sources: int, rules: Reals) -> tuple[float, float, float
         if rules[1 + g * FIELDS + KIND] == ADDED:
             variance += groups[(g * STRIDE + SUMW2) * BLOCK]
     base = cell[SUMW * BLOCK] + rules[0] * math.sqrt(variance)
-    t, low, high, rate, wanted = 0.0, -math.inf, 1.0, base, base
+    empty = k == 0 and variance == 0
+    t, low, high, rate, wanted = 1.0 * empty, -math.inf, 1.0, base, base
     for _ in range(_MOST_STEPS):
         rate, fall = base - t * variance, variance
         for g in range(sources):
@@ -75,6 +76,9 @@ def _solve(cell: Reals, sources: int, rules: Reals) -> tuple[float, float, float
             gamma, slope = _factor(rule, t * nu)
             own[D_SUMW * BLOCK] = gamma
             rate, fall = rate + nu * (gamma - 1), fall + nu * nu * slope
+        # Factors on their lower limits leave a rate so near zero that a small step crosses it.
+        if empty and t == 1 and rate > -1e-6 * abs(base):
+            return t, rate, variance
         half = (rate + fall * (t - 1)) / 2
         larger = abs(half) + math.sqrt(half * half + fall * k)
         wanted = larger if half >= 0 else fall * k / larger

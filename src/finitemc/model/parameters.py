@@ -11,6 +11,8 @@ from iminuit import util
 
 from finitemc._typing import Floats
 
+_MOST_DESCRIBED = 12
+
 
 class Parameter(NamedTuple):
     """A start value and limits. Equal limits fix the parameter, as in iminuit."""
@@ -114,5 +116,6 @@ def _limits(
 
 def describe(names: Iterable[str], values: Iterable[float]) -> str:
     """Parameters with their values, for a message."""
-    pairs = zip(names, values, strict=True)
-    return ", ".join(f"{name}={value:.10g}" for name, value in pairs) or "no parameters"
+    parts = [f"{name}={value:.10g}" for name, value in zip(names, values, strict=True)]
+    more = f" and {len(parts) - _MOST_DESCRIBED} more" * (len(parts) > _MOST_DESCRIBED)
+    return ", ".join(parts[:_MOST_DESCRIBED]) + more or "no parameters"

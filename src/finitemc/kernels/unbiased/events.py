@@ -11,6 +11,8 @@ from finitemc.kernels.unbiased.records import NAIVE, SLOPE, VARIANCE, Bin, Sampl
 from finitemc.kernels.unbiased.weights import factors, smoothed
 from finitemc.kernels.vectors import add_scaled, add_two
 
+_FEW_EVENTS = 1.0
+
 
 @inline
 def _add_variance(b: Bin, factor: float, a: float, x: float) -> None:
@@ -98,11 +100,12 @@ def add_histogram(b: Bin, sample: Sample) -> None:
     for sign in (1.0, -1.0):
         times = (events + sign * net) / 2
         if times > 1e-12 * events:
-            # ∂ ln w follows from sumw, unless that cancels.
-            factor = sign * weight / (sumw * sumw + 0.01 * sumw2)
+            # ∂ ln w follows from sumw, unless that cancels or has few events. A change of
+            # shape then moves events more than it weighs them, and counts as exact.
+            factor = sign * weight / (sumw * sumw + _FEW_EVENTS * sumw2)
             for i in range(sample.size):
                 b.event_slopes[i] = factor * (
-                    sample.slopes[i] * sumw + 0.01 * sample.cross[i]
+                    sample.slopes[i] * sumw + _FEW_EVENTS * sample.cross[i]
                 )
                 _add_exact_slope(b, sample.places[i], -times * b.event_slopes[i])
             _leave_out(b, sample, times, sign * weight, weight, abs(net - sign) < 1e-9)
