@@ -134,7 +134,7 @@ def test_published_fits(data_dir, monkeypatch, capsys, given, expected):
 
 def test_a_search(tmp_path, capsys):
     (card := tmp_path / "card.txt").write_text(counting_card())
-    given = [str(card), "--fix", "ext", "wide", "--likelihood", "native"]
+    given = [str(card), "--fix", "ext", "--fix", "wide", "--likelihood", "native"]
     fit = as_json(["fit", *given, "--scan", "lum*"], capsys)
     assert [name for name, each in fit["parameters"].items() if each["interval"]] == [
         "r",
@@ -143,7 +143,7 @@ def test_a_search(tmp_path, capsys):
     assert [each["channel"] for each in fit["diagnostics"]] == ["sr", "cr"]
     found = {}
     for command in ("limit", "impacts", "compare"):
-        own = given[: 4 if command == "compare" else 6]
+        own = given[: 5 if command == "compare" else 7]
         found[command] = as_json(
             [command, *own, "--plot", str(tmp_path / f"{command}.svg")], capsys
         )
