@@ -17,6 +17,7 @@ COSTS = [
     fm.PoissonBinnedNLL,
     fm.BarlowBeestonNLL,
     fm.ConvolutionNLL,
+    fm.ChirkinNLL,
     fm.PearsonChi2,
     fm.ModifiedChi2,
     fm.ConwayChi2,

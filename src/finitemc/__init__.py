@@ -5,6 +5,7 @@ from finitemc._messages import FiniteMCWarning
 from finitemc.binning.merge import merge_bins
 from finitemc.cost.barlow_beeston import BarlowBeestonNLL
 from finitemc.cost.chi2 import ModifiedChi2, PearsonChi2
+from finitemc.cost.chirkin import ChirkinNLL
 from finitemc.cost.constraints import constrained
 from finitemc.cost.convolution import ConvolutionNLL
 from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
@@ -34,8 +35,12 @@ from finitemc.io.events import read_events
 from finitemc.io.fill import fill_hist
 from finitemc.io.histfactory.workspace import from_pyhf
 from finitemc.io.histograms import read_hist, read_hists
+from finitemc.model.external import external
 from finitemc.model.functions import Analytic, Computed
 from finitemc.model.reweighted import Reweighted
+from finitemc.model.scaled import Scaled
+from finitemc.model.shift import Shift
+from finitemc.model.splines import spline
 from finitemc.model.systematics import LogNormal, Morph
 from finitemc.model.template import Template
 
@@ -44,6 +49,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Analytic",
     "BarlowBeestonNLL",
+    "ChirkinNLL",
     "Computed",
     "ConvolutionNLL",
     "ConwayChi2",
@@ -59,10 +65,13 @@ __all__ = [
     "PearsonChi2",
     "PoissonBinnedNLL",
     "Reweighted",
+    "Scaled",
+    "Shift",
     "Template",
     "asimov",
     "constrained",
     "debias",
+    "external",
     "fill_hist",
     "fit",
     "from_datacard",
@@ -84,6 +93,7 @@ __all__ = [
     "read_hists",
     "sample",
     "significance",
+    "spline",
     "toys",
     "upper_limit",
     "yields",

@@ -72,7 +72,28 @@ def named_values(given: Any) -> Mapping[Any, Any] | None:
         given = getattr(given, "values", None)
     if hasattr(given, "to_dict") and all(isinstance(k, str) for k in given.to_dict()):
         given = given.to_dict()
-    return given if isinstance(given, Mapping) else None
+    if not isinstance(given, Mapping):
+        return None
+    found: dict[Any, Any] = {}
+    for key, value in given.items():
+        if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
+            found |= dict(
+                zip(
+                    element_names(key, np.shape(value)),
+                    np.ravel(value).tolist(),
+                    strict=True,
+                )
+            )
+        else:
+            found[key] = value
+    return found
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The parameters that an array stands for, or the one of a number."""
+    return [
+        f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(shape)
+    ]
 
 
 def by_name(name: str, given: Any) -> dict[str, float]:

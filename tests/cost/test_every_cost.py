@@ -49,12 +49,48 @@ def computed(copies):
     return fm.Computed(simulate)
 
 
+def scaled(copies):
+    sample = fm.Template(moments(SHAPE, SHAPE / copies), "a")
+    return fm.Scaled(
+        sample, lambda b=0.0: np.exp(b * CENTRES), lambda b=0.0: (1 + b * b) / copies
+    )
+
+
+def events(copies, **options):
+    x = np.tile(np.random.default_rng(0).uniform(-0.2, 1.2, 56), copies)
+    columns = {"x": x, "w": (1 + x) / copies, "n": np.full(len(x), 2)}
+    return fm.Reweighted(
+        columns, lambda x, w, *, a=1.0: a * w * (2 + np.tanh(a * x)), "x", **options
+    )
+
+
+def morphed(copies):
+    nominal = fm.PoissonBinnedNLL((DATA, EDGES), events(1)).prediction([1.0])[0]
+    morph = fm.Morph(nominal * (0.9 + 0.4 * CENTRES), nominal * (1.05 - 0.2 * CENTRES))
+    return events(copies, systematics={"b": morph}, counts="n")
+
+
+def shifted(copies):
+    return events(copies, systematics={"b": fm.Shift("x", relative=0.05)})
+
+
 @pytest.fixture(params=COSTS)
 def kind(request):
     return request.param
 
 
-@pytest.fixture(params=[template, systematics, reweighted, analytic, computed])
+@pytest.fixture(
+    params=[
+        template,
+        systematics,
+        reweighted,
+        analytic,
+        computed,
+        scaled,
+        morphed,
+        shifted,
+    ]
+)
 def component(request):
     return request.param
 
@@ -153,7 +189,7 @@ def test_infinite_mc(build, kind, component):
         if kind in (fm.PearsonChi2, fm.ModifiedChi2)
         else fm.PoissonBinnedNLL
     )
-    copies = 2000 if component is reweighted else 1e13
+    copies = 2000 if component in (reweighted, morphed, shifted) else 1e13
     changes = [
         (cost(*X) - cost(1.0, 0.0)) / cost.errordef
         for cost in (build(copies=copies), build(copies=copies, kind=limit))
@@ -196,7 +232,7 @@ def test_no_false_minimum_at_zero(kind):
 
 def test_a_negative_component_under_a_positive_total(kind):
     model = {"s": moments([-2.0, 6], [3.0, 3]), "b": moments([20.0, 10], [5.0, 5])}
-    if kind in (fm.BarlowBeestonNLL, fm.ConvolutionNLL):
+    if kind in (fm.BarlowBeestonNLL, fm.ConvolutionNLL, fm.ChirkinNLL):
         with pytest.raises(
             ValueError, match=r"cannot take negative .* sample 's' has in bin 0 \(-2\)"
         ):
@@ -207,7 +243,7 @@ def test_a_negative_component_under_a_positive_total(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [each for each in COSTS if each is not fm.ConvolutionNLL]
+    "kind", [each for each in COSTS if each not in (fm.ConvolutionNLL, fm.ChirkinNLL)]
 )
 def test_a_total_that_is_not_positive_at_the_start(kind):
     with warns(r"start values, the total prediction is not positive in bin 0 \(-3\)"):

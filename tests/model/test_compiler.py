@@ -92,7 +92,7 @@ def compiled(tree, x, parameters=PARAMETERS):
         None,
     )
     weigher = CompiledWeigher(
-        trace(function, [x], len(x)), slice(None), np.array([0, len(x)])
+        trace(function, [x], x.shape), np.arange(len(x)), np.array([0, len(x)])
     )
     return weigher.weights(np.array(parameters), True)
 

@@ -195,10 +195,16 @@ def test_a_change_that_no_copy_escapes():
         for each in (
             fm.Reweighted({"x": X}, lambda *, a=1.0: config.xsec * a, "x"),
             fm.Reweighted({"x": X}, lambda *, a=1.0: config.xsec * float(a), "x"),
-            fm.Template([50, 50], lambda a=1.0: config.xsec * a, variance="zero"),
+            fm.Template(
+                [50, 50], lambda a=1.0: config.xsec * float(a), variance="zero"
+            ),
         )
     )
+    traced = fm.PoissonBinnedNLL(
+        DATA, fm.Template([50, 50], lambda a=1.0: config.xsec * a, variance="zero")
+    )
     config.xsec = 2.0
+    assert fm.fit(traced).values["a"] == pytest.approx(0.7)
     assert fm.fit(compiled).values["a"] == pytest.approx(0.7)
     for cost in others:
         with warns("now gives another result"):

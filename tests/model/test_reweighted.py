@@ -215,8 +215,8 @@ def test_misspelt_columns():
 
 def test_only_components_whose_parameters_changed_are_summed(monkeypatch):
     model = {
-        "a": fm.Reweighted(EVENTS, lambda w, *, a=1.0: a * w, "x"),
-        "b": fm.Reweighted(EVENTS, lambda x, *, b=1.0: b * x, "x"),
+        "a": fm.Reweighted(EVENTS, lambda w, *, a=1.0: np.sin(a * w) ** 2, "x"),
+        "b": fm.Reweighted(EVENTS, lambda x, *, b=1.0: np.sin(b * x) ** 2, "x"),
     }
     cost, summed, sums = (
         fm.EffectiveBinnedNLL(DATA, model),
@@ -272,7 +272,7 @@ def test_a_new_process_gets_the_lambda_and_compiles_nothing(tmp_path):
         with event.install_recorder("numba:run_pass") as passes:
             cost = pickle.load(open(sys.argv[1], "rb"))
             print(cost(1.5), cost.grad(1.5))
-            fm.Reweighted({"y": [0.1]}, lambda y, *, c=2.0: 5 + c * y, "y")
+            fm.Reweighted({"y": [0.1, 0.2]}, lambda y, *, c=2.0: 5 + c * y, "y")
         print(len(passes.buffer))
     """
     assert run_python("-c", script, tmp_path / "cost", env=os.environ).splitlines() == [

@@ -107,6 +107,50 @@ def flatten(columns: Mapping[str, Any]) -> list[NDArray[Any]]:
     return [np.asarray(ak.to_numpy(ak.flatten(each, axis=None))) for each in together]
 
 
+def rectangular(
+    columns: Mapping[str, Any], single: Sequence[str]
+) -> dict[str, NDArray[Any]] | None:
+    """The columns, if some have rows of one length, none is jagged, and the ``single`` ones are flat."""
+    _refuse_shuffled(columns)
+    plain = {name: _plain(name, column) for name, column in columns.items()}
+    nested = [name for name, column in plain.items() if _is_nested(column)]
+    if not nested or set(nested) & set(single):
+        return None
+    found = {}
+    for name in nested:
+        column = plain[name]
+        try:
+            if hasattr(column, "layout"):
+                column = column.to_numpy()
+            if np.ma.is_masked(column):
+                column = np.ma.filled(column.astype(np.float64), np.nan)
+            array = np.asarray(column)
+            found[name] = _native(
+                np.array(array.tolist()) if array.dtype == object else array
+            )
+        except ValueError:  # lists of unequal lengths
+            return None
+        if found[name].dtype == object:
+            return None
+    firsts = {
+        name: np.zeros(len(column), bool) if name in found else column
+        for name, column in plain.items()
+    }
+    return dict(zip(firsts, flatten(firsts), strict=True)) | found
+
+
+def _is_nested(column: Any) -> bool:
+    if hasattr(column, "layout") or (
+        isinstance(column, np.ndarray) and column.dtype != object
+    ):
+        return bool(column.ndim > 1)
+    return (
+        len(column) > 0
+        and hasattr(column[0], "__len__")
+        and not isinstance(column[0], str | bytes)
+    )
+
+
 def _refuse_shuffled(columns: Mapping[str, Any]) -> None:
     """pandas would match such rows by their index, and arrays go by position."""
     indexed = [(n, c.index) for n, c in columns.items() if hasattr(c, "iloc")]

@@ -172,21 +172,18 @@ class Grid:
             [below[: +ours.underflow], inner, above[: +ours.overflow]]
         )
 
-    def locate(self, columns: Sequence[NDArray[Any]]) -> Ints:
-        """The bin of each event, given one column per axis; −1 if it has none."""
-        flat = np.zeros(len(columns[0]), np.int64)
-        outside = np.zeros(len(flat), bool)
+    def indices(self, columns: Sequence[NDArray[Any]]) -> list[Ints]:
+        """Each event's place along each axis, given one column for each. It may lie outside."""
+        found = []
         for axis, column, size, leading in zip(
             self.axes, columns, self.shape, self.leading, strict=True
         ):
-            index = axis.index(column) + leading
-            if self.flow == "fold" and axis.categories is None:
-                index = index.clip(0, size - 1)
-            outside |= (index < 0) | (index >= size)
-            flat *= size
-            flat += index
-        flat[outside] = -1
-        return flat
+            index, folds = (
+                axis.index(column) + leading,
+                self.flow == "fold" and axis.categories is None,
+            )
+            found.append(index.clip(0, size - 1) if folds else index)
+        return found
 
     def edges(self) -> list[Floats]:
         """Per axis, the edges of all bins; infinite where flow is folded or kept."""

@@ -23,6 +23,7 @@ LIKELIHOODS = {
     "poisson": "PoissonBinnedNLL",
     "barlow-beeston": "BarlowBeestonNLL",
     "convolution": "ConvolutionNLL",
+    "chirkin": "ChirkinNLL",
     "pearson": "PearsonChi2",
     "modified": "ModifiedChi2",
     "conway": "ConwayChi2",

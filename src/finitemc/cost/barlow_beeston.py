@@ -15,10 +15,9 @@ from finitemc.cost.channel import Channel
 from finitemc.cost.form import Form
 from finitemc.kernels.barlow_beeston import BARLOW_BEESTON
 from finitemc.kernels.stirling import poisson_floors
-from finitemc.model.component import EventSource, Source
+from finitemc.model.component import Source
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents, mean_weight, squared
-from finitemc.model.template_source import TemplateSource
 
 
 class BarlowBeestonNLL(BinnedCost):
@@ -82,7 +81,7 @@ class _BarlowBeestonForm(Form):
         for source, moments in zip(samples.sources, _own_moments(samples), strict=True):
             sumw, sumw2 = moments
             channel.refuse_negative(source.name, (sumw <= 0) & (sumw2 > 0), sumw)
-            if not self.raw or isinstance(source, EventSource):
+            if not self.raw or source.counts is not None:
                 continue
             weights = sumw2[sumw > 0] / sumw[sumw > 0]
             if not np.allclose(weights, weights[:1], rtol=1e-6, atol=0):
@@ -118,7 +117,7 @@ class _BarlowBeestonForm(Form):
         total, model = super().constant(channel), channel.model
         for source, moments in zip(model.sources, _own_moments(model), strict=True):
             events = effective_counts(*moments)
-            if self.raw and isinstance(source, EventSource):
+            if self.raw and source.counts is not None:
                 events = source.counts
             events = events[channel.bins]
             total += float(poisson_floors(events[np.isfinite(events)]).sum())
@@ -129,9 +128,7 @@ def _own_moments(model: Model) -> list[Floats]:
     """sumw and sumw2 of each source: a template's before its scale, others' at the start."""
     start = model.start
     return [
-        source.rows[:2]
-        if isinstance(source, TemplateSource)
-        else source.evaluate(start[index])[0]
+        source.unscaled(start[index])
         for source, index in zip(model.sources, model.indices, strict=True)
     ]
 
@@ -151,7 +148,7 @@ class _Encoded(Source):
         source = self._source
         moments = source.evaluate(values, derivatives).copy()
         empty = ~moments[0].any(axis=0)
-        if isinstance(source, EventSource):
+        if source.counts is not None:
             empty = source.counts == 0
             if self._raw:
                 moments[:, 1] = squared(moments[:, 0]) / np.where(

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from finitemc.cost.parabola import expansion, is_gaussian
 from finitemc.cost.terms import Total
 from finitemc.kernels.unbiased.channel import add_channel
 from finitemc.kernels.unbiased.records import NAIVE, VARIANCE
-from finitemc.model.component import EventSource
-from finitemc.model.template_source import TemplateSource
+from finitemc.model.component import Events
+from finitemc.model.wrapper import product
 
 # By the distance along an axis: how much a bin says about its neighbour's weights.
 _SHARES = {1: 3, 2: 2, 3: 1}
@@ -148,54 +148,70 @@ class _Part:
         self._data = np.array(
             [channel.counts * scale, scale, further, scale / channel.scale]
         )
-        layout, wholes, at = [], [np.empty(0, np.int64)], 0
-        for source, index in self._pairs:
-            places, rows = sum(map(len, wholes)), 1 + len(index)
-            weights, events = at + 2 * rows * grid.size, -1
-            wholes.append(index)
-            if isinstance(source, EventSource):
-                events = source.lump_count
-                wholes.append(source.offsets)
-            summed = source.keeps_total or source.generated < math.inf
-            layout.append(
-                (at, places, weights, places + len(index), len(index), events, summed)
-            )
-            at = weights + (rows + 1) * max(events, 0)
-        self._layout, self._wholes = np.array(layout, np.int64), np.concatenate(wholes)
+        self._layouts: dict[Any, tuple[Ints, Ints]] = {}
 
-    def mixtures(self, x: Floats) -> Iterator[str]:
-        """The sources without events in which sumw2 does not follow the square of sumw."""
-        for source, index in self._pairs:
-            if not isinstance(source, EventSource | TemplateSource):
-                moments = source.evaluate(x[index], True)[..., self.bins]
-                found, alike = (
-                    moments[1:, 1] * moments[0, 0],
-                    2 * moments[1:, 0] * moments[0, 1],
+    def _layout(self, events: Sequence[Events | None]) -> tuple[Ints, Ints]:
+        """As ``kernels.unbiased.channel`` wants it, and the whole numbers that it points into."""
+        key = tuple(each and each.offsets.tobytes() for each in events)
+        if key not in self._layouts:
+            layout, wholes, at = [], [np.empty(0, np.int64)], 0
+            for (source, index), own in zip(self._pairs, events, strict=True):
+                places, rows = sum(map(len, wholes)), 1 + len(index)
+                weights, count = (
+                    at + 2 * rows * self._data.shape[1],
+                    len(own.times) if own else -1,
                 )
-                if (
-                    np.abs(found - alike).sum(axis=1) > 1e-3 * np.abs(alike).sum(axis=1)
-                ).any():
-                    yield source.name
+                wholes += [index, own.offsets] if own else [index]
+                summed = source.keeps_total or source.generated < math.inf
+                layout.append(
+                    (
+                        at,
+                        places,
+                        weights,
+                        places + len(index),
+                        len(index),
+                        count,
+                        summed,
+                    )
+                )
+                at = weights + (rows + 1) * max(count, 0)
+            self._layouts = {key: (np.array(layout, np.int64), np.concatenate(wholes))}
+        return self._layouts[key]
+
+    def mixtures(self, x: Floats) -> list[str]:
+        """The sources that seem to hold several samples."""
+        return [
+            source.name
+            for source, index in self._pairs
+            if source.hides_samples(x[index], self.bins)
+        ]
 
     def __call__(self, x: Floats) -> Terms:
-        numbers, normalised = [], []
+        numbers, normalised, events, data = [], [], [], self._data
         for j, (source, index) in enumerate(self._pairs):
             values = x[index]
-            numbers.append(source.evaluate(values, True))
+            numbers.append(moments := source.evaluate(values, True))
             if source.keeps_total:
-                normalised.append((j, numbers[-1][0]))
-            if isinstance(source, EventSource):
-                numbers += source.weights(values, True), source.event_counts(values)
+                normalised.append((j, moments[0]))
+            events.append(own := source.events(values, True))
+            if own and own.shares is None:
+                numbers += own.weights, own.times
+            elif own:
+                # A share is no chance, so it belongs to the weight. What that leaves of sumw2 is further variance.
+                numbers += (weights := product(own.weights, own.share_rows)), own.times
+                rest = moments[0, 1] - np.bincount(
+                    own.bins, own.times * weights[0] ** 2, data.shape[1]
+                )
+                data = data + np.outer([0, 0, 1, 0], rest.clip(min=0) * data[1] ** 2)
         size = len(x)
         vectors = np.zeros((2 + 2 * len(self._pairs), size))
         found = Terms(
             vectors[:2], np.zeros((3, size, size)), np.zeros((len(self.bins), size + 2))
         )
         add_channel(
-            self._layout,
-            self._wholes,
+            *self._layout(events),
             np.concatenate(numbers, axis=None),
-            self._data,
+            data,
             self.bins,
             self._neighbours,
             vectors,

@@ -44,8 +44,7 @@ _ROW = numba.float64[::1]
 class Packed:
     """It answers requests up to ``order``, and compiles no more than those need.
 
-    With ``compiled_sources``, sources that can do without Python do. They cannot say why a
-    weight is undefined, nor remember a result from one call to the next. With a
+    Sources that can do without Python do, and fall back on it where they are undefined. With a
     ``barrier_height``, an array that may change, likelihoods get ``kernels.barrier``.
     """
 
@@ -55,19 +54,16 @@ class Packed:
         channels: Sequence[tuple[Channel, Ints]],
         gaussians: Sequence[tuple["Gaussian", Ints]],
         order: int,
-        compiled_sources: bool = False,
         barrier_height: Floats | None = None,
     ) -> None:
         self._barrier_height = barrier_height
-        self.size, self._order, self._compiled_sources = size, order, compiled_sources
+        self.size, self._order = size, order
         wholes = [pair for pair in channels if pair[0].form.likelihood is None]
         if order < FISHER:  # else they lend the solver a curvature
             channels = [pair for pair in channels if pair[0].form.likelihood]
         self.stride = padded(size + sum(len(c.table.functions) for c, _ in channels))
         self._room, self._shifted = Room(), 0
         self._room.take(self.stride)
-        #: Whether any source runs without Python.
-        self.has_compiled_sources = False
         self._functions: list[dict[str, Any]] = []
         self._sources: list[dict[str, Any]] = []
         self.bins = 0
@@ -120,13 +116,19 @@ class Packed:
         self.address = self._objective.address
 
     def _external(
-        self, routine: Any, places: Ints, length: int, step: float, context: Any = 0
+        self,
+        routine: Callback,
+        places: Ints,
+        length: int,
+        step: float,
+        compiled: tuple[int, Any] | None = None,
     ) -> dict[str, Any]:
         results = length * (1 + len(places) * (self._order > VALUE))
         self._shifted = max(self._shifted, results)
         return {
-            "routine": routine,
-            "context": context,
+            "routine": compiled[0] if compiled else routine,
+            "context": compiled[1] if compiled else 0,
+            "fallback": routine if compiled else 0,
             "size": len(places),
             "places": places,
             "length": length,
@@ -143,8 +145,10 @@ class Packed:
             function = table.templates[i].function
             own = places[model.indices[i][: len(function.parameters)]]
             routine = _callback(lambda _, known=function: known, len(own), 1)  # type: ignore[misc]
-            step = _COARSE_STEP * bool(channel.form.likelihood)
-            self._functions.append(self._external(routine, own, 1, step))
+            step = _step(function.function, channel)
+            self._functions.append(
+                self._external(routine, own, 1, step, function.function.compiled())
+            )
         term = {
             "channel": Records(
                 layout.Channel, table.fields | self._likelihood(channel)
@@ -187,21 +191,26 @@ class Packed:
         source = channel.form.encoded(channel.model.sources[index])
         factors = channel.draws and channel.draws.factors[index]
         own, length = places[channel.model.indices[index]], 2 * channel.grid.size
-        step = _FINE_STEP if source.exact_derivatives else _COARSE_STEP
-        step *= bool(channel.form.likelihood)
-        wanted = self._compiled_sources or isinstance(source, TemplateSource)
-        if wanted and (compiled := source.compiled(factors)):
-            self.has_compiled_sources = True
-            return self._external(compiled[0], own, length, step, compiled[1])
 
         def variant(number: int) -> Source:
             return source if factors is None else source.repeated(factors[number])
 
-        routine = _callback(variant, len(own), length)
-        self._shifted = max(self._shifted, len(own) ** 2)
-        return self._external(routine, own, length, step) | {
-            "knows_bends": source.knows_bends
-        }
+        # Python remembers a result, which pays where a minimiser moves one parameter of many.
+        wanted = (
+            self._order >= FISHER
+            or 2 * len(own) > self.size
+            or isinstance(source, TemplateSource)
+        )
+        compiled = source.compiled(factors) if wanted else None
+        self._shifted = max(self._shifted, len(own) ** 2 * source.knows_bends)
+        external = self._external(
+            _callback(variant, len(own), length),
+            own,
+            length,
+            _step(source, channel),
+            compiled,
+        )
+        return external | {"knows_bends": source.knows_bends and not compiled}
 
     def _whole(self, channel: Channel, places: Ints) -> dict[str, Any]:
         routine = _callback(
@@ -264,6 +273,12 @@ class Packed:
         return worst, report
 
 
+def _step(source: Any, channel: Channel) -> float:
+    if not channel.form.likelihood:
+        return 0.0
+    return _FINE_STEP if source.exact_derivatives else _COARSE_STEP
+
+
 def _around(
     module: Any, kind: Any, variants: list[dict[str, Any]]
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
@@ -315,6 +330,7 @@ def _callback(variant: Callable[[int], Any], size: int, length: int) -> Callback
     """A routine that asks ``variant(number)``, which has a source's ``evaluate``."""
     variant = functools.lru_cache(maxsize=1)(variant)
 
+    @np.errstate(all="ignore")
     def answer(call: Any) -> None:
         values = np.frombuffer(ctypes.string_at(call.values, 8 * size))
         if call.slopes:

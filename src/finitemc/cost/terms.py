@@ -329,7 +329,7 @@ class Total:
     @cached_property
     def packed(self) -> Packed:
         """The same for the solver."""
-        return self.pack(EXACT, compiled_sources=True)
+        return self.pack(EXACT)
 
     @cached_property
     def constant(self) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from finitemc._typing import Floats, Ints
-from finitemc.kernels.events import CHUNK, as_events, room_for, weigh
+from finitemc.kernels.events import CHUNK, as_events, begin, new_chunk, weigh
 from finitemc.kernels.jit import kernel
 from finitemc.kernels.structs import as_address, as_reals
 from finitemc.kernels.vectors import WIDTH, add_product, clear, dot
@@ -11,21 +11,21 @@ from finitemc.kernels.vectors import WIDTH, add_product, clear, dot
 
 @kernel
 def add_bends(
-    address: int, values: Floats, slopes: Floats, rows: int, pairs: Ints, out: Floats
+    address: int, values: Floats, slopes: Floats, pairs: Ints, out: Floats
 ) -> None:
     """Add M to ``out``, where M + Mᵀ is the Hessian of Σ slopes × (sumw, sumw2).
 
     An event adds (a + 2 b w) ∂²w + 2 b ∂w ∂wᵀ, for its bin's slopes a and b.
     """
-    events = as_events(address)
-    room, spare = room_for(events, as_reals(values), rows), np.empty(3 * CHUNK)
-    work, scaled = as_reals(room), as_reals(spare)
+    events, chunk = as_events(address), new_chunk()
+    room, spare = begin(chunk, events, as_reals(values), 0), np.empty(3 * CHUNK)
+    work, scaled, rows = chunk.work, as_reals(spare), chunk.routine.rows
     on_second, on_first = scaled + CHUNK, scaled + 2 * CHUNK
     current, size = 0, events.offsets[events.bins]
     for start in range(0, size, CHUNK):
         count = min(size - start, CHUNK)
         length = (count + WIDTH - 1) & -WIDTH
-        weigh(events, work, rows, start, count)
+        weigh(chunk, start)
         for i in range(count, length):
             on_first[i] = on_second[i] = 0.0
             for row in range(rows):

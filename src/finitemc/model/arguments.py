@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
+from finitemc.model.external import remembering
 from finitemc.model.parameters import nearby
 from finitemc.model.user_function import UserFunction
 
@@ -21,9 +23,12 @@ class PlainWeight:
     """The function, as NumPy runs it. It gets its columns read-only, or else copies."""
 
     def __init__(
-        self, function: UserFunction, columns: Sequence[NDArray[Any]], size: int
+        self,
+        function: UserFunction,
+        columns: Sequence[NDArray[Any]],
+        shape: tuple[int, ...],
     ) -> None:
-        self.function, self.size = function, size
+        self.function, self.shape = function, shape
         self._columns, self._writes = list(columns), False
 
     def with_columns(
@@ -31,7 +36,10 @@ class PlainWeight:
     ) -> Self:
         """The same on other columns."""
         other = copy.copy(self)
-        other._columns, other.size = list(columns), self.size if size is None else size
+        other._columns, other.shape = (
+            list(columns),
+            self.shape if size is None else (size,),
+        )
         return other
 
     def arguments(self, copies: bool = False) -> list[NDArray[Any]]:
@@ -43,29 +51,37 @@ class PlainWeight:
             view.flags.writeable = False
         return views
 
-    def __call__(self, values: Floats) -> Floats:
+    def result(self, values: Floats) -> Any:
+        """Whatever it returns."""
         try:
-            with np.errstate(all="ignore"):
-                found = self.function(values, *self.arguments())
+            with np.errstate(all="ignore"), remembering():
+                return self.function(values, *self.arguments())
         except ValueError as error:
             if self._writes or "read-only" not in str(error):
                 raise
             self._writes = True
-            return self(values)
-        result = np.asarray(found)
-        if result.dtype.kind not in "buif" or result.shape not in (
-            (),
-            (1,),
-            (self.size,),
+            return self.result(values)
+
+    def __call__(self, values: Floats) -> Floats:
+        """Its result, flat."""
+        result = np.asarray(found := self.result(values))
+        if result.dtype.kind not in "buif" or (
+            result.size != 1 and result.shape != self.shape
         ):
+            wanted = (
+                f"one real weight for each of the {self.shape[0]} events"
+                if self.function.takes_events
+                else f"real numbers of the shape {self.shape}"
+            )
             raise ValueError(
-                f"The weight function returned {result.dtype} of shape {result.shape}. It "
-                f"must return one real weight for each of the {self.size} events."
+                f"{self.function.role} returned {result.dtype} of shape {result.shape}. It must return {wanted}."
             )
         if np.ma.is_masked(found):
             result = np.where(found.mask, np.nan, result)
         # A copy, since the function may fill the same buffer in its next call.
-        return np.array(np.broadcast_to(result, self.size), np.float64)
+        return np.array(
+            np.broadcast_to(result.ravel(), math.prod(self.shape)), np.float64
+        )
 
 
 def typed(plain: PlainWeight, stored: Sequence[NDArray[Any]]) -> PlainWeight:

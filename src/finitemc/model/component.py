@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,28 @@ from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
 from finitemc.model.parameters import Parameter
 from finitemc.model.resampling import Lumps, noisy_counts
+
+
+class Events(NamedTuple):
+    """Single MC events, sorted by bin. Rows are a value and then any derivatives."""
+
+    #: Bin ``i`` holds the events ``offsets[i]:offsets[i + 1]``.
+    offsets: Ints
+    weights: Floats
+    #: How often each event counts, and rows of a further factor on that, if there is one.
+    times: Floats
+    shares: Floats | None = None
+
+    @property
+    def bins(self) -> Ints:
+        """Each event's bin."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    @property
+    def share_rows(self) -> Floats:
+        """``shares``, always as rows."""
+        ones = np.broadcast_to(np.eye(len(self.weights), 1), self.weights.shape)
+        return ones if self.shares is None else self.shares
 
 
 class Source(ABC):
@@ -35,6 +57,8 @@ class Source(ABC):
     is_tabled = False
     #: The number of events that were simulated, if that does not fluctuate.
     generated = math.inf
+    #: The number of MC events in each bin, if it knows that.
+    counts: Floats | None = None
 
     @abstractmethod
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
@@ -46,6 +70,25 @@ class Source(ABC):
     @abstractmethod
     def repeated(self, factors: Floats) -> Self:
         """The source with the events of each of its ``lumps`` counted ``factors`` times."""
+
+    def unscaled(self, start: Floats) -> Floats:
+        """sumw and sumw2 before a scale that may be zero; or else at the start values."""
+        return np.asarray(self.evaluate(start)[0])
+
+    def events(self, values: Floats, derivatives: bool = False) -> Events | None:
+        """Its single events, if it knows them."""
+        return None
+
+    def hides_samples(self, values: Floats, bins: Ints) -> bool:
+        """Whether it has no events, and its sumw2 does not follow the square of sumw in these bins."""
+        moments = self.evaluate(values, True)[..., bins]
+        found, alike = (
+            moments[1:, 1] * moments[0, 0],
+            2 * moments[1:, 0] * moments[0, 1],
+        )
+        return bool(
+            (np.abs(found - alike).sum(axis=1) > 1e-3 * np.abs(alike).sum(axis=1)).any()
+        )
 
     def lumps(self, values: Floats) -> Lumps:
         """The smallest groups of MC events that it knows of."""
@@ -92,28 +135,6 @@ class Source(ABC):
         Each row of ``factors`` makes a variant, as for ``repeated``.
         """
         return None
-
-
-class EventSource(Source):
-    """A source that knows its single events, sorted by bin."""
-
-    #: Bin ``i`` holds the events ``offsets[i]:offsets[i + 1]``.
-    offsets: Ints
-    #: How often each event counts after resampling; ``None`` means once.
-    multiplicity: Floats | None
-    #: Events per bin, multiplicities included.
-    counts: Floats
-
-    @property
-    def lump_count(self) -> int:
-        return int(self.offsets[-1])
-
-    @abstractmethod
-    def weights(self, values: Floats, derivatives: bool = False) -> Floats:
-        """Event weights without multiplicities, with shape (1, events).
-
-        With ``derivatives``, one more row follows per parameter.
-        """
 
 
 class Component(ABC):

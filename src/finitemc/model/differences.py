@@ -33,6 +33,11 @@ def confined(limits: Mapping[str, Sequence[float]]) -> Iterator[None]:
         _limits.reset(token)
 
 
+def limits_in_force() -> object:
+    """Differences that were taken under the very same are still good."""
+    return _limits.get()
+
+
 def with_derivatives(
     function: Callable[[Floats], Floats],
     values: Floats,

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from finitemc._messages import warn
+from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
@@ -36,6 +36,9 @@ class Analytic(Component):
             scaled_cdf, "The scaled_cdf of Analytic", 1, _SOME_EDGES
         )
 
+    def __repr__(self) -> str:
+        return f"<Analytic {self._function.name!r}: parameters [{listing(map(repr, self._function.parameters))}]>"
+
     def _bind(self, name: str, grid: Grid) -> Source:
         return _AnalyticSource(name, self._function, grid)
 
@@ -53,6 +56,9 @@ class Computed(Component):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = UserFunction(function, "The function of Computed", 0, [()])
+
+    def __repr__(self) -> str:
+        return f"<Computed {self._function.name!r}: parameters [{listing(map(repr, self._function.parameters))}]>"
 
     def _bind(self, name: str, grid: Grid) -> Source:
         return _ComputedSource(name, self._function, grid)

@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from finitemc._typing import Bools, Floats
-from finitemc.binning.contents import Contents, by_name, read
+from finitemc.binning.contents import Contents, by_name
 from finitemc.binning.grid import Grid
 from finitemc.binning.layout import grid_for
-from finitemc.model.component import Component, Source
+from finitemc.model.component import Source
 from finitemc.model.parameters import merge
 from finitemc.model.resampling import best_fit_factors
-from finitemc.model.template import Template
+from finitemc.model.template import as_component
 
 
 class Components:
@@ -22,9 +22,7 @@ class Components:
     def __init__(self, model: Any, data: Contents) -> None:
         self._data = data
         self._by_name = {
-            name: part
-            if isinstance(part, Component)
-            else Template(read(part, f"sample {name!r}"))
+            name: as_component(part, f"sample {name!r}")
             for name, part in by_name(model, data.values.shape).items()
         }
 

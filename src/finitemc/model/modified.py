@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from finitemc._typing import Floats
 from finitemc.binning.grid import Grid
+from finitemc.model.bin_function import BinFunction
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import Parameter
 from finitemc.model.shaped import ShapedSource, Shaping
 from finitemc.model.systematics import Factor
 from finitemc.model.template_source import TemplateSource
-from finitemc.model.user_function import UserFunction
 
 
 @dataclass(eq=False)
@@ -25,7 +25,7 @@ class ModifiedTemplate(Component):
     shapes: dict[str, ArrayLike] = field(default_factory=dict)
     parameters: dict[str, Parameter] = field(default_factory=dict)
     #: For the factor without a parameter. Its parameters come first in ``parameters``.
-    function: UserFunction | None = None
+    function: BinFunction | None = None
     shaping: Shaping | None = None
 
     def at_start(self) -> Floats:

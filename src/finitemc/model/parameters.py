@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple, get_type_hints
 import numpy as np
 from iminuit import util
 
+from finitemc._arguments import element_names
 from finitemc._typing import Floats
 
 _MOST_DESCRIBED = 12
@@ -71,21 +72,33 @@ def nearby(parameters: Mapping[str, Parameter]) -> Floats:
     return np.asarray(np.clip(moved, low, high))
 
 
-def declared(function: Callable[..., Any], argument: inspect.Parameter) -> Parameter:
-    """Read an argument's default as start value, and its annotation as limits."""
-    low, high = _limits(function, argument) or (-math.inf, math.inf)
+def declared(
+    function: Callable[..., Any], argument: inspect.Parameter
+) -> tuple[dict[str, Parameter], tuple[int, ...]]:
+    """An argument's parameters and its shape. Its default has their start values, and its annotation their limits."""
+    low, high = map(float, _limits(function, argument) or (-math.inf, math.inf))
     if argument.default is argument.empty:
-        return Parameter(None, float(low), float(high))
+        return {argument.name: Parameter(None, low, high)}, ()
     try:
-        start = float(argument.default)
+        several = np.ndim(argument.default) > 0
+        start = (
+            np.array(argument.default, np.float64)
+            if several
+            else np.array(float(argument.default))
+        )
     except (TypeError, ValueError):
-        start = math.nan
-    if not (math.isfinite(start) and low <= start <= high):
+        start = np.array(math.nan)
+    if not (
+        start.size and (np.isfinite(start) & (low <= start) & (start <= high)).all()
+    ):
         raise ValueError(
             f"The default of parameter {argument.name!r} is its start value, so it must "
-            f"be a finite number within ({low}, {high}), not {argument.default!r}."
+            f"be a finite number within ({low}, {high}), or an array of such, not {argument.default!r}."
         )
-    return Parameter(start, float(low), float(high))
+    pairs = zip(
+        element_names(argument.name, start.shape), start.ravel().tolist(), strict=True
+    )
+    return {name: Parameter(value, low, high) for name, value in pairs}, start.shape
 
 
 def _limits(

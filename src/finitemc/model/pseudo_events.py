@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from finitemc._typing import Bools, Floats
-from finitemc.model.component import EventSource, Source
+from finitemc.model.component import Source
 
 
 def mean_weight(source: Source, moments: Floats) -> Floats:
@@ -14,7 +14,7 @@ def mean_weight(source: Source, moments: Floats) -> Floats:
     Where the number of events is unknown, it is the effective weight sumw2/sumw.
     """
     sumw, sumw2 = moments.sum(axis=2).T
-    if isinstance(source, EventSource):
+    if source.counts is not None:
         return np.asarray(sumw / max(source.counts.sum(), 1.0))
     if sumw[0] == 0:
         return np.zeros(len(sumw))

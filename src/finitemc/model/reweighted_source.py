@@ -1,6 +1,5 @@
 """Reweighted events, sorted into the data's bins."""
 
-import itertools
 import math
 from typing import Any, Self
 
@@ -8,38 +7,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.model.component import EventSource
-from finitemc.model.event_weight import WeightChecks
+from finitemc.model.checks import Checks
+from finitemc.model.component import Events, Source
+from finitemc.model.differences import limits_in_force
 from finitemc.model.parameters import describe
 from finitemc.model.resampling import Lumps
 from finitemc.model.weighers import Weigher
 
 # The square of a larger weight overflows.
 _LARGEST_WEIGHT = 1e150
+# After so many values that were each followed by a gradient, one pass gives both.
+_HABIT = 2
 
 
-class ReweightedSource(EventSource):
+class ReweightedSource(Source):
     """``order`` holds each sorted event's place in the user's columns."""
+
+    counts: Floats
 
     def __init__(
         self,
         name: str,
-        checks: WeightChecks,
+        checks: Checks,
         weigher: Weigher,
         order: NDArray[Any],
         offsets: Ints,
     ) -> None:
-        self.name, self.parameters, self.offsets = (
-            name,
-            checks.parameters,
-            offsets,
-        )
+        self.name, self.parameters, self.offsets = name, checks.parameters, offsets
         self._checks, self._weigher, self._order = checks, weigher, order
         self.exact_derivatives = weigher.exact_derivatives
         self.knows_bends = weigher.knows_bends
-        self._count(None)
+        self._count(weigher.counts)
 
     def _count(self, multiplicity: Floats | None) -> None:
+        #: How often each event counts; ``None`` means once.
         self.multiplicity = multiplicity
         self.counts = (
             np.diff(self.offsets).astype(np.float64)
@@ -48,7 +49,15 @@ class ReweightedSource(EventSource):
         )
         self.occupied = self.counts > 0
         #: The last call without and with derivatives.
-        self._last: list[tuple[bytes | None, Floats]] = [(None, self.counts)] * 2
+        self._last: list[tuple[bytes | None, object, Floats]] = [
+            (None, None, self.counts)
+        ] * 2
+        self._awaited: bytes | None = None
+        self._pairs = 0
+
+    @property
+    def lump_count(self) -> int:
+        return len(self._order)
 
     def _per_bin(self, array: Floats) -> Floats:
         filled = self.offsets[1:] > self.offsets[:-1]
@@ -70,9 +79,22 @@ class ReweightedSource(EventSource):
         return weights
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
-        key, (last_key, result) = values.tobytes(), self._last[derivatives]
-        if key == last_key:
-            return result
+        key, (plain, full) = values.tobytes(), self._last
+        limits = None if self.exact_derivatives else limits_in_force()
+        if derivatives:
+            self._pairs, self._awaited = self._pairs + (key == self._awaited), None
+        elif key == plain[0]:
+            return plain[2]
+        if key == full[0] and (limits is full[1] or not derivatives):
+            return full[2] if derivatives else full[2][:1]
+        if not derivatives:
+            self._pairs, self._awaited = 0 if self._awaited else self._pairs, key
+        wanted = derivatives or (self._pairs >= _HABIT and self.exact_derivatives)
+        sums = self._sums(values, wanted)
+        self._last[wanted] = key, limits, sums
+        return sums if derivatives else sums[:1]
+
+    def _sums(self, values: Floats, derivatives: bool) -> Floats:
         sums = self._weigher.sums(values, derivatives, self.multiplicity)
         if sums is None:
             weights = self.weights(values, derivatives)
@@ -83,17 +105,20 @@ class ReweightedSource(EventSource):
                 [self._per_bin(counted), self._per_bin(counted * weights[0])], axis=1
             )
             sums[1:, 1] *= 2
-        if (
-            self.exact_derivatives or not derivatives
-        ):  # differences depend on the limits
-            self._last[derivatives] = key, sums
         return sums
 
+    def events(self, values: Floats, derivatives: bool = False) -> Events:
+        return Events(
+            self.offsets, self.weights(values, derivatives), self.event_counts(values)
+        )
+
+    def hides_samples(self, values: Floats, bins: Ints) -> bool:
+        return False
+
     def lumps(self, values: Floats) -> Lumps:
-        weights = self.weights(values)[0]
-        counted = weights if self.multiplicity is None else weights * self.multiplicity
-        bins = np.repeat(np.arange(len(self.counts)), np.diff(self.offsets))
-        return Lumps(bins, counted, counted * weights)
+        found = self.events(values)
+        counted = found.weights[0] * found.times
+        return Lumps(found.bins, counted, counted * found.weights[0])
 
     def _with_multiplicity(self, multiplicity: Floats | None) -> Self:
         other = object.__new__(type(self))
@@ -127,14 +152,14 @@ class ReweightedSource(EventSource):
         return self._checks.passes(self.name, values)
 
     def may_jump(self) -> list[str]:
-        return list(itertools.compress(self.parameters, self._weigher.may_jump()))
+        return self._checks.may_jump
 
     def second_derivatives(self, values: Floats, slopes: Floats) -> Floats:
         return self._weigher.second_derivatives(values, slopes, self.multiplicity)
 
     def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
-        if factors is None:
-            return self._weigher.compiled(self.multiplicity, shared=True)
         return self._weigher.compiled(
-            factors * self.event_counts(factors), shared=False
+            self.multiplicity
+            if factors is None
+            else factors * self.event_counts(factors)
         )

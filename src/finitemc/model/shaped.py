@@ -1,15 +1,12 @@
 """Templates with Combine's cropping and morphing, or with HistFactory's per-bin parameters."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from finitemc._typing import Floats
-from finitemc.kernels import calls, shaped
-from finitemc.kernels.jit import address
-from finitemc.kernels.structs import Records
+from finitemc.kernels import calls
 from finitemc.model.parameters import describe
 from finitemc.model.template_source import TemplateSource
 
@@ -39,12 +36,6 @@ class ShapedSource(TemplateSource):
         place = {name: i for i, name in enumerate(plain.parameters)} | {None: -1}
         strengths = np.array(shaping.strengths or [1.0] * len(plain.shapes), np.float64)
         source._fields = {
-            "parameters": len(plain.parameters) + bool(plain.function),
-            "modifiers": plain.modifiers,
-            "modifier_count": len(plain.modifiers),
-            "bins": plain.rows.shape[1],
-            "shape_count": len(plain.shapes),
-            "shapes": plain.shapes,
             "strengths": strengths,
             "smooth": strengths.min(initial=1.0),
             "logarithmic": shaping.logarithmic,
@@ -57,33 +48,19 @@ class ShapedSource(TemplateSource):
         }
         return source
 
-    def _record(self, rows: Floats) -> Records:
-        stride = self.rows.size * (rows.ndim > 2)
-        return Records(
-            shaped.Shaped, self._fields | {"rows": rows, "row_stride": stride}
-        )
+    def _shaping(self) -> dict[str, Any]:
+        return self._fields
 
     def _moments(self, x: Floats, derivatives: bool) -> Floats:
         out = np.empty((1 + derivatives * len(x), 2, self.rows.shape[1]))
-        record = self._record(self.rows)
-        if not calls.answer(_routine(), record.address, x, out):
+        routine, record = self._routine(self.rows)
+        if not calls.answer(routine, record.address, x, out):
             raise ValueError(
                 f"Sample {self.name!r} is not finite at "
                 f"{describe(self.parameters, x[: len(self.parameters)])}. Limit these parameters."
             )
         return out
 
-    def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
-        if self.function:
-            return None
-        rows = self.rows if factors is None else self.repeated_rows(factors)
-        return _routine(), self._record(np.ascontiguousarray(rows))
-
     def is_proportional_to(self, name: str) -> bool:
         layered = list(self.parameters).index(name) in self._fields["layers"]
         return not layered and super().is_proportional_to(name)
-
-
-@functools.cache
-def _routine() -> int:
-    return address(shaped.moments)

@@ -13,6 +13,9 @@ from finitemc._typing import Floats
 from finitemc.binning.contents import Contents, read
 from finitemc.binning.grid import Grid
 from finitemc.kernels.modifiers import LINEAR, LOG_NORMAL, POLYNOMIAL
+from finitemc.model.parameters import Parameter
+
+NUISANCE = Parameter(0.0, constraint=(0.0, 1.0))
 
 
 class Factor(NamedTuple):
@@ -78,6 +81,19 @@ def checked_systematics(given: Any) -> dict[str, Systematic]:
     return found
 
 
+def effects(
+    systematics: Mapping[str, Systematic], nominal: Floats, grid: Grid, subject: str
+) -> tuple[list[Factor], dict[str, Floats]]:
+    """The factors of all, and the shapes of those that have any."""
+    found = {
+        key: each._effect(key, nominal, grid, subject)
+        for key, each in systematics.items()
+    }
+    return [each.factor for each in found.values()], {
+        key: each.sides for key, each in found.items() if each.sides is not None
+    }
+
+
 class LogNormal(Systematic):
     """An uncertainty of the normalisation, like Combine's ``lnN``.
 
@@ -107,6 +123,9 @@ class LogNormal(Systematic):
                 f"meant, also pass down={1 / given[0]:.4g}."
             )
 
+    def __repr__(self) -> str:
+        return f"LogNormal({self._factors[0]:g}, {self._factors[1]:g})"
+
     def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         return Effect(log_normal(name, *self._factors))
 
@@ -131,6 +150,9 @@ class Morph(Systematic):
             "down": read(down, "the down variation"),
         }
         self._histograms = list(self._sides.values())
+
+    def __repr__(self) -> str:
+        return f"<Morph of the shape {self._sides['up'].values.shape}>"
 
     def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
         shapes, factors = [], []

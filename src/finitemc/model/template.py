@@ -9,16 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finitemc._arguments import flag
+from finitemc._messages import listing
 from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
+from finitemc.model.bin_function import BinFunction
 from finitemc.model.component import Component, Source
 from finitemc.model.parameters import Parameter, merge
-from finitemc.model.systematics import Systematic, checked_systematics, linear
+from finitemc.model.systematics import (
+    NUISANCE,
+    Systematic,
+    checked_systematics,
+    effects,
+    linear,
+)
 from finitemc.model.template_source import TemplateSource
 from finitemc.model.user_function import UserFunction
-
-_NUISANCE = Parameter(0.0, constraint=(0.0, 1.0))
 
 
 class Template(Component):
@@ -80,6 +86,17 @@ class Template(Component):
             ),
         ]
 
+    def __repr__(self) -> str:
+        scale = self._scale
+        scale = (
+            "free"
+            if scale is None
+            else f"by {list(scale.parameters)}"
+            if isinstance(scale, BinFunction)
+            else repr(scale)
+        )
+        return f"<Template of the shape {self._contents.values.shape}: scale {scale}, systematics [{listing(map(repr, self._systematics))}]>"
+
     def _bind(self, name: str, grid: Grid) -> Source:
         subject = f"sample {name!r}"
         moments = simulated(self._contents, grid, subject, self._variance)
@@ -89,33 +106,33 @@ class Template(Component):
                 f"Cannot normalise {subject}, whose total is {total:g}. Leave it out, or "
                 "pass normalize=False."
             )
-        factors, shapes = [], {}
-        for key, systematic in self._systematics.items():
-            effect = systematic._effect(key, moments[0], grid, subject)
-            factors.append(effect.factor)
-            if effect.sides is not None:
-                shapes[key] = effect.sides
+        factors, shapes = effects(self._systematics, moments[0], grid, subject)
         scale = name if self._scale is None else self._scale
         factor, function, own = 1 / total if self._normalize else 1.0, None, {}
         if isinstance(scale, str):
             own = {scale: Parameter(total if self._normalize else 1.0, 0.0)}
             factors.insert(0, linear(scale))
-        elif isinstance(scale, UserFunction):
+        elif isinstance(scale, BinFunction):
             own, function = scale.parameters, scale
             factors.insert(0, linear(None))
         else:
             factor *= scale
-        parameters = merge([own, dict.fromkeys(self._systematics, _NUISANCE)])
+        parameters = merge([own, dict.fromkeys(self._systematics, NUISANCE)])
         source = TemplateSource(name, moments, factors, shapes, parameters, function)
         source.total = factor * total * self._normalize
         return source.scaled(np.float64(factor))
 
 
-def _checked_scale(scale: object) -> str | float | UserFunction | None:
+def as_component(part: Any, subject: str) -> Component:
+    """A bare histogram is a template with a free scale."""
+    return part if isinstance(part, Component) else Template(read(part, subject))
+
+
+def _checked_scale(scale: object) -> str | float | BinFunction | None:
     if scale is None or isinstance(scale, str):
         return scale
     if callable(scale):
-        return UserFunction(scale, "The scale of a Template", 0, [()])
+        return BinFunction(UserFunction(scale, "The scale of a Template", 0, [()]), ())
     if isinstance(scale, np.ndarray) and scale.ndim == 0:
         scale = scale.item()
     if not isinstance(scale, Real):

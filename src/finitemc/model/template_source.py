@@ -3,51 +3,40 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from finitemc._typing import Bools, Floats
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.kernels import shaped
+from finitemc.kernels.jit import address
 from finitemc.kernels.modifiers import LINEAR, Modifier, coefficients
+from finitemc.kernels.structs import Records
+from finitemc.model.bin_function import BinFunction
 from finitemc.model.component import Source
-from finitemc.model.differences import with_derivatives
 from finitemc.model.parameters import Parameter, describe
 from finitemc.model.resampling import noisy_counts
 from finitemc.model.systematics import Factor
-from finitemc.model.user_function import UserFunction
 
 
 class ScaleFunction:
     """A template's scale, as the user's function computes it."""
 
-    def __init__(self, name: str, function: UserFunction) -> None:
-        self._name, self._function, self.parameters = (
-            name,
-            function,
-            function.parameters,
-        )
+    def __init__(self, name: str, function: BinFunction) -> None:
+        self._name, self.function, self.parameters = name, function, function.parameters
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         """The scale and its derivatives in a column. Any further values are ignored."""
         own = values[: len(self.parameters)]
-        if derivatives:
-            return with_derivatives(self._scale, own, self.parameters)
-        return self._scale(own)[np.newaxis]
-
-    def is_steady(self) -> bool:
-        """As for a ``UserFunction``."""
-        return self._function.is_steady(self._name)
-
-    def _scale(self, values: Floats) -> Floats:
-        scale = np.asarray(self._function(values), np.float64).ravel()
-        if len(scale) != 1 or not math.isfinite(scale[0]):
+        rows = self.function.rows(own, derivatives)
+        if not math.isfinite(rows[0, 0]):
             raise ValueError(
-                f"The scale of sample {self._name!r} is {scale} at "
-                f"{describe(self.parameters, values)}. It must be one finite number; limit "
+                f"The scale of sample {self._name!r} is {rows[0]} at "
+                f"{describe(self.parameters, own)}. It must be one finite number; limit "
                 "the parameters to where it is."
             )
-        return scale
+        return rows
 
 
 class TemplateSource(Source):
@@ -69,12 +58,12 @@ class TemplateSource(Source):
         factors: Sequence[Factor],
         shapes: Mapping[str, ArrayLike],
         parameters: Mapping[str, Parameter],
-        function: UserFunction | None = None,
+        function: BinFunction | None = None,
     ) -> None:
         self.name, self.parameters, self.function = name, dict(parameters), None
         if function is not None:
             self.function = ScaleFunction(name, function)
-        self.exact_derivatives = function is None
+        self.exact_derivatives = function is None or function.exact_derivatives
         place = {key: index for index, key in enumerate([*parameters, None])}
         self.modifiers = _modifiers(factors, place)
         self.shapes = np.array([place[key] for key in shapes], np.int64)
@@ -128,6 +117,9 @@ class TemplateSource(Source):
             result[:, 0] += weights[:, 2:] @ self.rows[2:]
         return result
 
+    def unscaled(self, start: Floats) -> Floats:
+        return self.rows[:2]
+
     def event_counts(self, values: Floats) -> Floats:
         # The rows know the number of events even where the scale is zero.
         return noisy_counts(self.rows[0], self.rows[1])
@@ -152,14 +144,44 @@ class TemplateSource(Source):
         return (
             kinds == [LINEAR]
             and place not in self.shapes
-            and name not in self.may_jump()
+            and not (self.function and name in self.function.parameters)
         )
 
     def is_faithful(self, values: Floats) -> bool:
-        return self.function is None or self.function.is_steady()
+        own = self.function.function if self.function else None
+        return own is None or own.checks.passes(
+            self.name, values[: len(own.parameters)]
+        )
 
     def may_jump(self) -> list[str]:
-        return list(self.function.parameters) if self.function else []
+        return self.function.function.checks.may_jump if self.function else []
+
+    def hides_samples(self, values: Floats, bins: Ints) -> bool:
+        return False
+
+    def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
+        if self.function:
+            return None
+        return self._routine(
+            self.rows if factors is None else self.repeated_rows(factors)
+        )
+
+    def _shaping(self) -> dict[str, Any]:
+        """How it departs from a sum of rows, for ``kernels.shaped``."""
+        return {"strengths": np.ones(len(self.shapes)), "smooth": 1.0}
+
+    def _routine(self, rows: Floats) -> tuple[int, Records]:
+        fields = {
+            "parameters": len(self.parameters) + bool(self.function),
+            "modifiers": self.modifiers,
+            "modifier_count": len(self.modifiers),
+            "bins": self.rows.shape[1],
+            "rows": np.ascontiguousarray(rows),
+            "row_stride": self.rows.size * (rows.ndim > 2),
+            "shape_count": len(self.shapes),
+            "shapes": self.shapes,
+        }
+        return address(shaped.moments), Records(shaped.Shaped, fields | self._shaping())
 
 
 @functools.cache

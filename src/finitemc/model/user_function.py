@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -48,24 +49,30 @@ class UserFunction:
                     f"{role} takes {argument}, which has no names to fit. Name each argument."
                 )
         positional = sum(each.kind is not each.KEYWORD_ONLY for each in arguments)
+        self.takes_events = inputs is None
         inputs = positional if inputs is None else inputs
         if positional < inputs:
             raise TypeError(f"{role} must take the bin edges as its first argument.")
         self.role, self.name = role, getattr(function, "__name__", "function")
         self.inputs = [argument.name for argument in arguments[:inputs]]
-        self.parameters: dict[str, Parameter] = {
-            argument.name: declared(function, argument)
-            for argument in arguments[inputs:]
-        }
+        self.parameters: dict[str, Parameter] = {}
+        #: For each argument, its first parameter's place and its shape.
+        self._places: list[tuple[int, tuple[int, ...]]] = []
+        for argument in arguments[inputs:]:
+            own, shape = declared(function, argument)
+            self._places.append((len(self.parameters), shape))
+            self.parameters |= own
         self._positional = positional - inputs
-        self._keywords = list(self.parameters)[self._positional :]
+        self._keywords = [argument.name for argument in arguments[positional:]]
         copy = Copy(function, {})
         #: The global and built-in names that it and its helpers use.
         self.names = copy.names
         self._function, self._original = copy.function, function
         self._unsettled = (copy, copy.marks()) if copy.pairs else None
         self._first: tuple[Sequence[Any], Any] | None = None
-        for guess in guesses if copy.pairs or copy.names else ():
+        if not (copy.pairs or copy.names):  # nothing can change it
+            self.remember(None)
+        for guess in guesses if self._first is None else ():
             if self._probe(function, self.start, guess) is not None:
                 self._settle(guess)
                 self.remember(guess)
@@ -82,6 +89,7 @@ class UserFunction:
         self = cls(lambda: None, role, 0)
         self._function = self._original = function
         self.parameters, self._positional = dict(parameters), len(parameters)
+        self._places = [(place, ()) for place in range(len(parameters))]
         self.remember(None)
         return self
 
@@ -95,7 +103,7 @@ class UserFunction:
         """A start value of zero could hide a factor."""
         return nearby(self.parameters)
 
-    def __call__(self, values: Floats | list[Any], *inputs: Any) -> Any:
+    def __call__(self, values: Any, *inputs: Any) -> Any:
         if self._unsettled:
             self._settle(inputs)
         if self._first is None:
@@ -105,8 +113,14 @@ class UserFunction:
     def _call(
         self, function: Callable[..., Any], values: Any, inputs: Sequence[Any]
     ) -> Any:
-        keywords = dict(zip(self._keywords, values[self._positional :], strict=True))
-        return function(*inputs, *values[: self._positional], **keywords)
+        own = [
+            values[at : at + math.prod(shape)].reshape(shape).copy()
+            if shape
+            else values[at]
+            for at, shape in self._places
+        ]
+        keywords = dict(zip(self._keywords, own[self._positional :], strict=True))
+        return function(*inputs, *own[: self._positional], **keywords)
 
     def _probe(
         self, function: Callable[..., Any], values: Floats, inputs: Sequence[Any]
@@ -116,6 +130,10 @@ class UserFunction:
             found = self._call(function, values, [np.array(each) for each in inputs])
             return np.array(found.values() if hasattr(found, "axes") else found, float)
         return None
+
+    def can_run(self) -> bool:
+        """Whether a function without inputs gives a result now."""
+        return self._first is not None
 
     def remember(self, inputs: Sequence[Any] | None) -> None:
         """Keep the result for these inputs, for ``has_drifted``; or with ``None``, nothing."""

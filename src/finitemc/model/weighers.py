@@ -12,12 +12,14 @@ from finitemc.kernels import calls, event_bends, events, threads
 from finitemc.kernels.events import CHUNK
 from finitemc.kernels.jit import address
 from finitemc.kernels.structs import Records
+from finitemc.kernels.vectors import aligned_zeros
 from finitemc.model.arguments import PlainWeight
-from finitemc.model.compiler.codegen import routine
+from finitemc.model.compiler.codegen import local_rows, routine
 from finitemc.model.compiler.curvature import products
 from finitemc.model.compiler.derivatives import differentiate
-from finitemc.model.compiler.graph import interpret, tested_inputs
-from finitemc.model.compiler.tracing import Trace
+from finitemc.model.compiler.graph import Program
+from finitemc.model.compiler.trace import Trace
+from finitemc.model.curve_table import CurveTable
 from finitemc.model.differences import with_derivatives
 
 # Each piece costs a turn at the GIL, so n pieces take n² times this many events.
@@ -33,6 +35,8 @@ class Weigher(Protocol):
 
     exact_derivatives: bool
     knows_bends: bool
+    #: How often each event counts before any resampling; ``None`` means once.
+    counts: Floats | None
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         """Shape (rows, events)."""
@@ -41,6 +45,7 @@ class Weigher(Protocol):
         self, values: Floats, derivatives: bool, multiplicity: Floats | None
     ) -> Floats | None:
         """Shape (rows, 2, bins), or ``None`` to have the ``weights`` checked and summed."""
+        return None
 
     def second_derivatives(
         self, values: Floats, slopes: Floats, multiplicity: Floats | None
@@ -48,13 +53,9 @@ class Weigher(Protocol):
         """As for a ``Source``."""
         raise ValueError("It has no formula for second derivatives.")
 
-    def may_jump(self) -> list[bool]:
-        """For each parameter, whether a weight might be discontinuous in it."""
-
-    def compiled(
-        self, multiplicity: Floats | None, shared: bool
-    ) -> tuple[int, Records] | None:
-        """As for a ``Source``. Unless it is ``shared``, each variant has a row of its own."""
+    def compiled(self, multiplicity: Floats | None) -> tuple[int, Records] | None:
+        """As for a ``Source``. Variants have a row of multiplicities each."""
+        return None
 
 
 class NumpyWeigher(Weigher):
@@ -62,28 +63,20 @@ class NumpyWeigher(Weigher):
 
     exact_derivatives = knows_bends = False
 
-    def __init__(self, plain: PlainWeight, order: NDArray[np.integer]) -> None:
-        self._plain, self._order = plain, order
+    def __init__(
+        self, plain: PlainWeight, order: NDArray[np.integer], counts: Floats | None
+    ) -> None:
+        self._plain, self._order, self.counts = plain, order, counts
         self._parameters = plain.function.parameters
 
     def _weights(self, values: Floats) -> Floats:
-        return self._plain(values).take(self._order)
+        weights = self._plain(values).take(self._order)
+        return weights if self.counts is None else weights / self.counts
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
         if not derivatives:
             return self._weights(values)[np.newaxis]
         return with_derivatives(self._weights, values, self._parameters)
-
-    def sums(
-        self, values: Floats, derivatives: bool, multiplicity: Floats | None
-    ) -> None:
-        return None
-
-    def may_jump(self) -> list[bool]:
-        return [True] * len(self._parameters)
-
-    def compiled(self, multiplicity: Floats | None, shared: bool) -> None:
-        return None
 
 
 class _Piece(NamedTuple):
@@ -96,43 +89,69 @@ class _Piece(NamedTuple):
 class CompiledWeigher(Weigher):
     """Runs a traced function over its own copy of the columns, with ``kernels.events``."""
 
-    exact_derivatives = True
+    #: The same sums from fewer events, if it has such.
+    shortcut: "CompiledWeigher | None" = None
 
     def __init__(
-        self, trace: Trace, order: NDArray[np.integer] | slice, offsets: Ints
+        self,
+        trace: Trace,
+        order: NDArray[np.integer],
+        offsets: Ints,
+        counts: Floats | None = None,
+        cancellation: float = 0.0,
     ) -> None:
-        self._program, self._constants = trace.program, trace.constants
-        self._parameters = trace.parameters
-        self._size, self._bins = int(offsets[-1]), len(offsets) - 1
+        self._size, self._bins, self.counts = len(order), len(offsets) - 1, counts
+        self._trace, self._cancellation = (
+            trace._replace(columns=[], curves=(), size=len(order)),
+            cancellation,
+        )
+        self.exact_derivatives = trace.is_exact
         chunks = -(-self._size // CHUNK)
-        self._table = np.empty((chunks, len(trace.columns), CHUNK))
+        # Spare lanes repeat the last event, so that their indices are valid.
+        padded = np.pad(order, (0, chunks * CHUNK - self._size), "edge")
+        self._table = aligned_zeros(chunks * len(trace.columns) * CHUNK).reshape(
+            chunks, len(trace.columns), CHUNK
+        )
         for place, column in enumerate(trace.columns):
-            padded = np.ones(chunks * CHUNK)
-            padded[: self._size] = column[order]
-            self._table[:, place] = padded.reshape(chunks, CHUNK)
-        # The pieces depend on the events alone, so no sum depends on the threads.
-        count = threads.pieces(math.sqrt(self._size / _EVENTS_PER_PIECE), _MOST_PIECES)
-        self._pieces = []
-        for piece in range(count):
-            first, stop = chunks * piece // count, chunks * (piece + 1) // count
-            start, end = first * CHUNK, min(stop * CHUNK, self._size)
-            low = int(np.searchsorted(offsets, start, "right")) - 1 if piece else 0
-            high = int(np.searchsorted(offsets, end)) if stop < chunks else self._bins
-            own = offsets[low : high + 1].clip(start, end) - start
-            self._pieces.append(
-                _Piece(slice(first, stop), slice(start, end), slice(low, high), own)
-            )
-
+            self._table[:, place] = column[padded].reshape(chunks, CHUNK)
+        self._curves = CurveTable(trace, order) if trace.curves else None
+        load = self._size + sum(len(each.rows) for each in trace.curves)
+        self._pieces = _pieces(
+            offsets, min(math.sqrt(load / _EVENTS_PER_PIECE), chunks)
+        )
         # For fewer parameters or events, differences are quicker than one more compilation.
-        self.knows_bends = count > 1 and self._parameters >= _MANY_PARAMETERS
+        self._is_worth_bends = (
+            len(self._pieces) > 1 and trace.parameters >= _MANY_PARAMETERS
+        )
 
-    def column(self, place: int) -> Floats:
-        """One of the trace's columns, for its events in their order."""
-        return self._table[:, place].ravel()[: self._size]
+    @property
+    def knows_bends(self) -> bool:  # type: ignore[override]
+        plain = not (
+            local_rows(self._trace.program)
+            or self._trace.outsides
+            or self.shortcut
+            or self._cancellation
+        )
+        return self._is_worth_bends and plain
+
+    def trace(self, chosen: Any = slice(None)) -> Trace:
+        """The trace for its events in their order, or for some of them."""
+        at = np.arange(self._size)[chosen]
+        curves = self._curves.curves if self._curves else ()
+        return self._trace._replace(
+            columns=[
+                self._table[at // CHUNK, c, at % CHUNK]
+                for c in range(self._table.shape[1])
+            ],
+            curves=curves
+            if len(at) == self._size
+            else tuple(each.take(at) for each in curves),
+            size=len(at),
+        )
 
     @functools.cached_property
     def _addresses(self) -> dict[Any, Any]:
-        """What holds in this process only: routines, and records without multiplicities."""
+        """What holds in this process only: routines, and records without resampling."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,62 +159,92 @@ class CompiledWeigher(Weigher):
             key: value for key, value in self.__dict__.items() if key != "_addresses"
         }
 
-    def _describe(self, piece: _Piece, derivatives: bool, **fields: Any) -> Records:
+    def _describe(
+        self,
+        piece: _Piece,
+        derivatives: bool,
+        multiplicity: Floats | None,
+        **fields: Any,
+    ) -> Records:
+        trace = self._trace
         if derivatives not in self._addresses:
+            routines = [_routine(trace.program)]
+            if derivatives:
+                routines.append(
+                    _routine(*differentiate(trace.program, trace.parameters))
+                )
             self._addresses[derivatives] = {
-                "routine": routine(differentiate(self._program, 0)),
-                "derivative_routine": derivatives
-                and routine(differentiate(self._program, self._parameters)),
+                "routines": Records(events.Routine, *routines),
                 "columns": self._table.shape[1],
-                "parameters": self._parameters,
-                "constants": self._constants,
-                "constant_count": len(self._constants),
-            }
-        own = {"table": self._table[piece.chunks], "offsets": piece.offsets}
-        fields |= own | {"bins": len(piece.offsets) - 1}
-        return Records(events.Events, self._addresses[derivatives] | fields)
+                "parameters": trace.parameters,
+                "constants": trace.constants,
+                "constant_count": 0 if trace.outsides else len(trace.constants),
+                "cancellation": self._cancellation,
+            } | (self._curves.fields() if self._curves else {})
+        own = {
+            "table": self._table[piece.chunks],
+            "first_chunk": piece.chunks.start,
+            "offsets": piece.offsets,
+            "bins": len(piece.offsets) - 1,
+        }
+        if multiplicity is not None:
+            own["multiplicity"] = np.ascontiguousarray(multiplicity[..., piece.events])
+            own["multiplicity_stride"] = self._size * (multiplicity.ndim > 1)
+        return Records(events.Events, self._addresses[derivatives] | own | fields)
+
+    def _values(self, values: Floats, derivatives: bool) -> Floats:
+        return (
+            self._trace.inputs(values, derivatives)
+            if self._trace.outsides
+            else np.array(values)
+        )
 
     def weights(self, values: Floats, derivatives: bool) -> Floats:
-        rows = 1 + derivatives * len(values)
-        out = np.empty((rows, self._size))
-        whole = self._describe(
-            self._pieces[0]._replace(chunks=slice(None)), derivatives
+        out = np.zeros((1 + derivatives * len(values), self._size))
+        everything = _Piece(
+            slice(0, None), slice(None), slice(None), np.array([0, self._size])
         )
-        events.weights(whole.address, np.array(values), out)
-        doubtful = np.flatnonzero(~np.isfinite(out[0]))
-        if len(doubtful):
-            columns = self._table[doubtful // CHUNK, :, doubtful % CHUNK].T
-            inputs = np.concatenate((values, self._constants))
-            results = interpret(differentiate(self._program, rows - 1), columns, inputs)
-            for row, result in zip(out, results, strict=True):
-                row[doubtful] = result
+        record = self._describe(everything, derivatives, None)
+        events.weights(record.address, self._values(values, derivatives), out)
+        if len(doubtful := np.flatnonzero(~np.isfinite(out[0]))):
+            inputs = self._trace.inputs(values, derivatives)
+            out[:, doubtful] = self.trace(doubtful).interpreted(inputs, derivatives)
         return out
 
     def sums(
         self, values: Floats, derivatives: bool, multiplicity: Floats | None
     ) -> Floats | None:
-        rows, values = 1 + derivatives * len(values), np.array(values)
-        if multiplicity is not None:
+        if multiplicity is not self.counts:
             records = [
-                self._describe(
-                    each, derivatives, multiplicity=multiplicity[each.events]
-                )
-                for each in self._pieces
+                self._describe(each, derivatives, multiplicity) for each in self._pieces
             ]
+        elif (
+            self.shortcut
+            and (found := self.shortcut.sums(values, derivatives, self.shortcut.counts))
+            is not None
+        ):
+            return found
         elif not (records := self._addresses.get((derivatives, None), [])):
-            records = [self._describe(each, derivatives) for each in self._pieces]
+            records = [
+                self._describe(each, derivatives, multiplicity) for each in self._pieces
+            ]
             self._addresses[derivatives, None] = records
+        rows, inputs = 1 + derivatives * len(values), self._values(values, derivatives)
 
         def add_up(index: int) -> Floats | None:
             out = np.empty((rows, 2, len(self._pieces[index].offsets) - 1))
-            finite = calls.answer(_bin_sums(), records[index].address, values, out)
-            return out if finite else None
+            return (
+                out
+                if calls.answer(_bin_sums(), records[index].address, inputs, out)
+                else None
+            )
 
         if len(records) == 1:
             return add_up(0)
         total = np.zeros((rows, 2, self._bins))
-        parts = threads.each(add_up, range(len(records)))
-        for piece, part in zip(self._pieces, parts, strict=True):
+        for piece, part in zip(
+            self._pieces, threads.each(add_up, range(len(records))), strict=True
+        ):
             if part is None:
                 return None
             total[..., piece.bins] += part
@@ -204,23 +253,18 @@ class CompiledWeigher(Weigher):
     def second_derivatives(
         self, values: Floats, slopes: Floats, multiplicity: Floats | None
     ) -> Floats:
-        program, pairs = products(self._program, self._parameters)
+        program, pairs = products(self._trace.program, len(values))
         if len(program.results) > _MOST_ROWS:
             raise ValueError("The second derivatives are too long to compile.")
-        values, compiled = np.array(values), routine(program)
+        values, routines = np.array(values), Records(events.Routine, _routine(program))
 
         def add_up(piece: _Piece) -> Floats:
-            times = 0 if multiplicity is None else multiplicity[piece.events]
-            record = self._describe(
-                piece, False, multiplicity=times, derivative_routine=compiled
-            )
+            record = self._describe(piece, False, multiplicity, routines=routines)
             own, out = (
                 slopes.reshape(2, -1)[:, piece.bins].copy(),
                 np.zeros((len(values),) * 2),
             )
-            event_bends.add_bends(
-                record.address, values, own, len(program.results), pairs, out
-            )
+            event_bends.add_bends(record.address, values, own, pairs, out)
             return out
 
         half: Floats = np.sum(threads.each(add_up, self._pieces), axis=0)
@@ -228,23 +272,43 @@ class CompiledWeigher(Weigher):
             raise ValueError("The second derivatives are not finite.")
         return half + half.T
 
-    def may_jump(self) -> list[bool]:
-        tested = tested_inputs(self._program)
-        return [place in tested for place in range(self._parameters)]
-
-    def compiled(
-        self, multiplicity: Floats | None, shared: bool
-    ) -> tuple[int, Records] | None:
-        if len(self._pieces) > 1:  # threads gain more than Python loses
+    def compiled(self, multiplicity: Floats | None) -> tuple[int, Records] | None:
+        if self.shortcut and multiplicity is self.counts:
+            return self.shortcut.compiled(self.shortcut.counts)
+        if (
+            len(self._pieces) > 1 or self._trace.outsides
+        ):  # threads gain more than Python loses
             return None
-        return _bin_sums(), self._describe(
-            self._pieces[0],
-            True,
-            multiplicity=0
-            if multiplicity is None
-            else np.ascontiguousarray(multiplicity),
-            multiplicity_stride=0 if shared else self._size,
+        return _bin_sums(), self._describe(self._pieces[0], True, multiplicity)
+
+
+def _pieces(offsets: Ints, wanted: float) -> list[_Piece]:
+    """They depend on the events alone, so no sum depends on the threads."""
+    size, count, pieces = int(offsets[-1]), threads.pieces(wanted, _MOST_PIECES), []
+    chunks = -(-size // CHUNK)
+    for piece in range(count):
+        first, stop = chunks * piece // count, chunks * (piece + 1) // count
+        start, end = first * CHUNK, min(stop * CHUNK, size)
+        low = int(np.searchsorted(offsets, start, "right")) - 1 if piece else 0
+        high = int(np.searchsorted(offsets, end)) if stop < chunks else len(offsets) - 1
+        own = offsets[low : high + 1].clip(start, end) - start
+        pieces.append(
+            _Piece(slice(first, stop), slice(start, end), slice(low, high), own)
         )
+    return pieces
+
+
+def _routine(
+    program: Program, direct: tuple[int, ...] = (), lookups: tuple[int, ...] = ()
+) -> dict[str, Any]:
+    return {
+        "address": routine(program),
+        "rows": len(program.results),
+        "local_rows": local_rows(program),
+        "direct": len(direct),
+        "lookups": len(lookups),
+        "targets": np.array([-1, *direct, *lookups], np.int64),
+    }
 
 
 @functools.cache

@@ -102,27 +102,23 @@ class Native:
 
     def _rescue(self, job: "_Job", start: Floats, stalled: Minima) -> Minima:
         """Go on from where Newton's method gave up."""
-        engine = self
-        if self._packed.has_compiled_sources:  # NumPy knows weights that they do not
-            engine = Native(self._total, self._total.pack(EXACT))
-            stalled = engine._one(job, stalled.x[0])
-        for way in (engine._by_barrier, engine._by_barrier, engine._by_bundle):
+        for way in (self._by_barrier, self._by_barrier, self._by_bundle):
             if stalled.valid[0] or stalled.outcomes[0, STATUS] == UNDEFINED:
                 break
             x, value = way(job, start, stalled.x[0])
             start = stalled.x[0]
             if value < stalled.outcomes[0, LOWEST] + _SAME:
                 # It may have left the kinks behind, or have a way on through one.
-                stalled = engine._one(job, x, most_steps=3)
+                stalled = self._one(job, x, most_steps=3)
                 if stalled.outcomes[0, LOWEST] < value - _SAME:
-                    stalled = engine._one(job, start := stalled.x[0])
+                    stalled = self._one(job, start := stalled.x[0])
                 elif not stalled.valid[0]:
                     stalled.x[0], stalled.outcomes[0, [STATUS, LOWEST]] = (
                         x,
                         (KINK, value),
                     )
                     if job.effort.covariances:
-                        model = kinks.Model(engine._packed, *job[:3])
+                        model = kinks.Model(self._packed, *job[:3])
                         stalled.covariances[0] = model.covariance(stalled.x[0])
         return stalled
 

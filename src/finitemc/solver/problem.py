@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from iminuit import Minuit
 
-from finitemc._arguments import count, real
+from finitemc._arguments import by_name, count
 from finitemc._messages import nearest, warn
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
@@ -143,8 +143,8 @@ class Problem:
     ) -> dict[int, float]:
         """Values of free parameters by place, checked against their limits."""
         point = {
-            self.index(name, may_be_fixed): real(f"The value of {name!r}", value)
-            for name, value in values.items()
+            self.index(name, may_be_fixed): value
+            for name, value in by_name("The values", values).items()
         }
         for i, value in point.items():
             if not (self.box[0, i] <= value <= self.box[1, i] and math.isfinite(value)):

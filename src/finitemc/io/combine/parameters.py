@@ -14,6 +14,7 @@ from finitemc.cost.constraints import PoissonConstraint
 from finitemc.cost.hooks import SplitNormalConstraint
 from finitemc.io.combine.card import Card, Column, Line, is_absent
 from finitemc.io.formula import Formula
+from finitemc.model.bin_function import BinFunction
 from finitemc.model.parameters import Parameter
 from finitemc.model.user_function import UserFunction
 
@@ -230,7 +231,7 @@ class Parameters:
                 self._resolve(each, steps, used, depth + 1)
         steps[name] = self._formulas[name]
 
-    def rates_of(self, column: Column) -> tuple[list[str], UserFunction | None]:
+    def rates_of(self, column: Column) -> tuple[list[str], BinFunction | None]:
         """The plain parameters that multiply a column, and the product of its formulas."""
         names = self._rates.get(column[:2], [])
         plain = [STRENGTH] * column.signal + [
@@ -243,8 +244,8 @@ class Parameters:
         for name in factors:
             self._resolve(name, steps, used, 0)
         product = _Product(list(used), steps, factors)
-        return plain, UserFunction.of_values(
-            product, f"The formula {listing(factors)}", used
+        return plain, BinFunction(
+            UserFunction.of_values(product, f"The formula {listing(factors)}", used), ()
         )
 
     def groups(self, used: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:

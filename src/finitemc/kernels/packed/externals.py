@@ -2,7 +2,7 @@
 
 import math
 
-from finitemc.kernels.calls import ABORTED, DONE, new_call
+from finitemc.kernels.calls import ABORTED, DONE, UNDEFINED, new_call
 from finitemc.kernels.intrinsics import accumulate, select
 from finitemc.kernels.jit import helper, inline
 from finitemc.kernels.objective import EXACT, Request
@@ -21,6 +21,9 @@ def _ask(
     call.context, call.variant = external.context, request.variant
     call.values, call.derivatives, call.out = values, derivatives, out
     run(external.routine, call)
+    if call.outcome == UNDEFINED and external.fallback:
+        call.outcome = ABORTED
+        run(external.fallback, call)
     request.aborted |= call.outcome == ABORTED
     return call.outcome == DONE
 

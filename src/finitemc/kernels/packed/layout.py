@@ -19,6 +19,8 @@ class External(Struct):
 
     routine: int
     context: int
+    #: Null, or a routine for where the first is undefined. It may know better, or say why.
+    fallback: int
     size: int
     places: Wholes
     length: int

@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from finitemc._typing import Ints
-from finitemc.model.compiler.derivatives import CHOICES, slope_of, tangents_of
+from finitemc.model.compiler.derivatives import (
+    CHOICES,
+    TAME,
+    backwards,
+    product,
+    slope_of,
+    takes_first,
+)
 from finitemc.model.compiler.graph import TESTS, Graph, Program
 
 
@@ -30,7 +37,7 @@ def products(program: Program, parameters: int) -> Products:
     graph, result = Graph(program.nodes), program.results[0]
     terms = _terms(graph, result, parameters)
     size = len(graph.nodes)
-    tangents = [tangents_of(graph, size, parameter) for parameter in range(parameters)]
+    tangents = [_tangents(graph, size, parameter) for parameter in range(parameters)]
     zero = graph.literal(0)
 
     def gradient(place: int) -> list[tuple[int, int]]:
@@ -54,48 +61,39 @@ def products(program: Program, parameters: int) -> Products:
 
 
 def _terms(graph: Graph, result: int, parameters: int) -> list[tuple[int, int, int]]:
-    """Going backwards: the influence, an operand and its slope, for each product."""
-    varies: list[bool] = []
-    for operation, operands, datum in graph.nodes:
-        moved = operation not in TESTS and any(varies[i] for i in operands)
-        varies.append(moved or (operation == "input" and datum < parameters))
-    influences, terms = {result: graph.literal(1)}, []
-    zero, half = graph.literal(0), graph.literal(0.5)
-    for place in reversed(range(len(varies))):
+    """The influence, an operand and its slope, for each product."""
+    (influences, steps), terms = backwards(graph, result, parameters), []
+    for place, position, slope in steps:
         operation, operands, _ = graph.nodes[place]
-        if place not in influences or not varies[place]:
-            continue
-        influence = influences[place]
-        for position, operand in enumerate(operands):
-            if not varies[operand] or (operation == "where" and position == 0):
-                continue
-            if operation in CHOICES:
-                first = (
-                    operands[0]
-                    if operation == "where"
-                    else graph.add("equal", place, operands[0])
-                )
-                sides = (
-                    (zero, influence)
-                    if position == len(operands) - 1
-                    else (influence, zero)
-                )
-                part = graph.add("where", first, *sides)
-            else:
-                slope = slope_of(graph, place, position)
-                part = (
-                    influence
-                    if slope == graph.literal(1)
-                    else graph.add("times", influence, slope)
-                )
-                if operation not in ("multiply", "times"):
-                    terms.append(
-                        (graph.add("multiply", half, influence), operand, slope)
-                    )
-                elif position == 0:  # the other operand's term is this one's transpose
-                    terms.append((influence, operand, slope))
-            known = influences.get(operand)
-            influences[operand] = (
-                part if known is None else graph.add("add", known, part)
-            )
+        if operation not in ("multiply", "times"):
+            half = graph.add("multiply", graph.literal(0.5), influences[place])
+            terms.append((half, operands[position], slope))
+        elif position == 0:  # the other operand's term is this one's transpose
+            terms.append((influences[place], operands[position], slope))
     return terms
+
+
+def _tangents(graph: Graph, count: int, parameter: int) -> list[int | None]:
+    """Forwards, the derivatives of the first nodes by one input; ``None`` where there is none."""
+    tangents: list[int | None] = []
+    for place, (operation, operands, datum) in enumerate(graph.nodes[:count]):
+        own = [tangents[i] for i in operands]
+        if operation == "input" and datum == parameter:
+            tangents.append(graph.literal(1))
+        elif operation in (*TESTS, "interp_slope") or all(each is None for each in own):
+            tangents.append(None)
+        elif operation in CHOICES:
+            either = (graph.literal(0) if each is None else each for each in own[-2:])
+            tangents.append(graph.add("where", takes_first(graph, place), *either))
+        else:
+            terms = [
+                product(
+                    graph, slope_of(graph, place, position), each, operation not in TAME
+                )
+                for position, each in enumerate(own)
+                if each is not None
+            ]
+            tangents.append(
+                functools.reduce(functools.partial(graph.add, "add"), terms)
+            )
+    return tangents

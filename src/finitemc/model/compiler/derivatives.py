@@ -1,72 +1,125 @@
-"""Exact derivatives of an expression graph.
+"""Exact derivatives of an expression graph, in one pass from the result to the leaves.
 
-They run forwards, so that a ``where`` picks between derivatives as it does between values,
-and a NaN in its unused branch goes nowhere.
+Wherever an influence or a slope can be infinite or NaN, a zero wins the product. So the unused
+branch of a ``where`` goes nowhere.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 from finitemc.model.compiler.graph import TESTS, Graph, Program
 
 #: The operations that pick one of their last two operands.
 CHOICES = "where", "minimum", "maximum"
+#: Those whose slopes are finite.
+TAME = "add", "subtract", "negative", "multiply", "sin", "cos", "absolute"
+
+
+class Derivatives(NamedTuple):
+    """The results: the weight, a row for each entry below and each product of curves, and any further old ones."""
+
+    program: Program
+    #: The parameters that enter directly.
+    direct: tuple[int, ...]
+    #: For each lookup, the column that has the parameter's place.
+    lookups: tuple[int, ...]
+
+
+class Step(NamedTuple):
+    """A node, one of its operands by position, and the node's derivative by that."""
+
+    place: int
+    position: int
+    slope: int
 
 
 @functools.lru_cache(maxsize=256)
-def differentiate(program: Program, parameters: int) -> Program:
-    """The program's result, followed by its derivative by each of the first inputs."""
-    graph = Graph(program.nodes)
-    results = list(program.results)
-    for parameter in range(parameters):
-        found = tangents_of(graph, len(program.nodes), parameter)[program.results[0]]
-        results.append(graph.literal(0) if found is None else found)
-    return graph.program(results)
+def differentiate(program: Program, parameters: int) -> Derivatives:
+    """The derivatives of the first result. The first inputs are the parameters."""
+    graph, (result, *further) = Graph(program.nodes), program.results
+    influences = backwards(graph, result, parameters)[0]
+
+    def leaves(kind: str) -> list[int]:
+        found = (i for i, node in enumerate(program.nodes) if node.operation == kind)
+        return sorted(found, key=lambda i: program.nodes[i].datum)
+
+    direct = [i for i in leaves("input") if program.nodes[i].datum < parameters]
+    direct, lookups = (
+        [i for i in each if i in influences] for each in (direct, leaves("lookup"))
+    )
+    products, zero = leaves("curves"), graph.literal(0)
+    rows = [influences.get(i, zero) for i in direct + lookups + products]
+    return Derivatives(
+        graph.program([result, *rows, *further]),
+        tuple(int(program.nodes[i].datum) for i in direct),
+        tuple(int(program.nodes[program.nodes[i].operands[0]].datum) for i in lookups),
+    )
 
 
-def tangents_of(graph: Graph, count: int, parameter: int) -> list[int | None]:
-    """The derivatives of the first nodes by one input; ``None`` where there is none."""
-    tangents: list[int | None] = []
-    for place, node in enumerate(graph.nodes[:count]):
-        if node.operation == "input" and node.datum == parameter:
-            tangents.append(graph.literal(1))
-        else:
-            tangents.append(
-                _tangent(graph, place, [tangents[i] for i in node.operands])
-            )
-    return tangents
-
-
-def _tangent(graph: Graph, place: int, tangents: list[int | None]) -> int | None:
-    operation, operands, _ = graph.nodes[place]
-    if operation in (*TESTS, "interp_slope") or all(
-        tangent is None for tangent in tangents
-    ):
-        return None
-    if operation in CHOICES:
-        either = (graph.literal(0) if each is None else each for each in tangents[-2:])
-        first = (
-            operands[0]
-            if operation == "where"
-            else graph.add("equal", place, operands[0])
+def varying(graph: Graph, parameters: int) -> list[bool]:
+    """For each node, whether it has a derivative."""
+    varies: list[bool] = []
+    for operation, operands, datum in graph.nodes:
+        flat = operation in TESTS or operation == "interp_slope"
+        own = operation in ("lookup", "curves") or (
+            operation == "input" and datum < parameters
         )
-        return graph.add("where", first, *either)
-    # Where a slope can be infinite, or zero from underflow, a zero must win the product.
-    product = "multiply" if operation in _TAME else "times"
-    terms = []
-    for position, tangent in enumerate(tangents):
-        if tangent is not None:
-            slope = slope_of(graph, place, position)
-            factors = [
-                each for each in (slope, tangent) if each != graph.literal(1)
-            ] or [slope]
-            terms.append(
-                graph.add(product, *factors) if len(factors) > 1 else factors[0]
+        varies.append(own or (not flat and any(varies[i] for i in operands)))
+    return varies
+
+
+def backwards(
+    graph: Graph, result: int, parameters: int
+) -> tuple[dict[int, int], list[Step]]:
+    """The result's derivative by each node that has one, and the steps that are no choices."""
+    varies, one, zero = varying(graph, parameters), graph.literal(1), graph.literal(0)
+    influences, wild, steps = {result: one}, set[int](), []
+    for place in reversed(range(len(varies))):
+        operation, operands, _ = graph.nodes[place]
+        if place not in influences or not varies[place]:
+            continue
+        influence, is_wild = influences[place], place in wild or operation not in TAME
+        for position, operand in enumerate(operands):
+            if not varies[operand] or (operation == "where" and position == 0):
+                continue
+            if operation in CHOICES:
+                sides = (
+                    (zero, influence)
+                    if position == len(operands) - 1
+                    else (influence, zero)
+                )
+                part = graph.add("where", takes_first(graph, place), *sides)
+            else:
+                steps.append(
+                    Step(place, position, slope := slope_of(graph, place, position))
+                )
+                part = product(graph, influence, slope, is_wild)
+            known = influences.get(operand)
+            influences[operand] = (
+                part if known is None else graph.add("add", known, part)
             )
-    return functools.reduce(functools.partial(graph.add, "add"), terms)
+            if is_wild:
+                wild.add(operand)
+    return influences, steps
 
 
-_TAME = ("add", "subtract", "negative", "multiply", "sin", "cos", "absolute")
+def takes_first(graph: Graph, choice: int) -> int:
+    """The test that a choice picks the first of its two."""
+    operation, operands, _ = graph.nodes[choice]
+    return (
+        operands[0] if operation == "where" else graph.add("equal", choice, operands[0])
+    )
+
+
+def product(graph: Graph, first: int, second: int, zero_wins: bool) -> int:
+    """A product, without factors of 1."""
+    for factor, other in ((first, second), (second, first)):
+        if factor == graph.literal(1):
+            return other
+        if factor == graph.literal(-1):
+            return graph.add("negative", other)
+    return graph.add("times" if zero_wins else "multiply", first, second)
 
 
 def slope_of(graph: Graph, value: int, position: int) -> int:
@@ -115,4 +168,6 @@ def slope_of(graph: Graph, value: int, position: int) -> int:
             return node("multiply", number(2 / math.sqrt(math.pi)), bell)
         case "interp", 0:
             return node("interp_slope", x, y)
+        case "outside", _:
+            return node("outside_slope", x, datum=position)
     raise AssertionError(f"no derivative of {operation}")

@@ -1,7 +1,7 @@
 """Expression graphs of event weights, and the operations in them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 class Node(NamedTuple):
     """An operation on earlier nodes, given by their places; truth values are 0 and 1.
 
-    The leaves are ``column``, ``input`` (a parameter or constant) and ``literal``, whose
-    ``datum`` is a place or the value. Only literals are part of the generated code.
+    The leaves are ``column``, ``input`` (a parameter or constant), ``curves`` (a product of
+    splines) and ``literal``, whose ``datum`` is a place or the value. Only literals are part of
+    the generated code. ``FETCHES`` read the input at their first operand plus ``datum``: a
+    ``lookup`` reads a parameter, and an ``outside`` what Python made of its other operands.
     """
 
     operation: str
@@ -24,6 +26,15 @@ class Program(NamedTuple):
 
     nodes: tuple[Node, ...]
     results: tuple[int, ...]
+
+    def with_own(self, columns: Sequence[Any]) -> tuple["Program", list[Any]]:
+        """With its columns numbered anew, and those that it uses."""
+        used = [int(node.datum) for node in self.nodes if node.operation == "column"]
+        new = {old: Node("column", (), place) for place, old in enumerate(used)}
+        nodes = (
+            new[int(n.datum)] if n.operation == "column" else n for n in self.nodes
+        )
+        return Program(tuple(nodes), self.results), [columns[i] for i in used]
 
 
 class Operation(NamedTuple):
@@ -94,8 +105,7 @@ OPERATIONS = {
     ),
 }
 TESTS = {name for name, each in OPERATIONS.items() if each.code.endswith("1.0, 0.0)")}
-
-
+FETCHES = "lookup", "outside", "outside_slope"
 _SHARP = "interp", "absolute", "minimum", "maximum", "tanh", "erf"
 
 
@@ -118,13 +128,22 @@ class Graph:
         """The place of a number that is part of the code."""
         return self.add("literal", datum=float(value))
 
+    def behind(
+        self, places: Iterable[int], counts: Callable[[int], bool] | None = None
+    ) -> list[int]:
+        """These nodes and all that they need, in order. It stops at those that do not count."""
+        needed, waiting = set[int](), list(places)
+        while waiting:
+            if (place := waiting.pop()) not in needed and (
+                counts is None or counts(place)
+            ):
+                needed.add(place)
+                waiting += self.nodes[place].operands
+        return sorted(needed)
+
     def program(self, results: Sequence[int]) -> Program:
         """The nodes that the results need."""
-        needed = set(results)
-        for place in reversed(range(len(self.nodes))):
-            if place in needed:
-                needed.update(self.nodes[place].operands)
-        moved = {old: new for new, old in enumerate(sorted(needed))}
+        moved = {old: new for new, old in enumerate(self.behind(results))}
         nodes = (self.nodes[old] for old in moved)
         return Program(
             tuple(
@@ -134,27 +153,41 @@ class Graph:
         )
 
 
-def tested_inputs(program: Program) -> set[int]:
-    """The inputs that reach a comparison, a corner or a turn-on, of which steps are made."""
-    reached: set[int] = set()
-    for place, (operation, operands, _) in reversed(list(enumerate(program.nodes))):
-        if place in reached or operation in TESTS or operation in _SHARP:
-            reached.update(operands)
-    nodes = (program.nodes[place] for place in reached)
-    return {int(node.datum) for node in nodes if node.operation == "input"}
+def tested_nodes(program: Program) -> list[int]:
+    """The operands of comparisons, corners and turn-ons, of which steps are made."""
+    sharp = (n for n in program.nodes if n.operation in TESTS or n.operation in _SHARP)
+    return [place for node in sharp for place in node.operands]
 
 
-def interpret(program: Program, columns: Any, inputs: Any) -> list[Any]:
+def parameters_behind(
+    program: Program, places: Iterable[int], columns: Sequence[Any], count: int
+) -> set[int]:
+    """Those of the first ``count`` inputs that these nodes need, curves aside."""
+    found: set[int] = set()
+    for place in Graph(program.nodes).behind(places):
+        operation, operands, datum = program.nodes[place]
+        if operation == "input" and datum < count:
+            found.add(int(datum))
+        elif operation == "lookup":
+            column = columns[int(program.nodes[operands[0]].datum)]
+            found.update(np.unique(column).astype(int).tolist())
+    return found
+
+
+def interpret(
+    program: Program, columns: Any, inputs: Any, curves: Any = ()
+) -> list[Any]:
     """The results with NumPy, which has no limit on angles."""
     values: list[Any] = []
+    leaves = {"column": columns, "input": inputs, "curves": curves}
     with np.errstate(all="ignore"):
         for operation, operands, datum in program.nodes:
             if operation == "literal":
                 values.append(np.float64(datum))
             elif not operands:
-                values.append(
-                    (columns if operation == "column" else inputs)[int(datum)]
-                )
+                values.append(leaves[operation][int(datum)])
+            elif operation in FETCHES:
+                values.append(inputs[np.asarray(values[operands[0]] + datum, np.int64)])
             else:
                 table = [inputs] * operation.startswith("interp")
                 values.append(

@@ -6,6 +6,7 @@ it refuses. The recorder remembers that, in case the user's code catches the err
 """
 
 import contextlib
+import functools
 import math
 import opcode
 import operator
@@ -16,10 +17,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from finitemc.model.compiler.arrays import COMPOSED, MOVES, interpolated
 from finitemc.model.compiler.graph import OPERATIONS
 
 if TYPE_CHECKING:
-    from finitemc.model.compiler.tracing import Recorder
+    from finitemc.model.compiler.recorder import Recorder
 
 
 class UntraceableError(Exception):
@@ -78,6 +80,18 @@ _FROM_THE_EXAMPLE = (
     *(np.ndim, np.shape, np.size, np.result_type, np.iscomplexobj, np.isrealobj),
     *(np.ones_like, np.zeros_like),
 )
+_METHODS = (
+    "sum",
+    "prod",
+    "mean",
+    "dot",
+    "ravel",
+    "take",
+    "squeeze",
+    "swapaxes",
+    "repeat",
+    "diagonal",
+)
 _AUGMENTED = opcode.opmap["BINARY_OP"]
 
 
@@ -86,10 +100,10 @@ def _refusal(reason: str) -> Callable[..., NoReturn]:
 
 
 def _example(operand: Any) -> Any:
-    """The operand with at most two elements."""
+    """The operand with at most one element."""
     if is_symbol(operand):
         return operand.example
-    return np.ravel(operand)[:2].copy() if np.ndim(operand) else operand
+    return np.asarray(operand).flat[:1] if np.ndim(operand) else operand
 
 
 def is_symbol(operand: Any) -> bool:
@@ -100,15 +114,19 @@ def is_symbol(operand: Any) -> bool:
 class Symbol(NDArrayOperatorsMixin):
     """One number. ``bound`` limits its size, if it is whole or a truth value."""
 
+    #: Whether another array shares its memory.
+    is_viewed = False
+
     def __init__(
-        self, recorder: "Recorder", place: int, example: Any, bound: float = 1
+        self,
+        recorder: "Recorder",
+        place: int,
+        example: Any,
+        shape: tuple[int, ...] = (),
+        bound: float = 1,
     ) -> None:
-        self.recorder, self.place, self.example, self.bound = (
-            recorder,
-            place,
-            example,
-            bound,
-        )
+        self.recorder, self.place, self.example = recorder, place, example
+        self.shape, self.bound = shape, bound
 
     def _result(self, name: str, place: int, example: Any, operands: Any) -> "Symbol":
         dtype, bound = example.dtype, 1.0
@@ -129,7 +147,31 @@ class Symbol(NDArrayOperatorsMixin):
                 f"{name} of a parameter gives {dtype} here, and not float64"
             )
         kind = ArraySymbol if isinstance(example, np.ndarray) else Symbol
-        return kind(self.recorder, place, example, bound)
+        shape = np.broadcast_shapes(
+            *(x.shape if is_symbol(x) else np.shape(x) for x in operands)
+        )
+        return kind(self.recorder, place, example, shape, bound)
+
+    def _moved(self, move: Callable[[Any], Any]) -> "Symbol":
+        """The elements that ``move`` picks."""
+        with self._recording():
+            like = move(np.broadcast_to(np.ones((), self.dtype), self.shape))
+            place = self.recorder.rearranged(self.place, self.shape, move)
+            if not isinstance(like, np.ndarray):
+                return Symbol(self.recorder, place, like, (), self.bound)
+            result = ArraySymbol(
+                self.recorder, place, _example(like), like.shape, self.bound
+            )
+            if not (like.flags.writeable and like.flags.owndata):
+                self.is_viewed = result.is_viewed = True
+            return result
+
+    def _overwrite(self, result: Any) -> None:
+        if self.is_viewed or result.shape != self.shape:
+            raise UntraceableError(
+                "it changes a view of an array in place; w = w * a compiles"
+            )
+        self.place, self.bound = result.place, result.bound
 
     @contextlib.contextmanager
     def _recording(self) -> Iterator[None]:
@@ -142,7 +184,7 @@ class Symbol(NDArrayOperatorsMixin):
 
     def _real(self, operand: Any) -> Any:
         if is_symbol(operand):
-            return Symbol(self.recorder, operand.place, np.float64(1))
+            return self.recorder.real(self.recorder.place(operand), operand.shape)
         self.recorder.check(operand)
         return np.asarray(operand, np.float64)
 
@@ -153,6 +195,8 @@ class Symbol(NDArrayOperatorsMixin):
         caller = sys._getframe(1)
         with self._recording():
             name, target = ufunc.__name__, options.pop("out", (None,))[0]
+            if ufunc is np.matmul and method == "__call__" and target is None:
+                return COMPOSED[ufunc](*operands, **options)
             if method != "__call__" or options:
                 raise UntraceableError(
                     f"{name}.{method} with {list(options)} does not compile"
@@ -170,8 +214,9 @@ class Symbol(NDArrayOperatorsMixin):
                 return result
             example = ufunc(*examples, out=np.copy(_example(target)))
             result = self._result(name, result.place, example, operands)
+            result.shape = np.broadcast_shapes(result.shape, target.shape)
             if type(target) is ArraySymbol:
-                target.place, target.bound = result.place, result.bound
+                target._overwrite(result)
                 return target
             # A real array cannot hold the result, so nothing may look at it again.
             rebinds = caller.f_code.co_code[caller.f_lasti] == _AUGMENTED
@@ -204,12 +249,24 @@ class Symbol(NDArrayOperatorsMixin):
                 )
             if function is np.clip:
                 return self._clip(*operands, **options)
+            if function is np.interp and operands[0] is not self:
+                return interpolated(*operands, **options)
             if function is np.interp:
                 place = self.recorder.interp(*operands, **options)
-                return self._result(name, place, np.interp(self.example, [0], [0]), ())
+                return self._result(
+                    name, place, np.interp(self.example, [0], [0]), [self]
+                )
+            if function in COMPOSED:
+                return COMPOSED[function](*operands, **options)
+            if function in MOVES and operands[0] is self:
+                return self._moved(lambda a: function(a, *operands[1:], **options))
             if function is np.copy and not options and len(operands) == 1:
                 return ArraySymbol(
-                    self.recorder, self.place, np.copy(self.example), self.bound
+                    self.recorder,
+                    self.place,
+                    np.copy(self.example),
+                    self.shape,
+                    self.bound,
                 )
             if function in _FROM_THE_EXAMPLE and operands[0] is self:
                 return function(self._likeness(), *operands[1:], **options)
@@ -231,15 +288,19 @@ class Symbol(NDArrayOperatorsMixin):
             return self._result("astype", self.place, example, [self])
 
     def copy(self, *_: Any) -> "Symbol":
-        return type(self)(self.recorder, self.place, self.example, self.bound)
+        return type(self)(
+            self.recorder, self.place, self.example, self.shape, self.bound
+        )
 
     __copy__ = __deepcopy__ = copy
 
     def _likeness(self) -> Any:
         """Something real of its shape and type."""
-        if np.ndim(self.example) == 0 or len(self.example) == 1:
-            return self.example
-        return np.broadcast_to(self.example[0], self.recorder.events)
+        return (
+            np.broadcast_to(np.ones((), self.example.dtype), self.shape)
+            if self.shape
+            else self.example
+        )
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -248,8 +309,16 @@ class Symbol(NDArrayOperatorsMixin):
         )  # so isinstance answers as it would for the real value
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "ndim", "size", "dtype"):
+        if name in ("ndim", "size", "dtype"):
             return getattr(self._likeness(), name)
+        if name in _METHODS:
+            return functools.partial(getattr(np, name), self)
+        if name == "T":
+            return np.transpose(self)
+        if name in ("reshape", "transpose", "flatten"):
+            return lambda *a, **k: self._moved(
+                lambda array: getattr(array, name)(*a, **k)
+            )
         if name.startswith("__") or not hasattr(self.example, name):
             raise AttributeError(name)
         return self.recorder.refuse(f".{name} of a parameter does not compile")
@@ -298,7 +367,7 @@ class ArraySymbol(Symbol):
                 raise UntraceableError(
                     "it assigns to a part of an array; np.where compiles"
                 )
-            self.place = self.recorder.place(np.where(everything or key, value, self))
+            self._overwrite(np.where(everything or key, value, self))
             if (
                 not self.example.dtype
                 == np.float64
@@ -306,6 +375,14 @@ class ArraySymbol(Symbol):
             ):
                 raise UntraceableError("it assigns to an array of another type")
 
-    __getitem__ = __iter__ = __contains__ = _refusal(
-        "it picks out elements that depend on a parameter; np.where compiles"
-    )
+    def __getitem__(self, key: Any) -> Symbol:
+        if any(map(is_symbol, key if type(key) is tuple else [key])):
+            self.recorder.refuse(
+                "it picks out elements that depend on a parameter; np.where compiles"
+            )
+        return self._moved(lambda array: array[key])
+
+    def __iter__(self) -> Iterator[Symbol]:
+        return (self[i] for i in range(len(self)))
+
+    __contains__ = _refusal("it searches an array that depends on a parameter")

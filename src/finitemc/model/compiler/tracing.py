@@ -5,187 +5,177 @@ columns alone is thereby computed once, by NumPy itself, and enters the graph as
 Numbers enter as inputs, so that neither they nor the events are part of the code.
 """
 
-import functools
 import math
-import traceback
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
 import numpy as np
 
-from finitemc._typing import Floats
-from finitemc.model.captured import is_library
-from finitemc.model.compiler.graph import Graph, Node, Program
-from finitemc.model.compiler.symbols import Symbol, UntraceableError, is_symbol
+from finitemc.model.compiler.graph import parameters_behind
+from finitemc.model.compiler.recorder import Recorder, Spline
+from finitemc.model.compiler.symbols import UntraceableError
+from finitemc.model.compiler.trace import Curve, Trace
+from finitemc.model.splines import in_a_basis
 from finitemc.model.user_function import UserFunction
 
 _MOST_NODES = 2000
-_LARGEST_UNROLLED_POWER = 16
 # No stand-in can answer these as the real value would.
 _INSPECTIONS = {"type", "id", "vars", "dir"}
 
 
-class Trace(NamedTuple):
-    """A program, whose inputs are so many ``parameters`` followed by ``constants``."""
-
-    program: Program
-    columns: list[Floats]
-    constants: Floats
-    parameters: int
-
-
-class Recorder:
-    """The graph of one call. Operands are symbols, numbers or columns."""
-
-    def __init__(self, parameters: int, events: int, arguments: Sequence[Any]) -> None:
-        self.graph, self.events = Graph(), events
-        self.inputs = [math.nan] * parameters
-        self.columns: list[Floats] = []
-        self.refusal: UntraceableError | None = None
-        self._given = set(map(id, arguments))
-
-    def refuse(self, reason: str) -> NoReturn:
-        """End the trace, naming the user's line."""
-        if self.refusal is None:
-            stack = [f for f in traceback.extract_stack() if not is_library(f.filename)]
-            where = "".join(
-                f" ({Path(f.filename).name}, line {f.lineno})" for f in stack[-1:]
-            )
-            self.refusal = UntraceableError(reason + where)
-        raise self.refusal
-
-    def is_unshared(self, array: Any, holders: int) -> bool:
-        """Whether the name in ``name *= a`` is the only way to an array's memory."""
-        alone = _holders_of_an_unshared_array()[id(array) in self._given]
-        return type(array) is np.ndarray and array.flags.owndata and holders <= alone
-
-    def apply(self, operation: str, *operands: Any) -> int:
-        """The node of an operation."""
-        if len(self.graph.nodes) > _MOST_NODES:
-            self.refuse(f"it has more than {_MOST_NODES} operations")
-        return self.graph.add(operation, *map(self.place, operands))
-
-    def check(self, operand: Any) -> None:
-        """Refuse what is neither a real number nor a column."""
-        array = np.asarray(operand)
-        if isinstance(operand, np.ma.MaskedArray):
-            self.refuse("a parameter meets a masked array")
-        if array.dtype.kind not in "buif" or array.shape not in (
-            (),
-            (1,),
-            (self.events,),
-        ):
-            self.refuse(
-                f"a parameter meets an array of {array.dtype} with the shape {array.shape}"
-            )
-
-    def place(self, operand: Any) -> int:
-        """The node of an operand."""
-        if is_symbol(operand):
-            if operand.recorder is not self:
-                self.refuse("it keeps a parameter from one call to the next")
-            return int(operand.place)
-        self.check(operand)
-        array = np.asarray(operand, np.float64)
-        if array.shape != (self.events,):
-            self.inputs.append(array.item())
-            return self.graph.add("input", datum=len(self.inputs) - 1)
-        bits = array.view(np.int64)
-        for place, known in enumerate(each.view(np.int64) for each in self.columns):
-            if np.array_equal(known[:8], bits[:8]) and np.array_equal(known, bits):
-                return self.graph.add("column", datum=place)
-        self.columns.append(array.copy())  # its owner may yet overwrite it
-        return self.graph.add("column", datum=len(self.columns) - 1)
-
-    def power(self, base: Any, exponent: Any) -> int:
-        """The node of a power, in its quickest form."""
-        add = self.graph.add
-        if not is_symbol(base) and not np.signbit(base).any():
-            return add("exp", self.apply("times", exponent, np.log(base)))
-        if is_symbol(exponent) or np.ndim(exponent):
-            return self.apply("power", base, exponent)
-        if exponent == 0.5:
-            return self.apply("sqrt", base)
-        if exponent % 1 or not 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
-            return self.apply("power", base, exponent)
-        result = factor = (
-            self.place(base) if exponent > 0 else self.apply("divide", 1.0, base)
-        )
-        for digit in f"{int(abs(exponent)):b}"[1:]:
-            result = add("multiply", result, result)
-            result = add("multiply", result, factor) if digit == "1" else result
-        return result
-
-    def interp(
-        self, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None
-    ) -> int:
-        """The node of ``numpy.interp``."""
-        xs, ys = np.asarray(xp, np.float64), np.asarray(fp, np.float64)
-        if xs.ndim != 1 or xs.shape != ys.shape or not np.all(np.diff(xs) >= 0):
-            self.refuse("the table of np.interp does not rise")
-        ends = [
-            float(ys[0] if left is None else left),
-            float(ys[-1] if right is None else right),
-        ]
-        result = self.apply("interp", x, len(self.inputs) + 1)
-        self.inputs += [len(xs), *ends, *xs, *ys]
-        return result
-
-    def call(self, function: UserFunction, columns: Sequence[Any]) -> Any:
-        """The function's result for stand-ins."""
-        places = (
-            self.graph.add("input", datum=i) for i in range(len(function.parameters))
-        )
-        symbols = [Symbol(self, place, np.float64(1)) for place in places]
-        with np.errstate(all="ignore"):
-            return function(symbols, *columns)
-
-
-@functools.cache
-def _holders_of_an_unshared_array() -> list[int]:
-    """How many references this Python counts: for a new array, and for an argument."""
-    found: list[int] = []
-
-    class Counter(Recorder):
-        def is_unshared(self, array: Any, holders: int) -> bool:
-            found.append(holders)
-            return True
-
-    def probe(column: Any, *, a: Any) -> None:
-        new = np.ones(2)
-        new *= a
-        column *= a
-
-    function, columns = UserFunction(probe, "", None), [np.ones(2)]
-    function.remember(None)
-    Counter(1, 2, columns).call(function, columns)
-    return found
-
-
-def trace(function: UserFunction, columns: Sequence[Any], events: int) -> Trace:
-    """Record the function, or say why not with an ``UntraceableError``."""
-    count = len(function.parameters)
-    recorder = Recorder(count, events, columns)
+def trace(
+    function: UserFunction, columns: Sequence[Any], shape: tuple[int, ...]
+) -> Trace:
+    """Record a function with results of this shape, or say why not with an ``UntraceableError``."""
+    start, count, size = function.start, len(function.parameters), math.prod(shape)
+    recorder = Recorder(function, size if columns else 0, columns)
     if count and (names := function.names & _INSPECTIONS):
         raise UntraceableError(
             f"it uses {min(names)}(), which can tell a parameter from its stand-in"
         )
     try:
-        result = recorder.place(recorder.call(function, columns))
+        splines = _Splines(recorder, shape)
+        result = splines.resolved(recorder.place(recorder.call(columns)))
     except Exception as error:  # any code may run in there, and fail in any way
         raise recorder.refusal or UntraceableError(str(error)) from None
     if recorder.refusal:
         raise recorder.refusal
-    nodes, results = recorder.graph.program([result])
-    used = [int(node.datum) for node in nodes if node.operation == "column"]
-    nodes = tuple(
-        Node("column", (), used.index(int(node.datum)))
-        if node.operation == "column"
-        else node
-        for node in nodes
-    )
-    constants = np.array(recorder.inputs[count:], np.float64)
+    program, arrays = recorder.graph.program([result]).with_own(recorder.arrays)
+    if len(program.nodes) > _MOST_NODES:
+        raise UntraceableError(f"it has more than {_MOST_NODES:,} operations")
     return Trace(
-        Program(nodes, results), [recorder.columns[i] for i in used], constants, count
+        program,
+        # Only the recorder's own copies are writeable.
+        [
+            a.ravel()
+            if a.flags.writeable and a.shape == shape
+            else np.broadcast_to(a, shape).flatten()
+            for a in arrays
+        ],
+        np.array(recorder.inputs[count:], np.float64),
+        count,
+        size,
+        tuple(recorder.outsides),
+        tuple(splines.curves),
+        tuple(splines.products),
+        # An external function may be slow, or crash far from the start.
+        (
+            *splines.ranges,
+            *(
+                (i, start[i], start[i])
+                for each in recorder.outsides
+                for i in each.places
+            ),
+        ),
     )
+
+
+class _Splines:
+    """It gathers the splines that multiply each other into one leaf, however many they are."""
+
+    def __init__(self, recorder: Recorder, shape: tuple[int, ...]) -> None:
+        self._recorder, self._shape = recorder, shape
+        self.curves: list[Curve] = []
+        self.products: dict[tuple[int, ...], int] = {}
+        self.ranges: list[tuple[int, float, float]] = []
+
+    def resolved(self, result: int) -> int:
+        """The same node, without any ``spline`` behind it."""
+        recorder, graph = self._recorder, self._recorder.graph
+        # Each node as another node, if any, times some curves.
+        parts: dict[int, tuple[int | None, tuple[int, ...]]] = {}
+        for place in graph.behind([result]) if recorder.splines else ():
+            operation, operands, datum = graph.nodes[place]
+            if operation == "multiply":
+                (a, first), (b, second) = (parts[i] for i in operands)
+                parts[place] = self._times(a, b), first + second
+                continue
+            whole = [self._whole(*parts[i]) for i in operands]
+            if operation != "spline":
+                parts[place] = graph.add(operation, *whole, datum=datum), ()
+                continue
+            spline, (p,) = recorder.splines[int(datum)], whole
+            self._note_range(spline, p)
+            if spline.values[..., 0].size == 1 or self._differs_by_event(p):
+                parts[place] = self._spelt_out(spline, p), ()
+            else:
+                self.curves.append(self._curve(spline, p))
+                parts[place] = None, (len(self.curves) - 1,)
+        return self._whole(*parts.get(result, (result, ())))
+
+    def _note_range(self, spline: Spline, p: int) -> None:
+        """Far beyond the knots, two right answers differ."""
+        recorder = self._recorder
+        own, count = recorder.graph.program([p]), len(recorder.function.parameters)
+        for i in parameters_behind(own, own.results, recorder.arrays, count):
+            direct = own.nodes[-1].operation in ("input", "lookup")
+            ends = (
+                (spline.knots[0], spline.knots[-1])
+                if direct
+                else (recorder.inputs[i],) * 2
+            )
+            self.ranges.append((i, ends[0], ends[1]))
+
+    def _differs_by_event(self, place: int) -> bool:
+        graph = self._recorder.graph
+        return any(
+            graph.nodes[i].operation in ("column", "curves")
+            for i in graph.behind([place])
+        )
+
+    def _times(self, a: int | None, b: int | None) -> int | None:
+        return (
+            b
+            if a is None
+            else a
+            if b is None
+            else self._recorder.graph.add("multiply", a, b)
+        )
+
+    def _whole(self, rest: int | None, members: tuple[int, ...]) -> int:
+        if members:
+            number = self.products.setdefault(members, len(self.products))
+            rest = self._times(rest, self._recorder.graph.add("curves", datum=number))
+        assert rest is not None
+        return rest
+
+    def _curve(self, spline: Spline, p: int) -> Curve:
+        recorder, (knots, values, kind) = self._recorder, spline
+        values = np.array(np.broadcast_to(values, (*self._shape, len(knots)))).reshape(
+            -1, len(knots)
+        )
+        touched = (values != 1).any(axis=1)
+        dense = touched.all()
+        basis, rows = in_a_basis(knots, values if dense else values[touched], kind)
+        if recorder.graph.nodes[p].operation == "input":
+            place = int(recorder.graph.nodes[p].datum)
+            chain = [(place, len(recorder.inputs))] * (
+                place < len(recorder.function.parameters)
+            )
+            recorder.inputs.append(1.0)
+        else:
+            recorder.outside(None, recorder.real(p, ()))
+            place, behind = recorder.outsides[-1].at, recorder.outsides[-1].places
+            chain = [(target, place + 1 + i) for i, target in enumerate(behind)]
+        links = np.array(chain, np.int64).reshape(-1, 2)
+        return Curve(
+            basis, None if dense else touched, rows, place, links, kind == "linear"
+        )
+
+    def _spelt_out(self, spline: Spline, p: int) -> int:
+        """A polynomial whose coefficients are chosen by comparisons."""
+        recorder, (basis, rows) = self._recorder, in_a_basis(*spline)
+        x = recorder.real(p, ())
+        chosen: list[Any] = []
+        for i, knot in enumerate(basis.knots):
+            own = [
+                knot,
+                *np.moveaxis(rows[..., basis.chosen[i]] @ basis.polynomials[i], -1, 0),
+            ]
+            chosen = (
+                [np.where(x >= knot, *pair) for pair in zip(own, chosen, strict=True)]
+                if i
+                else own
+            )
+        t, (c0, c1, c2, c3) = x - chosen[0], chosen[1:]
+        return recorder.place(c0 + t * (c1 + t * (c2 + t * c3)))

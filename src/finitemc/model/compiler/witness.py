@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from finitemc._typing import Floats, Ints
 from finitemc.model.arguments import PlainWeight
-from finitemc.model.compiler.graph import interpret
 from finitemc.model.compiler.symbols import UntraceableError
-from finitemc.model.compiler.tracing import Trace, trace
+from finitemc.model.compiler.tracing import trace
 from finitemc.model.parameters import describe
 
 _EVENTS = 1000
@@ -22,7 +21,12 @@ def few_rows(columns: Sequence[NDArray[Any]], size: int) -> Ints:
     rows = [np.arange(0, size, max(size // _EVENTS, 1))]
     for column in columns if size else ():
         if column.dtype.kind in "buif":
-            rows.append(np.array([column.argmin(), column.argmax()]))
+            width = column.size // size
+            rows += (
+                [np.array([column.argmin(), column.argmax()]) // width]
+                if 0 < width < 100
+                else []
+            )
     return np.unique(np.concatenate(rows))
 
 
@@ -31,7 +35,7 @@ class Witness:
 
     def __init__(self, plain: PlainWeight) -> None:
         self._plain = plain
-        self._trace = trace(plain.function, plain.arguments(), plain.size)
+        self.trace = trace(plain.function, plain.arguments(), plain.shape)
 
     def check_far_and_wide(self) -> None:
         """Raise an ``UntraceableError`` if the trace is wrong anywhere."""
@@ -40,7 +44,11 @@ class Witness:
 
     def check(self, values: Floats) -> None:
         """The same at one point."""
-        check(self._plain, values, lambda: _interpreted(self._trace, values))
+        check(
+            self._plain,
+            values,
+            lambda: self.trace.interpreted(self.trace.inputs(values, False), False)[0],
+        )
 
     def _points(self) -> Iterator[Floats]:
         """On both sides of the start, from a tenth of its size to a hundred times."""
@@ -49,21 +57,17 @@ class Witness:
             [(p.low, p.high) for p in function.parameters.values()], (-1, 2)
         ).T
         start = function.start
+        for i, *ends in self.trace.ranges:
+            low[i], high[i] = np.clip(ends, low[i], high[i])
         for reach in np.geomspace(0.1, 100, _POINTS // 2) if len(start) else ():
             step = reach * np.where(start, start, 1) * rng.uniform(-1, 1, len(start))
             yield from (np.clip(start + side * step, low, high) for side in (1, -1))
 
 
-def _interpreted(traced: Trace, values: Floats) -> Any:
-    inputs = np.concatenate([values, traced.constants])
-    return interpret(traced.program, traced.columns, inputs)[0]
-
-
 def check(plain: PlainWeight, values: Floats, compiled: Callable[[], Floats]) -> None:
     """Raise an ``UntraceableError`` unless both give the same weights."""
-    found = np.broadcast_to(compiled(), plain.size)
     try:
-        wrong = _mismatch(found, expected := plain(values))
+        wrong = _mismatch(found := compiled(), expected := plain(values))
         for shift in (1e-13, -1e-13) if wrong.any() else ():
             # Where the last digits of the parameters matter, two right answers differ.
             with np.errstate(all="ignore"):

@@ -1,0 +1,186 @@
+"""Likelihoods with a term for every MC event, and for every bin of a histogram."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from finitemc._messages import warn
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.cost.channel import Channel
+from finitemc.cost.form import Form
+from finitemc.model.component import Source
+from finitemc.model.wrapper import product
+
+
+def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]]:
+    """Per sample, the bins with a term that is not positive, and its mean."""
+    samples, size = channel.samples, channel.grid.size
+    for source, index in zip(samples.sources, samples.indices, strict=True):
+        if (events := source.events(x[index])) is None:
+            bins, (sumw, sumw2) = np.arange(size), source.evaluate(x[index])[0]
+            wrong = (sumw < 0) | ((sumw == 0) & (sumw2 > 0))
+        else:
+            bins, sumw = (
+                events.bins,
+                events.weights[0] * events.share_rows[0] * events.times,
+            )
+            wrong = sumw < 0
+        bad, means = np.zeros(size, bool), np.zeros(size)
+        bad[bins[wrong]], means[bins[wrong]] = True, sumw[wrong]
+        yield source.name, bad, means
+
+
+class EventForm(Form):
+    """No term may be negative."""
+
+    def kernel(
+        self,
+        counts: Floats,
+        offsets: Ints,
+        sumw: Floats,
+        weight: Floats,
+        slopes: Floats,
+    ) -> float:
+        """As ``kernels.convolution.convolve``."""
+        raise NotImplementedError
+
+    def refuse_large(self, counts: Floats, sizes: Ints) -> None:
+        """Refuse bins with these data and numbers of terms, if they would take too long."""
+
+    def checked(self, channel: Channel) -> Form:
+        for found in _negative(channel, channel.samples.start):
+            channel.refuse_negative(*found)
+        self.whole(channel).arranged(channel.samples.start, False)
+        return self
+
+    def warn_at(self, channel: Channel, x: Floats, where: str) -> None:
+        for name, bad, means in _negative(channel, x):
+            if (bad := bad & channel.active).any():
+                warn(
+                    f"At {where}, sample {name!r} has negative weights in "
+                    f"{channel.grid.list_bins(bad, means)}. {channel.title} does not exist there, and the "
+                    "cost is a wall. Limit the parameters, or use MeanBinnedNLL."
+                )
+
+    def whole(self, channel: Channel) -> "_Whole":
+        return _Whole(channel, self)
+
+
+class _Terms(NamedTuple):
+    """A source's terms: their means and weights, each followed by its derivatives."""
+
+    sumw: Floats
+    weight: Floats
+    #: ``None`` for one term in each bin.
+    offsets: Ints | None
+
+
+class _Layout(NamedTuple):
+    """The terms of the fitted bins in order, with their bins, and where each bin begins."""
+
+    order: Ints
+    bins: Ints
+    offsets: Ints
+    scale: Floats
+
+
+def _terms(source: Source, values: Floats, derivatives: bool) -> _Terms:
+    if (events := source.events(values, derivatives)) is not None:
+        counted = (
+            events.weights
+            if events.shares is None
+            else product(events.weights, events.shares)
+        )
+        return _Terms(counted * events.times, events.weights, events.offsets)
+    sumw, sumw2 = source.evaluate(values, derivatives).swapaxes(0, 1)
+    divisor = np.where(sumw[0] > 0, sumw[0], np.inf)
+    weight = sumw2 / divisor
+    weight[1:] -= weight[0] * sumw[1:] / divisor
+    return _Terms(sumw, weight, None)
+
+
+class _Whole:
+    def __init__(self, channel: Channel, form: EventForm) -> None:
+        self._model, self._form, self._counts = (
+            channel.model,
+            form,
+            channel.fitted_counts,
+        )
+        self._place, self._scale = (
+            np.full(channel.grid.size, -1),
+            channel.scale[channel.bins],
+        )
+        self._place[channel.bins] = np.arange(len(self._counts))
+        held = channel.held_variance
+        self._held = None if held is None else held[0, channel.bins].T
+        self._known: tuple[object, _Layout] | None = None
+
+    def arranged(self, x: Floats, derivatives: bool) -> tuple[list[_Terms], _Layout]:
+        """Each source's terms, and their order. That changes only if events move between bins."""
+        pairs = zip(self._model.sources, self._model.indices, strict=True)
+        terms = [_terms(source, x[index], derivatives) for source, index in pairs]
+        key, known = (
+            [None if t.offsets is None else t.offsets.tobytes() for t in terms],
+            self._known,
+        )
+        if known is None or known[0] != key:
+            bins = np.concatenate(
+                [
+                    np.repeat(
+                        self._place, 1 if t.offsets is None else np.diff(t.offsets)
+                    )
+                    for t in terms
+                ]
+            )
+            sizes = np.bincount(bins[bins >= 0], minlength=len(self._counts))
+            self._form.refuse_large(self._counts, sizes)
+            order = np.argsort(bins, kind="stable")[np.count_nonzero(bins < 0) :]
+            layout = _Layout(
+                order,
+                bins[order],
+                np.concatenate([[0], np.cumsum(sizes)]),
+                self._scale[bins[order]],
+            )
+            known = self._known = key, layout
+        return terms, known[1]
+
+    def _run(self, terms: list[_Terms], layout: _Layout, slopes: Floats) -> float:
+        sumw, weight = (
+            np.concatenate(column)[layout.order] * layout.scale
+            for column in zip(*((t.sumw[0], t.weight[0]) for t in terms), strict=True)
+        )
+        if self._held is None:
+            return self._form.kernel(self._counts, layout.offsets, sumw, weight, slopes)
+        # All terms of a bin get wider alike, until their variances add up to the held one.
+        bins, (fixed, share) = layout.bins, self._held
+        mean, own = (
+            np.bincount(bins, each, len(fixed)) for each in (sumw, sumw * weight)
+        )
+        held, own = fixed + share * mean**2, np.where(own > 0, own, np.inf)
+        ratio = (held / own)[bins]
+        value = self._form.kernel(
+            self._counts, layout.offsets, sumw, weight * ratio, slopes
+        )
+        if slopes.size:
+            by_ratio = (np.bincount(bins, slopes[1] * weight, len(fixed)) / own)[bins]
+            slopes[0] += by_ratio * ((2 * share * mean)[bins] - ratio * weight)
+            slopes[1] = ratio * (slopes[1] - by_ratio * sumw)
+        return value
+
+    def evaluate(self, x: Floats, derivatives: bool) -> Floats:
+        """−ln L, and on request its derivatives."""
+        terms, layout = self.arranged(x, derivatives)
+        slopes, by_x = np.zeros((2, len(layout.order) * derivatives)), np.zeros(len(x))
+        value = self._run(terms, layout, slopes)
+        if not derivatives:
+            return np.array([value])
+        splits = np.cumsum([each.sumw.shape[1] for each in terms])
+        unsorted = np.zeros((2, splits[-1]))
+        unsorted[:, layout.order] = slopes * layout.scale
+        parts = np.split(unsorted, splits[:-1], axis=1)
+        for index, (sumw, weight, _), part in zip(
+            self._model.indices, terms, parts, strict=True
+        ):
+            by_x[index] += sumw[1:] @ part[0] + weight[1:] @ part[1]
+        return np.append(value, by_x)
