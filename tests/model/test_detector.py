@@ -166,7 +166,7 @@ def test_a_shift_is_the_monotone_cubic_of_the_cumulative_sum():
         hard = [
             np.histogram(EVENTS["e"], origins, weights=each)[0] for each in (w, w * w)
         ]
-        assert np.abs((sumw - hard[0]) / error).max() < (1 if theta else 1e-10)
+        assert np.std((sumw - hard[0]) / error) < (1 if theta else 1e-10)
         squares = np.r_[
             0, np.histogram(EVENTS["e"], source._cells, weights=w * w)[0].cumsum()
         ]

@@ -12,7 +12,7 @@ import numpy as np
 
 from finitemc._typing import Floats
 from finitemc.kernels.calls import DONE, UNDEFINED, Call
-from finitemc.kernels.intrinsics import LANES, accumulate
+from finitemc.kernels.intrinsics import LANES, accumulate, prefetch
 from finitemc.kernels.jit import helper, inline, kernel
 from finitemc.kernels.structs import (
     Reals,
@@ -24,10 +24,10 @@ from finitemc.kernels.structs import (
     on_stack,
     run,
 )
-from finitemc.kernels.vectors import WIDTH, aligned, total
+from finitemc.kernels.vectors import WIDTH, aligned
 
 CHUNK = 752
-_MANY_COLUMNS = 8
+_MOST_CACHED, _STEP = 2**17, 128
 
 
 class Routine(Struct):
@@ -123,18 +123,27 @@ def weigh(chunk: Chunk, start: int) -> None:
     chunk.columns = events.table + start * events.columns
     if events.curves:
         run(events.multiply_curves, chunk)
-    if events.columns > _MANY_COLUMNS and not events.cancellation:
-        # The processor looks ahead along a few columns only, so fetch them all as one.
-        chunk.work[0] = total(chunk.columns, events.columns * CHUNK)
-    lanes = (chunk.size + LANES - 1) // LANES * LANES
-    run(
-        chunk.routine.address,
-        chunk.work,
-        lanes,
-        as_address(chunk.columns),
-        chunk.inputs,
-        as_address(chunk.local),
-    )
+    lanes, width = (chunk.size + LANES - 1) // LANES * LANES, events.columns
+    cached = events.offsets[events.bins] * width < _MOST_CACHED
+    step, ahead = CHUNK if cached else _STEP, as_address(chunk.columns + width * CHUNK)
+    for first in range(0, lanes, step):
+        # The next chunk arrives bit by bit, while this one is computed.
+        for line in range(
+            first * width // 8, 0 if cached else min(first + step, CHUNK) * width // 8
+        ):
+            prefetch(ahead + 64 * line)
+        columns, local = (
+            as_address(chunk.columns + first),
+            as_address(chunk.local + first),
+        )
+        run(
+            chunk.routine.address,
+            chunk.work + first,
+            min(lanes - first, step),
+            columns,
+            chunk.inputs,
+            local,
+        )
 
 
 @kernel

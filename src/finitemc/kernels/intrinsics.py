@@ -71,6 +71,18 @@ as_pointer = _instruction(
     types.voidptr(_integer), lambda ir, kind, x: ir.inttoptr(x, kind)
 )
 
+
+def _prefetch(ir: Any, nothing: Any, address: Any) -> Any:
+    pointer, number = llvm.IntType(8).as_pointer(), llvm.IntType(32)
+    kind = llvm.FunctionType(llvm.VoidType(), [pointer, number, number, number])
+    function = ir.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+    ir.call(function, [ir.inttoptr(address, pointer), number(0), number(2), number(1)])
+    return nothing(None)
+
+
+# prefetch(address) asks for a line in the second-level cache. Any address will do.
+prefetch = _instruction(types.void(_integer), _prefetch)
+
 #: How many elements a widened loop handles at once.
 LANES = 16
 
