@@ -24,6 +24,8 @@ BENCHMARKS = [
     "workspaces",
     "atlas",
     "telescope",
+    "neutrinos",
+    "datacard",
     "systematics",
     "release",
 ]
@@ -77,8 +79,8 @@ def package(session):
 
 @nox.session(default=False)
 def docs(session):
-    """Build the manual into docs/_build/html."""
-    session.install("-e", ".", *group("docs"))
+    """Run the manual's examples, and build it into docs/_build/html."""
+    session.install("-e", ".[plot,mcmc]", *group("docs"))
     session.run(
         "sphinx-build", "-W", "-q", "docs", "docs/_build/html", *session.posargs
     )
@@ -104,6 +106,7 @@ def studies(session):
         "calibration",
         "goodness",
         "limits",
+        "energy_scale",
     ]:
         session.run("python", f"studies/{name}.py")
 

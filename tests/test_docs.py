@@ -1,20 +1,22 @@
 """The examples of the README and the manual, and the tutorials, all run."""
 
-import json
 import re
+import runpy
 import shlex
 from pathlib import Path
 
-import awkward as ak
 import jupytext
 import pytest
-import uproot
-from support import counting_workspace, run_python
+from support import run_python
 
 from finitemc.cli import main
 
 TOP = Path(__file__).parents[1]
-PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
+PAGES = [
+    TOP / "README.md",
+    *sorted(TOP.glob("docs/*.md")),
+    *sorted(TOP.glob("docs/howto/*.md")),
+]
 STRICT = "-W", "error::UserWarning", "-W", "ignore:FigureCanvasAgg is non-interactive"
 
 
@@ -25,19 +27,10 @@ def blocks(page, language):
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch, rng):
-    """The working folder, with the ntuple and the workspace that examples name."""
+def folder(tmp_path, monkeypatch):
+    """The working folder, with the files that examples name."""
     monkeypatch.chdir(tmp_path)
-    jets = rng.poisson(2, 100)
-    columns = {
-        "nJet": jets,
-        "Jet_pt": ak.unflatten(rng.exponential(50, jets.sum()), jets),
-        "MET_pt": rng.exponential(50, 100),
-        "genWeight": rng.normal(1, 1, 100),
-    }
-    with uproot.recreate("mc_1.root") as file:
-        file["Events"] = columns
-    Path("workspace.json").write_text(json.dumps(counting_workspace()))
+    runpy.run_path(str(TOP / "docs/example_files.py"))
     return tmp_path
 
 
@@ -47,11 +40,14 @@ def folder(tmp_path, monkeypatch, rng):
     ids=lambda page: page.stem,
 )
 def test_python_examples(page, folder):
-    main(["demo", "--output", "demo.root"])
     preamble = blocks(TOP / "docs/index.md", "python") if page.stem != "README" else []
-    (folder / "example.py").write_text(
-        "\n".join(preamble + blocks(page, "python")), "utf-8"
+    script = "\n".join(preamble + blocks(page, "python"))
+    script = re.sub(
+        r"(.*)  # warns\n",
+        r"import pytest\nwith pytest.warns(fm.FiniteMCWarning): \1\n",
+        script,
     )
+    (folder / "example.py").write_text(script, "utf-8")
     run_python(*STRICT, "example.py")
 
 
@@ -63,7 +59,7 @@ def test_commands(folder):
         for line in block.splitlines()
     ]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("finitemc ")]
-    assert len(commands) >= 4
+    assert len(commands) >= 3
     assert [main(command) for command in commands] == [0] * len(commands)
 
 

@@ -51,7 +51,7 @@ signal = fm.Template(
 
 # %% [markdown]
 # Channels add up, and share parameters by name. `constrained` gives each systematic one
-# Gaussian. We choose a lite form, since it is unbiased on the Asimov data that asymptotic
+# Gaussian. We choose `ConwayChi2`, since it is unbiased on the Asimov data that asymptotic
 # limits rest on.
 
 # %%

@@ -35,6 +35,7 @@ from finitemc.io.events import read_events
 from finitemc.io.fill import fill_hist
 from finitemc.io.histfactory.workspace import from_pyhf
 from finitemc.io.histograms import read_hist, read_hists
+from finitemc.io.saving import load, save
 from finitemc.model.external import external
 from finitemc.model.functions import Analytic, Computed
 from finitemc.model.reweighted import Reweighted
@@ -44,7 +45,7 @@ from finitemc.model.splines import spline
 from finitemc.model.systematics import LogNormal, Morph
 from finitemc.model.template import Template
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Analytic",
@@ -79,6 +80,7 @@ __all__ = [
     "goodness_of_fit",
     "impacts",
     "likelihoods",
+    "load",
     "merge_bins",
     "minima",
     "paper",
@@ -92,6 +94,7 @@ __all__ = [
     "read_hist",
     "read_hists",
     "sample",
+    "save",
     "significance",
     "spline",
     "toys",

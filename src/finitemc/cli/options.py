@@ -19,7 +19,9 @@ def parser() -> argparse.ArgumentParser:
     def analysis(
         name: str, function: Any, text: str, plot: str = "", choose: bool = True
     ) -> Any:
-        command = commands.add_parser(name, help=text, description=text.capitalize())
+        command = commands.add_parser(
+            name, help=text, description=text[0].upper() + text[1:]
+        )
         command.set_defaults(command=function, plot=None)
         _add_inputs(command.add_argument_group("the analysis").add_argument)
         add = command.add_argument

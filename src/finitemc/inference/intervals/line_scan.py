@@ -15,6 +15,7 @@ from finitemc.inference.estimates import (
     ONE_SIGMA,
     End,
     Interval,
+    checked_level,
     checked_levels,
     wilks_threshold,
 )
@@ -40,7 +41,8 @@ class LineScan(Scan):
         thresholds are known on the grid only, and are interpolated. It warns if an end is
         open or failed, or if the region is in several pieces; see `Interval`.
         """
-        if self._calibration is None:
+        self._asked.add(checked_level(cl))
+        if not self._toys:
             result = self._from_wilks(wilks_threshold(cl, 1))
         else:
             result = self._from_toys(cl)
@@ -64,7 +66,7 @@ class LineScan(Scan):
                     f"below in {bins}. The end depends on how that is treated; merge these bins."
                 )
             elif kind == "open":
-                cause = "within the grid; widen it" if self._calibration else "at all"
+                cause = "within the grid; widen it" if self._toys else "at all"
                 warn(
                     f"The {side} end of the {subject} is open: the profile does not reach "
                     f"its threshold {cause}."
@@ -150,9 +152,7 @@ class LineScan(Scan):
             elif math.isinf(levels[a]):
                 found = fits[b].x
             else:
-                found = crossing(
-                    self._problem, fits[a], fits[b], [index], (levels[a], levels[b])
-                )
+                found = self._crossing(fits[a], fits[b], (levels[a], levels[b]))
             bounds.append(
                 (math.nan, "failed") if found is None else (found[index], "crossing")
             )
@@ -160,8 +160,13 @@ class LineScan(Scan):
             bounds.append(self._outer_end(fits[-1], 1, failed[1]))
         return Interval._of(bounds)
 
+    def _crossing(
+        self, inside: Minimum, outside: Minimum, levels: tuple[float, float]
+    ) -> Floats | None:
+        return crossing(self._problem, inside, outside, self._axes, levels)
+
     def _outer_end(self, fit: Minimum, side: int, failed: bool) -> tuple[float, End]:
-        limit = self._problem.box[side, self._axes[0]]
+        limit = self._limits[side, 0]
         if fit.x[self._axes[0]] == limit:
             return limit, "limit"
         return (math.nan, "failed") if failed else ((2 * side - 1) * math.inf, "open")
@@ -174,7 +179,7 @@ class LineScan(Scan):
             middle = (near + far) / 2
             if middle not in self._refined:
                 fit = self._problem.minimize(inside.x, {index: middle})
-                if not fit.valid or self._calibration is None:
+                if not fit.valid:
                     return None
                 self._refined[middle] = fit, self._calibration.run([self._case(fit)])[0]
             fit, toys = self._refined[middle]

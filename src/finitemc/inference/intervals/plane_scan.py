@@ -9,6 +9,7 @@ from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.inference.estimates import ONE_SIGMA, checked_levels
 from finitemc.inference.intervals.scan import Scan
+from finitemc.solver.result import Minimum
 from finitemc.solver.walk import crossing
 
 
@@ -30,6 +31,7 @@ class PlaneScan(Scan):
         import contourpy
 
         threshold = self.threshold(cl)
+        self._asked.add(float(cl))
         # The root of a parabola is a cone, which linear interpolation follows well.
         height = np.sqrt(self.delta.clip(0, 1e12)) - np.sqrt(threshold.clip(0, 1e6))
         # Lines in units of grid steps tell exactly which cell edge each point is on.
@@ -55,11 +57,9 @@ class PlaneScan(Scan):
 
     def _is_cut(self, inside: Any) -> bool:
         unknown = np.pad(~self.valid, 1)
-        for dimension, (index, grid) in enumerate(
-            zip(self._axes, self.grid, strict=True)
-        ):
+        for dimension, grid in enumerate(self.grid):
             for side in (0, 1):
-                if grid[-side] != self._problem.box[side, index]:
+                if grid[-side] != self._limits[side, dimension]:
                     unknown.swapaxes(0, dimension)[-side] = True
         beside = (
             unknown[:-2, 1:-1]
@@ -69,18 +69,21 @@ class PlaneScan(Scan):
         )
         return bool((inside & beside).any())
 
+    def _crossing(
+        self, inside: Minimum, outside: Minimum, levels: tuple[float, float]
+    ) -> Floats | None:
+        return crossing(self._problem, inside, outside, self._axes, levels, 1e-3)
+
     def _place(self, steps: Floats, level: float) -> Floats:
         """A contour's point in parameters, from its position in grid steps."""
-        if self._calibration is None:
+        if not self._toys:
             ends = (np.floor(steps + 1e-9), np.ceil(steps - 1e-9))
             places = (int(i) * len(self.grid[1]) + int(j) for i, j in ends)
             inside, outside = sorted(
                 (self._fits[p] for p in places), key=lambda f: f.value
             )
             if inside.value <= level < outside.value:
-                found = crossing(
-                    self._problem, inside, outside, self._axes, (level, level), 1e-3
-                )
+                found = self._crossing(inside, outside, (level, level))
                 if found is not None:
                     return found[list(self._axes)]
         pairs = zip(steps, self.grid, strict=True)

@@ -9,6 +9,7 @@ import hist
 import numpy as np
 
 from finitemc._messages import listing, warn
+from finitemc._reports import Report, Table
 from finitemc._typing import Bools, Floats
 from finitemc.inference.coverage.calibration import (
     Calibration,
@@ -16,13 +17,14 @@ from finitemc.inference.coverage.calibration import (
     LikelihoodRatio,
 )
 from finitemc.inference.estimates import checked_level, wilks_threshold
+from finitemc.model.parameters import describe
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
 from finitemc.solver.survey import Survey
 from finitemc.solver.walk import settle
 
 
-class Scan:
+class Scan(Report):
     """A profile likelihood on a grid.
 
     Attributes
@@ -47,18 +49,11 @@ class Scan:
         grids: Sequence[Floats],
         fits: Sequence[Minimum],
     ) -> None:
-        self._problem, self._axes, self._grids, self._fits = problem, axes, grids, fits
-        self._landscape, self._best = landscape, settle(problem, landscape.best, fits)
-        self._calibration: Calibration | None = None
-        self._toys: dict[int, Distribution] = {}
-        self.parameters = tuple(problem.names[i] for i in axes)
-        shape = tuple(map(len, grids))
-        self.valid: Bools = np.array([fit.valid for fit in fits]).reshape(shape)
-        self._costs = np.where(
-            self.valid, np.reshape([f.value for f in fits], shape), np.nan
+        self._problem = problem
+        self._hold(
+            problem.names, problem.box[:, list(axes)], landscape, axes, grids, fits
         )
-        columns = np.array([fit.x for fit in fits]).T.reshape(-1, *shape)
-        self.values = dict(zip(problem.names, columns, strict=True))
+        self._best = settle(problem, landscape.best, fits)
         if failed := [fit for fit in fits if not fit.valid]:
             places = (", ".join(f"{fit.x[i]:.5g}" for i in axes) for fit in failed[:8])
             warn(
@@ -68,6 +63,30 @@ class Scan:
                 "flagged in scan.valid, and enter no interval or contour."
             )
 
+    def _hold(
+        self,
+        names: Sequence[str],
+        limits: Floats,
+        landscape: Survey,
+        axes: Sequence[int],
+        grids: Sequence[Floats],
+        fits: Sequence[Minimum],
+    ) -> None:
+        """All that needs no model."""
+        self._limits, self._axes, self._grids, self._fits = limits, axes, grids, fits
+        self._landscape, self._best = landscape, landscape.best
+        self._toys: dict[int, Distribution] = {}
+        #: The levels of the intervals or contours so far.
+        self._asked: set[float] = set()
+        self.parameters = tuple(names[i] for i in axes)
+        shape = tuple(map(len, grids))
+        self.valid: Bools = np.array([fit.valid for fit in fits]).reshape(shape)
+        self._costs = np.where(
+            self.valid, np.reshape([f.value for f in fits], shape), np.nan
+        )
+        columns = np.array([fit.x for fit in fits]).T.reshape(-1, *shape)
+        self.values = dict(zip(names, columns, strict=True))
+
     @property
     def delta(self) -> Floats:
         """−2Δln L at each point."""
@@ -76,7 +95,7 @@ class Scan:
     @property
     def best(self) -> dict[str, float]:
         """The parameters at the lowest minimum found."""
-        return dict(zip(self._problem.names, self._best.x.tolist(), strict=True))
+        return dict(zip(self.values, self._best.x.tolist(), strict=True))
 
     def _warn_of_rivals(self, cl: float) -> None:
         """Tell of minima outside the grid that may belong to the region."""
@@ -97,7 +116,7 @@ class Scan:
                 warn(
                     f"The {cl:.1%} region lacks another minimum, only "
                     f"{rival.value - self._best.value:.3g} higher in −2 ln L, at "
-                    f"{self._problem.describe(rival.x)}. Scan a grid that reaches it."
+                    f"{describe(self.values, rival.x)}. Scan a grid that reaches it."
                 )
 
     def _case(self, fit: Minimum) -> tuple[Floats, LikelihoodRatio]:
@@ -112,7 +131,7 @@ class Scan:
     def threshold(self, cl: float) -> Floats:
         """At each point, the largest ``delta`` that lies in the region of level ``cl``."""
         cl = checked_level(cl)
-        if self._calibration is None:
+        if not self._toys:
             return np.full(self.valid.shape, wilks_threshold(cl, len(self._axes)))
         result = np.full(self.valid.shape, math.nan)
         for place, distribution in self._toys.items():
@@ -127,7 +146,7 @@ class Scan:
 
     def threshold_error(self, cl: float) -> Floats:
         """The uncertainty of ``threshold`` from the number of toys; zero without toys."""
-        if self._calibration is None:
+        if not self._toys:
             return np.zeros(self.valid.shape)
         low, high = map(self.threshold, self._neighbouring_levels(cl))
         with np.errstate(invalid="ignore"):
@@ -141,11 +160,20 @@ class Scan:
         ]
         return hist.Hist(*axes, data=self.delta, label="-2 delta ln L")
 
-    def __repr__(self) -> str:
-        return (
-            f"<scan in {listing(self.parameters)}: {self.valid.size} points, "
-            f"{np.count_nonzero(~self.valid)} failed>"
+    def _parts(self) -> list[str | Table]:
+        rows = [
+            [name, f"{self.best[name]:.5g}", f"{grid[0]:.5g} to {grid[-1]:.5g}"]
+            for name, grid in zip(self.parameters, self._grids, strict=True)
+        ]
+        toys = (
+            f", with {min(len(each.values) for each in self._toys.values()):,} toys each"
+            if self._toys
+            else ""
         )
+        return [
+            f"A scan of {self.valid.size:,} points{toys}, {np.count_nonzero(~self.valid)} failed",
+            Table(["", "best", "grid"], rows),
+        ]
 
 
 def cell_edges(grid: Floats) -> Floats:

@@ -1,0 +1,38 @@
+"""Loading and fitting the largest public datacard, beside reading its histograms with uproot."""
+
+import os
+import warnings
+from pathlib import Path
+
+import uproot
+from measure import duration, report, seconds
+
+import finitemc as fm
+
+
+def read(card):
+    lines = [line.split() for line in card.read_text().splitlines()]
+    for name in {words[3] for words in lines if words[:1] == ["shapes"]} - {"FAKE"}:
+        with uproot.open(card.parent / name) as file:
+            for _, histogram in file.iteritems(filter_classname="TH1*"):
+                histogram.values(), histogram.variances()
+
+
+def row(card, mass):
+    ours, theirs = seconds(
+        lambda: fm.fit(fm.from_datacard(card, "native", mass)),
+        lambda: read(card),
+        rounds=3,
+    )
+    return [card.name, duration(ours), duration(theirs), f"{ours / theirs:.1f}"]
+
+
+if __name__ == "__main__":
+    if "FINITEMC_TEST_DATA" not in os.environ:
+        print("Skipped: set FINITEMC_TEST_DATA to the folder that holds combine/.")
+        raise SystemExit
+    warnings.simplefilter("ignore", fm.FiniteMCWarning)
+    largest = Path(os.environ["FINITEMC_TEST_DATA"], "combine/cards/comb_hww.txt")
+    report(
+        "A datacard", ["card", "load and fit", "uproot", "ratio"], [row(largest, 130)]
+    )
