@@ -17,27 +17,29 @@ from measure import duration, one_thread, ratio, report, seconds
 import finitemc as fm
 
 POI = "mu_SIG"
-#: The file, its patch, the targets, and how many toys nextstat runs.
+ALL = "load", "fit", "limit", "toy"
+#: The file, its patch, the tasks, and how many toys nextstat runs.
 CASES = {
-    "stau": ("stau.json", None, {"load": 0.2, "fit": 3, "limit": 50, "toy": 20}, 20),
+    "stau": ("stau.json", None, ALL, 20),
     "sbottom C": (
         "sbottom/RegionC/BkgOnly.json",
         "sbottom/RegionC/patch.sbottom_1600_850_60.json",
-        {"fit": 3, "limit": 50, "toy": 20},
+        ALL[1:],
         20,
     ),
-    "displaced": ("displaced.json", None, {"limit": 1, "toy": 1}, 2000),
+    "displaced": ("displaced.json", None, ALL[1:], 2000),
+    "compressed": ("compressed.json", None, ["fit"], 0),
+    "three leptons": ("three_leptons.json", None, ["fit"], 0),
 }
 
 
-def compare(title, text, targets, their_toys):
+def compare(title, text, wanted, their_toys):
     def load():
-        return fm.from_pyhf(json.loads(text), fm.ConwayChi2)
+        return fm.from_pyhf(json.loads(text), "native")
 
     cost, model = load(), nextstat.from_pyhf(text)
     m, result, index = fm.fit(cost), nextstat.fit(model), model.poi_index()
-    # ConwayChi2 lets the MC's variance follow the parameters, so the two agree only nearly.
-    assert abs(m.values[POI] - result.parameters[index]) < 0.1 * m.errors[POI]
+    assert abs(m.values[POI] - result.parameters[index]) < 0.02 * m.errors[POI]
     # nextstat looks for a limit beyond the workspace's bounds too.
     limits, wide = {}, fm.fit(cost)
     wide.limits[POI] = 0, 100
@@ -61,8 +63,8 @@ def compare(title, text, targets, their_toys):
             lambda: nextstat.fit_toys(model, result.parameters, n_toys=their_toys),
         ),
     }
-    for task, calls in tasks.items():
-        fast, slow = seconds(*calls, rounds=3 if title != "displaced" else 7)
+    for task in wanted:
+        fast, slow = seconds(*tasks[task], rounds=2 if title != "displaced" else 7)
         if task == "toy":
             fast, slow = fast / our_toys, slow / their_toys
         yield [
@@ -70,9 +72,10 @@ def compare(title, text, targets, their_toys):
             task,
             duration(fast),
             duration(slow),
-            ratio(slow / fast, targets.get(task)),
+            ratio(slow / fast),
         ]
-    np.testing.assert_allclose(limits["ours"], limits["theirs"], rtol=0.1)
+    if limits:
+        np.testing.assert_allclose(limits["ours"], limits["theirs"], rtol=0.02)
 
 
 def rows(folder):
@@ -93,7 +96,7 @@ if __name__ == "__main__":
     nextstat.set_threads(1)
     with one_thread():
         report(
-            "ConwayChi2 beside nextstat",
+            "pyhf's own likelihood beside nextstat",
             ["workspace", "task", "finitemc", "nextstat", "speed-up"],
             rows(Path(os.environ["FINITEMC_TEST_DATA"], "atlas")),
         )

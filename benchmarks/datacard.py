@@ -1,4 +1,4 @@
-"""Loading and fitting the largest public datacard, beside reading its histograms with uproot."""
+"""Loading and fitting the largest public datacards, beside reading their histograms with uproot."""
 
 import os
 import warnings
@@ -32,7 +32,10 @@ if __name__ == "__main__":
         print("Skipped: set FINITEMC_TEST_DATA to the folder that holds combine/.")
         raise SystemExit
     warnings.simplefilter("ignore", fm.FiniteMCWarning)
-    largest = Path(os.environ["FINITEMC_TEST_DATA"], "combine/cards/comb_hww.txt")
+    folder = Path(os.environ["FINITEMC_TEST_DATA"], "combine/cards")
+    cards = {"comb_hww.txt": 130, "template-analysis_shapeInterp.txt": 200}
     report(
-        "A datacard", ["card", "load and fit", "uproot", "ratio"], [row(largest, 130)]
+        "Datacards",
+        ["card", "load and fit", "uproot", "ratio"],
+        (row(folder / name, mass) for name, mass in cards.items()),
     )

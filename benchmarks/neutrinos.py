@@ -93,17 +93,19 @@ def splines(count=50):
     # JAX gets the least that it could read for each spline, in the order that suits it.
     basis = jnp.asarray(CubicSpline(knots, np.eye(5)).c)
 
-    def jax_weight(dials, w, response):
+    def jax_weight(dials, w, *response):
         piece = (jnp.searchsorted(knots, dials, "right") - 1).clip(0, 3)
         t, c = (dials - jnp.asarray(knots)[piece])[:, None], basis[:, piece]
         mixture = ((c[0] * t + c[1]) * t + c[2]) * t + c[3]
-        return w * jnp.prod(jnp.sum(mixture[..., None] * response, axis=1), axis=0)
+        for own, values in zip(mixture, response, strict=True):
+            w = w * (own @ values)
+        return w
 
     peer = in_jax(
         jax_weight,
         events,
         events["w"],
-        events.pop("response").transpose(1, 2, 0).copy(),
+        *events.pop("response").transpose(1, 2, 0),
     )
     value, _, both, theirs = timed(cost, peer, 3)
     yield [

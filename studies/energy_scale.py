@@ -64,7 +64,7 @@ def pull(name, seed):
     ] if m.valid else np.nan, m.errors["scale"]
 
 
-def main(experiments="500"):
+def main(experiments="2000"):
     rows, good = [], True
     with pool() as workers:
         for name in SETUPS:

@@ -203,3 +203,11 @@ def test_both_intervals_where_the_mc_misleads(command, capsys):
     out, err = capsys.readouterr()
     assert f"({ours[0]:.6g}, {ours[1]:.6g})" in out
     assert "fm.debias" in err
+
+
+def test_a_files_bound_does_not_cap_a_best_fit(tmp_path, capsys):
+    workspace = counting_workspace()
+    workspace["observations"][0]["data"] = [400]
+    (tmp_path / "w.json").write_text(json.dumps(workspace))
+    found = as_json(["fit", str(tmp_path / "w.json"), "--likelihood", "native"], capsys)
+    assert found["parameters"]["mu"]["value"] == pytest.approx(30, rel=1e-4)

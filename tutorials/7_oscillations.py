@@ -138,7 +138,7 @@ model = fm.Scaled(
     sample,
     lambda efficiency=1.0, ice=0.0: 1 + (efficiency - 1) * by_efficiency + ice * by_ice,
 )
-sample
+print(sample)
 
 # %% [markdown]
 # ## Priors

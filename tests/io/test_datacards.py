@@ -406,3 +406,44 @@ def test_slips_in_the_header_and_names_that_do_nothing(written):
             written(counting_card().replace(old, new))
     with warns("nothing depends on the flatParam 'kk'"):
         written(counting_card() + "kk flatParam")
+
+
+def shape_card(tmp_path, lines, **histograms):
+    with uproot.recreate(tmp_path / "f.root") as file:
+        file.update({name: weighted(*each) for name, each in histograms.items()})
+    head = "shapes * * f.root $PROCESS $PROCESS_$SYSTEMATIC\nbin a\nobservation -1\n"
+    return head + "bin a a\nprocess s b\nprocess 0 1\nrate -1 -1\n" + lines
+
+
+@pytest.mark.parametrize(("count", "variance"), [(2, 1.5), (30, 400)])
+def test_a_nuisance_lifts_a_bin_without_a_yield(written, tmp_path, count, variance):
+    data = [22, count]
+    card = shape_card(
+        tmp_path,
+        "a autoMCStats 0",
+        data_obs=(data, data),
+        s=([0, 4], 0),
+        b=([22, 0], [1, variance]),
+    )
+    rate = -variance / 2 + (variance**2 / 4 + count * variance) ** 0.5
+    expected = 2 * (rate - count + count * np.log(count / rate)) + rate**2 / variance
+    cost = written(card)
+    assert cost(0.0) - cost(count / 4) == pytest.approx(expected, rel=1e-9)
+    assert cost.grad(0.0) == pytest.approx(cost.grad(1e-9), rel=1e-6)
+
+
+def test_lines_that_would_do_nothing(written, tmp_path):
+    histograms = dict.fromkeys(["data_obs", "s", "b", "b_jDown"], ([5, 7], [5, 7]))
+    with warns("never used.*'bb'"):
+        written("shapes bb a f.root s\n" + shape_card(tmp_path, "", **histograms))
+    with pytest.raises((KeyError, ValueError), match="b_jUp"):
+        written(shape_card(tmp_path, "j shape? - 1", **histograms))
+
+
+@pytest.mark.filterwarnings("ignore::finitemc.FiniteMCWarning")
+def test_interference_with_an_infinite_slope_at_zero(written):
+    card = "bin a\nobservation 26\nbin a a\nprocess s b\nprocess 0 1\nrate 5 20\nf rateParam a b (1-0.1*sqrt(@0)) r"
+    expected = (2 * (20 - 26 + 26 * np.log(26 / 20))) ** 0.5
+    m = fm.fit(written(card))
+    assert fm.significance(m, "r") == pytest.approx(expected, rel=1e-4)
+    assert 2 < fm.upper_limit(m, "r").observed < 6

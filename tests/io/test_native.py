@@ -281,3 +281,41 @@ def test_patches(tmp_path):
             fm.from_pyhf(spec, patch=given)
     with pytest.raises(ValueError, match="digest of another workspace"):
         fm.from_pyhf(counting_workspace(), patch=(patchset, "light"))
+
+
+def two_bins(background, modifiers, data):
+    spec = counting_workspace()
+    signal, other = spec["channels"][0]["samples"]
+    signal["data"], other["data"], other["modifiers"] = [1, 4], background, modifiers
+    spec["observations"][0]["data"] = data
+    return spec
+
+
+def test_a_factor_lifts_a_negative_total():
+    spec = two_bins(
+        [20, 6],
+        [{"name": "ss", "type": "shapesys", "data": [50**0.5, 12**0.5]}],
+        [22, 11],
+    )
+    spec["measurements"][0]["config"]["parameters"] = [
+        {"name": "mu", "bounds": [[-5, 10]]}
+    ]
+    cost = fm.from_pyhf(spec, "native")
+    m = fm.fit(cost)
+    assert cost(-1.6) - m.fval == pytest.approx(4.278, abs=1e-3)  # by pyhf
+    with warns("driven to zero or below"):
+        assert fm.profile(m, "mu").interval(0.99)[0] == pytest.approx(-2.50, abs=0.01)
+
+
+def test_mc_statistics_include_factors_that_are_parameters():
+    errors = [
+        {"name": kind, "type": kind, "data": [3.0, 2.0]}
+        for kind in ("shapesys", "staterror")
+    ]
+    found = [
+        fm.impacts(
+            fm.fit(fm.from_pyhf(two_bins([40, 12], errors, [44, 24]), kind)), "mu"
+        )
+        for kind in ("native", fm.ConwayChi2)
+    ]
+    assert found[0].mc_statistics == pytest.approx(found[1].mc_statistics, rel=0.03)

@@ -114,8 +114,10 @@ def test_intervals_and_contours_of_a_loaded_scan(live, again):
     assert calibrated.interval(0.8) == pytest.approx(
         live["calibrated"].interval(0.8), abs=1e-3
     )
-    np.testing.assert_allclose(
-        plane.contour(0.8)[0], live["plane"].contour(0.8)[0], atol=0.01
+    between = plane.contour(0.8)[0] - live["plane"].contour(0.8)[0]
+    assert (np.abs(between) < [np.diff(each)[0] / 2 for each in plane.grid]).all()
+    np.testing.assert_array_equal(
+        plane.contour(0.95)[0], live["plane"].contour(0.95)[0]
     )
     with pytest.raises(ValueError, match="does not reach this level"):
         line.interval(1 - 1e-9)

@@ -322,3 +322,77 @@ def test_chirkin_of_templates_is_barlow_beeston():
     ours, theirs = (kind(DATA, model) for kind in (fm.ChirkinNLL, fm.BarlowBeestonNLL))
     for x in ([1.0, 2.0], [1e-3, 30.0], [0.0, 1.0]):
         assert ours(*x) == pytest.approx(theirs(*x), rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("edges", "draw"),
+    [
+        ([1.2, 2, 3, 100], lambda rng: rng.random(10**6) ** (-1 / 1.7)),
+        ([1.2, 10, 100, np.inf], lambda rng: rng.random(10**6) ** (-1 / 1.7)),
+        (
+            [-np.inf, 1.5, 2, 3],
+            lambda rng: np.r_[rng.random(10**5) ** (-1 / 1.7), 1e30, -1e30],
+        ),
+        ([0, 2, 4, 8], lambda rng: rng.normal(2.2, 0.1, 10**6)),
+    ],
+)
+def test_a_shift_with_bins_far_wider_than_the_spectrum(edges, draw):
+    x = draw(np.random.default_rng(0))
+    events = fm.Reweighted(
+        {"e": x}, lambda: 1.0, "e", systematics={"es": fm.Shift("e", relative=0.03)}
+    )
+    cost = fm.EffectiveBinnedNLL((np.zeros(3), np.array(edges)), events)
+    for theta in (-2, -1, 0, 0.3, 1):
+        hard = np.histogram(x * (1 + 0.03 * theta), edges)[0]
+        moved = np.abs(hard - np.histogram(x, edges)[0])
+        assert (
+            np.abs(cost.prediction([theta])[0] - hard) <= 0.02 * moved + hard**0.5
+        ).all()
+
+
+def test_debiasing_a_shift_that_only_its_prior_measures():
+    rng = np.random.default_rng(0)
+    events = {"e": rng.uniform(0, 6, 3000), "w": np.full(3000, 0.3)}
+    moved = fm.Reweighted(
+        events,
+        lambda w, *, a=1.0: a * w,
+        "e",
+        systematics={"es": fm.Shift("e", relative=0.03)},
+    )
+    found = fm.debias(
+        fm.fit(
+            fm.constrained(fm.EffectiveBinnedNLL((rng.poisson(75, 8), EDGES), moved))
+        )
+    )
+    assert found.errors["es"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "kind", [fm.ConvolutionNLL, fm.ChirkinNLL, fm.BarlowBeestonNLL]
+)
+def test_a_variance_without_a_yield_is_not_dropped(kind):
+    events = fm.Reweighted({"e": [0.5, 0.6]}, lambda *, a=1.0: a, "e")
+    with pytest.raises(ValueError, match="variance without a yield"):
+        kind(
+            ([3, 0], [0, 1, 2]),
+            fm.Scaled(events, lambda: 1.0, lambda: np.array([0, 25.0])),
+        )
+
+
+def test_an_external_with_noise_gives_no_tiny_error():
+    def survival(dm2):
+        return 1 - 0.3 * np.sin(1.267 * dm2 * np.linspace(100, 1500, 6)) ** 2
+
+    noisy = fm.external(
+        lambda dm2: survival(dm2) + 1e-5 * np.sin(dm2 * 1e11 + np.arange(6))
+    )
+    flux = fm.Template(np.full(6, 9000), 1.0, variance="zero")
+    factors = lambda dm2=2.4e-3: survival(dm2), lambda dm2=2.4e-3: noisy(dm2)
+    fits = [
+        fm.fit(fm.PoissonBinnedNLL(9000 * survival(2.5e-3), fm.Scaled(flux, each)))
+        for each in factors
+    ]
+    assert fits[1].values[0] == pytest.approx(
+        fits[0].values[0], abs=0.1 * fits[0].errors[0]
+    )
+    assert fits[1].errors[0] == pytest.approx(fits[0].errors[0], rel=0.1)

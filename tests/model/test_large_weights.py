@@ -102,6 +102,10 @@ PIECES = {
         [c["kind"] == 0, c["kind"] == 1], [a, v[0]], 1.0
     ),
     "nodes": lambda c, v, a: np.interp(c["x"], NODES, np.concatenate([[1.0], v])),
+    "curve through parameters": lambda c, v, a: fm.spline(
+        NODES, np.append(v, a), c["x"]
+    ),
+    "choose": lambda c, v, a: np.choose(c["kind"], [a, 1.0, v[0]]),
     "polynomial": lambda c, v, a: np.polyval(v, c["x"]),
     "outer": lambda c, v, a: np.outer(v, v + a).T[c["kind"], c["cell"] % 3],
     "ratio": lambda c, v, a: (1 + a * c["x"] ** 2) / v[0] / (2 + c["x"]),

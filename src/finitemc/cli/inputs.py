@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from iminuit import Minuit
 
 import finitemc as fm
-from finitemc._messages import nearest
+from finitemc._messages import collecting, nearest, warn
 from finitemc.io import root
 from finitemc.solver.problem import Problem
 
@@ -82,7 +82,20 @@ def fitted(
         m.limits[poi], m.fixed[poi] = options.range, False
     for text in options.fix:
         _hold(m, text, names, getattr(cost, "groups", {}), poi)
-    m = fm.fit(m)
+    with collecting() as messages:
+        m = fm.fit(m)
+    if (
+        poi
+        and not (options.range or m.fixed[poi])
+        and m.limits[poi][1] - m.values[poi] < 0.01 * m.errors[poi]
+    ):
+        messages = [
+            f"The best fit of {poi!r} lies beyond the file's bound of {m.limits[poi][1]:g}, so that is lifted. --range sets one."
+        ]
+        m.limits[poi] = m.limits[poi][0], math.inf
+        m = fm.fit(m)
+    for message in messages:
+        warn(message)
     if needs_poi and not m.valid:
         raise NotConvergedError
     return Analysis(cost, m, poi)

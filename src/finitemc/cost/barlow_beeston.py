@@ -98,7 +98,7 @@ class _BarlowBeestonForm(Form):
                 warn(
                     f"At {where}, sample {name!r} is negative in "
                     f"{channel.grid.list_bins(bad, sumw)}. BarlowBeestonNLL has no nuisance "
-                    "for what is negative, and takes it as exact. A lite form keeps its variance."
+                    "for what is negative, and takes it as exact. ConwayChi2 keeps its variance."
                 )
 
     def encoded_rows(self, rows: Floats) -> Floats:

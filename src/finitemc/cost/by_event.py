@@ -15,19 +15,16 @@ from finitemc.model.wrapper import product
 
 def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]]:
     """Per sample, the bins with a term that is not positive, and its mean."""
-    samples, size = channel.samples, channel.grid.size
+    samples = channel.samples
     for source, index in zip(samples.sources, samples.indices, strict=True):
-        if (events := source.events(x[index])) is None:
-            bins, (sumw, sumw2) = np.arange(size), source.evaluate(x[index])[0]
-            wrong = (sumw < 0) | ((sumw == 0) & (sumw2 > 0))
-        else:
+        means, sumw2 = source.evaluate(x[index])[0].copy()
+        bad = (means < 0) | ((means == 0) & (sumw2 > 0))
+        if (events := source.events(x[index])) is not None:
             bins, sumw = (
                 events.bins,
                 events.weights[0] * events.share_rows[0] * events.times,
             )
-            wrong = sumw < 0
-        bad, means = np.zeros(size, bool), np.zeros(size)
-        bad[bins[wrong]], means[bins[wrong]] = True, sumw[wrong]
+            bad[bins[sumw < 0]], means[bins[sumw < 0]] = True, sumw[sumw < 0]
         yield source.name, bad, means
 
 

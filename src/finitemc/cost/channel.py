@@ -238,10 +238,14 @@ class Channel:
             idle &= ~source.yielding
         return idle
 
-    def warn_of_walls(self, x: Floats, where: str) -> None:
-        """Warn if the cost at ``x`` is a wall, and no longer the likelihood."""
+    def warn_of_walls(self, x: Floats, where: str, lifted: Bools | None = None) -> None:
+        """Warn if the cost at ``x`` is a wall. The likelihood's own nuisances may have ``lifted`` fitted bins off it."""
         sumw, sumw2 = self.moments(x)
         counted = self.active & ~self._idle(sumw)
+        if lifted is not None:
+            counted[self.bins] &= ~lifted
+        elif self.form.has_auxiliary_data:
+            counted &= sumw2 == 0
         checks.warn_not_positive(self.grid, self.counts, sumw, sumw2, counted, where)
 
     def warn_of_escape(self, x: Floats, where: str) -> None:
@@ -268,6 +272,6 @@ class Channel:
         if bad.any():
             raise NegativeWeightsError(
                 f"{self.title} cannot take negative or cancelling weights, which sample {name!r} "
-                f"has in {self.grid.list_bins(bad, values)}. Use EffectiveBinnedNLL or a lite "
-                "form, which need only a positive total."
+                f"has in {self.grid.list_bins(bad, values)}. Use EffectiveBinnedNLL or ConwayChi2, "
+                "which need only a positive total. A variance without a yield counts as cancelling."
             )

@@ -15,7 +15,6 @@ from finitemc.cost.terms import Total
 from finitemc.kernels.unbiased.channel import add_channel
 from finitemc.kernels.unbiased.records import NAIVE, VARIANCE
 from finitemc.model.component import Events
-from finitemc.model.wrapper import product
 
 # By the distance along an axis: how much a bin says about its neighbour's weights.
 _SHARES = {1: 3, 2: 2, 3: 1}
@@ -198,7 +197,7 @@ class _Part:
                 numbers += own.weights, own.times
             elif own:
                 # A share is no chance, so it belongs to the weight. What that leaves of sumw2 is further variance.
-                numbers += (weights := product(own.weights, own.share_rows)), own.times
+                numbers += (weights := _with_shares(own, moments[:, 0])), own.times
                 rest = moments[0, 1] - np.bincount(
                     own.bins, own.times * weights[0] ** 2, data.shape[1]
                 )
@@ -230,6 +229,19 @@ class _Part:
             cross = mean[:, np.newaxis] * (sumw2 / 2 * mean - vectors[3 + 2 * j])
             found.matrices[VARIANCE] += cross + cross.T
         return found
+
+
+def _with_shares(events: Events, sumw: Floats) -> Floats:
+    """The weights times their shares. What those add to a bin's slopes is smoothed, so all its events bear it alike."""
+    weights, bins = events.weights * events.share_rows[0], events.bins
+    sums = np.array(
+        [np.bincount(bins, row * events.times, sumw.shape[1]) for row in weights]
+    )
+    rates = np.divide(
+        sumw[1:] - sums[1:], sums[0], out=np.zeros(sums[1:].shape), where=sums[0] != 0
+    )
+    weights[1:] += weights[0] * rates[:, bins]
+    return np.asarray(weights)
 
 
 def _steady_scale(channel: Channel, neighbours: Ints) -> Floats:

@@ -108,11 +108,11 @@ class _NativeForm(Form):
                 routine_address(self.likelihood.gradient),
                 self._options(np.arange(len(rates))),
                 channel.counts,
-                np.maximum(rates, 1e-30),
+                rates,
                 own[:-1],
                 found,
             )
-            used = channel.active & (rates > 0)
+            used = channel.active & np.isfinite(found[0])
             gamma[used], shifts[used] = (
                 found[1:].T[used],
                 (self.shifts - found[0] * error)[used],

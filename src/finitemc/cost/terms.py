@@ -301,9 +301,11 @@ class Total:
     def warn_of_walls(self, x: Floats, where: str) -> None:
         """Tell of bins whose cost at ``x`` is no likelihood."""
         suspect = self.channels and np.count_nonzero(self.predictions(x) < FLOOR)
+        first = 0
         for channel, places in self.channels:
             if suspect:
-                channel.warn_of_walls(x[places], where)
+                own = self.predictions(x)[first : (first := first + len(channel.bins))]
+                channel.warn_of_walls(x[places], where, own >= FLOOR)
             channel.form.warn_at(channel, x[places], where)
 
     def warn_of_escapes(self, x: Floats, where: str) -> None:

@@ -7,7 +7,7 @@ smooth there, and as the barrier fades, its minimum moves to the true one.
 
 import math
 
-from finitemc.kernels.blocks import BLOCK, D_SUMW, DATA, SUMW, VALUE
+from finitemc.kernels.blocks import BLOCK, D_SUMW, DATA, SUMW, UNFLOORED, VALUE
 from finitemc.kernels.jit import inline
 from finitemc.kernels.structs import Reals, Struct, run
 
@@ -28,7 +28,11 @@ class Barrier(Struct):
 @inline
 def _bend(work: Reals, i: int, height: float) -> float:
     """The prediction below which the barrier goes on straight."""
-    return 0.0 if work[DATA * BLOCK + i] > 0 else height / _STEEPEST
+    walled = (
+        work[DATA * BLOCK + i] > 0
+        and work[UNFLOORED * BLOCK + i] <= work[SUMW * BLOCK + i]
+    )
+    return 0.0 if walled else height / _STEEPEST
 
 
 def value(work: Reals, count: int, sources: int, barrier: Barrier, offset: int) -> None:

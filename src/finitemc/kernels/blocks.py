@@ -9,6 +9,9 @@ Bins are handled in blocks that fit the first-level cache. A likelihood is two r
 A likelihood that needs each source finds it in the rows ``SOURCES + STRIDE * j`` plus
 ``SUMW`` or ``SUMW2``, and writes derivatives at fixed totals beside them.
 
+One whose own nuisances lift a bin off the wall puts the true sumw back, and a positive size of
+the bin's rate into ``UNFLOORED``.
+
 Second derivatives need no routine: they are differences of the first, bin by bin.
 """
 

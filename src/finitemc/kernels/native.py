@@ -18,6 +18,7 @@ from finitemc.kernels.blocks import (
     STRIDE,
     SUMW,
     SUMW2,
+    UNFLOORED,
     VALUE,
     Likelihood,
 )
@@ -104,11 +105,31 @@ def _solve(cell: Reals, sources: int, rules: Reals) -> tuple[float, float, float
     return t, rate if rate > 1e-6 * abs(base) or wanted <= 0 else wanted, variance
 
 
+@inline
+def _can_rise(cell: Reals, sources: int, rules: Reals) -> bool:
+    """Whether its nuisances can make a bin's rate positive."""
+    most = cell[UNFLOORED * BLOCK]
+    for g in range(sources):
+        own, rule = cell + (SOURCES + g * STRIDE) * BLOCK, rules + (1 + g * FIELDS)
+        if rule[KIND] == ADDED and own[SUMW2 * BLOCK] > 0:
+            return True
+        nu = own[SUMW * BLOCK]
+        most += nu * ((rule[HIGH] if nu > 0 else rule[LOW]) - 1) if nu != 0 else 0.0
+    return most > 1e-6 * abs(cell[UNFLOORED * BLOCK]) + FLOOR
+
+
 def _value(work: Reals, count: int, sources: int, options: Reals, offset: int) -> None:
     for i in range(min(count, int(options[0]) - offset)):
         cell, rules = work + i, options + (1 + (offset + i) * (1 + sources * FIELDS))
+        lifted = cell[UNFLOORED * BLOCK] < FLOOR and _can_rise(cell, sources, rules)
+        if lifted:
+            cell[SUMW * BLOCK] = cell[UNFLOORED * BLOCK]
         t, rate, variance = _solve(cell, sources, rules)
         k, rate = cell[DATA * BLOCK], max(rate, FLOOR)
+        if lifted or cell[UNFLOORED * BLOCK] >= FLOOR:
+            cell[UNFLOORED * BLOCK] = max(
+                abs(cell[SUMW * BLOCK]), rate, math.sqrt(variance)
+            )
         value = log_and_deviance(k, rate, k - rate)[1] + variance * t * t / 2
         for g in range(sources):
             gamma = cell[(SOURCES + g * STRIDE + D_SUMW) * BLOCK]
@@ -125,7 +146,7 @@ def _slope(work: Reals, count: int, sources: int, options: Reals, offset: int) -
             if variance > 0:
                 by_variance = t * (rules[0] / math.sqrt(variance) - t) / 2
         cell[D_SUMW * BLOCK], cell[D_SUMW2 * BLOCK] = t, 0.0
-        counts = t != 0 and cell[SUMW * BLOCK] > FLOOR
+        counts = t != 0 and cell[UNFLOORED * BLOCK] > FLOOR
         for g in range(sources):
             own = cell + (SOURCES + g * STRIDE) * BLOCK
             added = counts and rules[1 + g * FIELDS + KIND] == ADDED

@@ -141,6 +141,8 @@ def _overflows(plain: PlainWeight) -> bool:
             bare = [np.array(x) if isinstance(x, Watched) else x for x in operands]
             if "out" in options:
                 options["out"] = tuple(map(np.asarray, options["out"]))
+            if "where" in options:
+                options["where"] = np.asarray(options["where"])
             result = getattr(ufunc, method)(*bare, **options)
             if ufunc in _CAN_OVERFLOW and result.dtype.kind in "iu":
                 real = getattr(ufunc, method)(*(np.asarray(x, float) for x in bare))

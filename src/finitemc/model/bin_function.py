@@ -12,6 +12,7 @@ from finitemc.model.checks import Checks
 from finitemc.model.compiler.scalar import Scalar
 from finitemc.model.compiler.symbols import UntraceableError
 from finitemc.model.compiler.witness import Witness
+from finitemc.model.differences import with_derivatives
 from finitemc.model.external import forget_results
 from finitemc.model.parameters import nearby
 from finitemc.model.user_function import UserFunction
@@ -53,7 +54,14 @@ class BinFunction:
 
     def rows(self, values: Floats, derivatives: bool) -> Floats:
         """The flat result, and on request a row for the derivative by each parameter."""
-        return self._runner.weights(values, derivatives)
+        rows = self._runner.weights(values, derivatives)
+        if derivatives and np.isfinite(rows[0]).all() and not np.isfinite(rows).all():
+            # As for a root at zero, where a fit can use a steep slope, but no infinite one.
+            steep = with_derivatives(
+                lambda x: self._runner.weights(x, False)[0], values, self.parameters
+            )
+            rows = np.where(np.isfinite(rows), rows, steep)
+        return rows
 
     def compiled(self, entries: Ints | None = None) -> tuple[int, Any] | None:
         """As for a ``Source`` with one of these entries in each bin; or with none, for the bare number."""

@@ -57,6 +57,8 @@ class Source(ABC):
     is_tabled = False
     #: The number of events that were simulated, if that does not fluctuate.
     generated = math.inf
+    #: The parameters that each multiply one bin. With a constraint, they stand for its MC's error.
+    bin_factors: frozenset[str] = frozenset()
     #: The number of MC events in each bin, if it knows that.
     counts: Floats | None = None
 

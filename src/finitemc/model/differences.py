@@ -124,7 +124,14 @@ def _derivative(line: _Line, size: float) -> Floats:
             smooth = _largest(fine - coarse) <= _AGREEMENT * max(linear, 1e-4 * curved)
             slope = (4 * fine - coarse) / (3 * step)
             if straight and smooth and not lost:
-                return slope
+                # Within its own wiggles, noise looks smooth too, and far steeper than a longer step.
+                if (
+                    best is None
+                    or least_error > 0.5
+                    or _largest(slope) < 30 * _largest(best)
+                ):
+                    return slope
+                break
             # Noise in the function keeps any two steps from agreeing. Then the closest count.
             doubt = (
                 1.0

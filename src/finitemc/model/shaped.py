@@ -1,5 +1,6 @@
 """Templates with Combine's cropping and morphing, or with HistFactory's per-bin parameters."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -35,6 +36,7 @@ class ShapedSource(TemplateSource):
         source.__dict__ = plain.__dict__.copy()
         place = {name: i for i, name in enumerate(plain.parameters)} | {None: -1}
         strengths = np.array(shaping.strengths or [1.0] * len(plain.shapes), np.float64)
+        source.bin_factors = frozenset(filter(None, itertools.chain(*shaping.layers)))
         source._fields = {
             "strengths": strengths,
             "smooth": strengths.min(initial=1.0),
@@ -62,5 +64,4 @@ class ShapedSource(TemplateSource):
         return out
 
     def is_proportional_to(self, name: str) -> bool:
-        layered = list(self.parameters).index(name) in self._fields["layers"]
-        return not layered and super().is_proportional_to(name)
+        return name not in self.bin_factors and super().is_proportional_to(name)

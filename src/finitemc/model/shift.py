@@ -8,10 +8,9 @@ and likewise sumw2.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from finitemc._arguments import real, wrong
 from finitemc._typing import Bools, Floats, Ints
@@ -20,10 +19,6 @@ from finitemc.model.component import Events, Source
 from finitemc.model.resampling import Lumps
 from finitemc.model.systematics import NUISANCE, Effect, Systematic
 from finitemc.model.wrapper import Wrapper, product, ratio
-
-# Narrower cells follow a sharp feature better, and make the slope noisier.
-_EVENTS_PER_CELL, _MOST_CELLS = 400, 8
-_GROWTH, _MOST_OUTER_CELLS = 1.3, 24
 
 
 class Shift(Systematic):
@@ -76,6 +71,10 @@ class Shift(Systematic):
             "fm.Reweighted, or histograms of the shifted events as fm.Morph."
         )
 
+    def _reach(self, edges: Floats) -> Floats:
+        """How far events at these places move at 1σ."""
+        return np.abs(self._sizes[0] * edges + self._sizes[1])
+
     def _origins(self, edges: Floats, theta: float) -> tuple[Floats, Floats]:
         """Where the events come from that land on the edges, and the derivative of that."""
         relative, absolute = self._sizes
@@ -87,46 +86,6 @@ class Shift(Systematic):
         return origins, -(
             absolute + relative * np.where(np.isfinite(edges), origins, 0.0)
         ) / scale
-
-
-class Cells(NamedTuple):
-    """The cells along one axis. The first and the last are empty."""
-
-    edges: Floats
-    of_events: Ints
-
-
-def cells_for(
-    edges: Floats, column: NDArray[Any], index: Ints, crowding: Floats
-) -> Cells:
-    """For events in the bins ``index`` or beyond, where a typical one has ``crowding`` events."""
-    splits = (crowding // _EVENTS_PER_CELL).clip(1, _MOST_CELLS).astype(np.int64)
-    parts = (
-        np.linspace(edges[i], edges[i + 1], n, endpoint=False)
-        for i, n in enumerate(splits)
-    )
-    inner, finite = np.concatenate([*parts, edges[-1:]]), column[np.isfinite(column)]
-    below = _outwards(inner[0], inner[0] - inner[1], finite.min(initial=inner[0]))[::-1]
-    above = _outwards(inner[-1], inner[-1] - inner[-2], finite.max(initial=inner[-1]))
-    all_edges = np.concatenate([below, inner, above])
-    # An event stays in the bin that the axis gave it, however that rounds.
-    firsts = np.concatenate(
-        [[1], len(below) + np.cumsum([0, *splits]), [len(all_edges) - 2]]
-    )
-    found = np.searchsorted(all_edges, column, "right") - 1
-    return Cells(all_edges, found.clip(firsts[index + 1], firsts[index + 2] - 1))
-
-
-def _outwards(edge: float, step: float, furthest: float) -> Floats:
-    """The edges of growing cells up to the furthest event, and of one more."""
-    reach = np.cumsum(_GROWTH ** np.arange(_MOST_OUTER_CELLS + 1))
-    needed = (furthest - edge) / step
-    reach = reach[
-        : min(int(np.searchsorted(reach, needed, "right")), _MOST_OUTER_CELLS - 1) + 2
-    ]
-    if needed > 0:  # the outermost cell ends with its events, or it would dilute them
-        reach[-2:] += 1.001 * needed - reach[-2]
-    return np.asarray(edge + step * reach)
 
 
 class MovedSource(Wrapper):

@@ -11,8 +11,9 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.columns import has_nan
 from finitemc.binning.grid import Grid
+from finitemc.model.cells import cell_edges, cell_of
 from finitemc.model.component import Source
-from finitemc.model.shift import MovedSource, Shift, cells_for
+from finitemc.model.shift import MovedSource, Shift
 
 # So many events next to an edge, and none beyond it, are no chance.
 _CROWD = 20
@@ -35,34 +36,42 @@ class Sorting:
         indices, self._shape = grid.indices(observables), list(grid.shape)
         self._cells: dict[int, Floats] = {}
         self._present = present & ~unknown
-        nominal = self._flat(indices)
-        crowd = (
-            np.bincount(nominal + 1, minlength=grid.size + 1)[1:]
-            .reshape(grid.shape)
-            .astype(np.float64)
-        )
         for key, shift in shifts.items():
             at = self._names.index(shift.observable)
-            if (axis := grid.axes[at]).categories is not None:
+            if grid.axes[at].categories is not None:
                 raise ValueError(
                     f"The Shift {key!r} of sample {name!r} needs an axis with edges, and {shift.observable!r} has categories."
                 )
-            column = np.asarray(observables[at], np.float64)
             _warn_of_cut(
                 f"The Shift {key!r} of sample {name!r}",
                 shift,
                 grid.edges()[at],
-                column[self._present],
+                observables[at][self._present],
             )
-            others = tuple(i for i in range(crowd.ndim) if i != at)
-            crowding = (
-                (crowd**2).sum(axis=others) / crowd.sum(axis=others).clip(min=1)
-            )[grid.leading[at] :][: axis.size]
-            self._cells[at], indices[at] = cells_for(
-                axis.edges, column, axis.index(column), crowding
+            if at not in self._cells:
+                self._cells[at] = self._cells_along(at, observables[at], indices)
+        for at, cells in self._cells.items():
+            axis, self._shape[at] = grid.axes[at], len(cells) - 1
+            indices[at] = cell_of(
+                cells, axis.edges, observables[at], axis.index(observables[at])
             )
-            self._shape[at] = len(self._cells[at]) - 1
-        self._bins = self._flat(indices) if shifts else nominal
+        self._bins = self._flat(indices)
+
+    def _cells_along(
+        self, at: int, column: NDArray[Any], indices: Sequence[Ints]
+    ) -> Floats:
+        shifts = [
+            each for each in self._shifts.values() if each.observable == self._names[at]
+        ]
+        rows = self._flat([each * (i != at) for i, each in enumerate(indices)])
+        return cell_edges(
+            self._grid.axes[at].edges,
+            lambda edges: np.linalg.norm(
+                [each._reach(edges) for each in shifts], axis=0
+            ),
+            np.asarray(column, np.float64)[rows >= 0],
+            rows[rows >= 0],
+        )
 
     def _flat(self, indices: Sequence[Ints]) -> Ints:
         """Each event's bin, or −1."""

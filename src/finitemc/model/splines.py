@@ -30,7 +30,8 @@ def spline(
     knots
         At least two rising values of the parameter.
     values
-        A column of shape (events, knots). It may have further axes before the last.
+        A column of shape (events, knots). It may have further axes before the last. Or an array
+        of parameters, if ``p`` is a column.
     p
         A parameter, an expression of parameters, or an array that broadcasts against all but
         the last axis of ``values``.
@@ -53,8 +54,13 @@ def spline(
         raise ValueError(
             f"fm.spline needs at least two finite knots that rise, not {xs}."
         )
-    ys, key = np.asarray(values), tuple(xs.tolist())
-    if np.ma.is_masked(values):
+    ys: Any = (
+        values
+        if is_symbol(values) and kind != "monotonic" and not is_symbol(p)
+        else np.asarray(values)
+    )
+    key = tuple(xs.tolist())
+    if not is_symbol(ys) and np.ma.is_masked(values):
         ys = np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
     if ys.dtype.kind not in "buif" or ys.shape[-1:] != xs.shape:
         raise ValueError(
@@ -68,6 +74,8 @@ def spline(
     else:
         curves = _cardinal(key, kind)
     weights = curves(numbers("The parameter of fm.spline", p))
+    if is_symbol(ys):
+        return np.sum(ys * weights, axis=-1)
     return ys @ weights if weights.ndim == 1 else np.einsum("...k,...k", ys, weights)
 
 

@@ -54,7 +54,7 @@ def draw_spectrum(ax: Any, spectrum: Any, log: bool = False) -> Any:
     columns = 1 + (len(entries) > 4) + (len(entries) > 12)
     room = min(0.16 + 0.07 * -(-len(entries) // columns), 0.55)
     heights = np.concatenate([spectrum.total[0], spectrum.counts])
-    least = 0.1 * max(heights[heights > 0].min(initial=top), 1e-7 * top)
+    least = 0.1 * max(heights[heights > 0].min(initial=top / 100), 1e-7 * top)
     ax.set(xlim=edges[[0, -1]], ylabel="Events / bin")
     if log:
         ax.set_yscale("log")

@@ -274,7 +274,17 @@ def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:
             form=channel.form.with_exact_mc(), samples=channel.conditioned(x[places])
         )
 
-    covariance = _covariance(problem.but(total=problem.total.with_channels(exact)), x)
+    sources = (
+        each for term, _ in problem.total.regions for each in term.samples.sources
+    )
+    factors, free = (
+        {name for each in sources for name in each.bin_factors},
+        problem.free.copy(),
+    )
+    free[[i for i in problem.total.priors() if problem.names[i] in factors]] = False
+    covariance = _covariance(
+        problem.but(total=problem.total.with_channels(exact), free=free), x
+    )
     return (
         math.nan
         if covariance is None

@@ -75,6 +75,10 @@ def from_datacard(
                 channels.channel(name, cost, data, model, groups, hidden[name])
             )
     used = Sum(*costs).start
+    if STRENGTH not in used and any(each.signal for each in card.columns):
+        warn(
+            f"Every signal of the card is empty, so there is no parameter {STRENGTH!r}. Check its rates and shapes."
+        )
     others = [each for name, each in parameters.constraints.items() if name in used]
     total = constrained([*costs, *others])
     total.poi, total.groups = (

@@ -1,5 +1,6 @@
 """The parameters of a datacard: nuisances, rateParam, extArg and param, and their groups."""
 
+import contextlib
 import fnmatch
 import math
 import re
@@ -67,10 +68,10 @@ class Parameters:
                 )
             nuisances.add(line.words[0])
             self._add_constraint(line)
-        if isinstance(mass, int | float | np.number):
-            self.declared.setdefault(
-                "MH", Parameter(float(mass), float(mass), float(mass))
-            )
+        with contextlib.suppress(
+            TypeError, ValueError
+        ):  # none, or only a part of names
+            self.declared.setdefault("MH", Parameter(*[float(mass)] * 3))  # type: ignore[arg-type]
         for name in self._formulas:
             self._resolve(name, {}, {}, 0)
 
@@ -252,6 +253,10 @@ class Parameters:
         """The groups, of the parameters that the model uses. It tells of other names."""
         for kind in ("param", "flatParam", "extArg"):
             for line in self._card.others[kind]:
+                if kind == "flatParam" and len(line.words) > 2:
+                    warn(
+                        f"{line.where}: flatParam takes no value and no range, so these are not used."
+                    )
                 if line.words[0] not in used:
                     warn(
                         f"{line.where}: nothing depends on the {kind} {line.words[0]!r}. {nearest(line.words[0], used)}"

@@ -1,5 +1,6 @@
 """One column of a datacard as a template."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -132,10 +133,11 @@ class Process:
         return True
 
     def _has(self, name: str) -> bool:
-        try:
-            return self._line is not None and bool(self._side(f"{name}Up").size)
-        except KeyError:
-            return False
+        """Whether either side has a histogram."""
+        for side in ("Up", "Down") if self._line else ():
+            with contextlib.suppress(KeyError):
+                return bool(self._side(name + side).size)
+        return False
 
     def _side(self, variation: str) -> Floats:
         assert self._line is not None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from finitemc._arguments import real
+from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.io import root
 from finitemc.io.combine.card import Card, Line
@@ -31,6 +32,13 @@ class Shapes(contextlib.ExitStack):
         self._card, self._files, self._mass = card, dict[str, Any](), mass
         if not isinstance(mass, str | None):
             self._mass = str(real("mass", mass)).removesuffix(".0")
+        pairs = [(each.channel, each.process) for each in card.columns]
+        known = {"*", "data_obs", *(process for _, process in pairs)}
+        for (channel, process), line in card.shapes.items():
+            if channel not in {"*", *card.observed} or process not in known:
+                warn(
+                    f"{line.where}: this shapes line is never used, as the card has no {process!r} in {channel!r}. Check the spelling."
+                )
 
     def line(self, channel: str, process: str) -> Line | None:
         """The line that has a process's histograms, or ``None`` if it is only counted."""

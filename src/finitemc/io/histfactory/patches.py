@@ -63,8 +63,12 @@ def _steps(top: Node, patch: Any) -> list[Node]:
         and len(patch) == 2
         and isinstance(patch[1], str)
     )
-    if named and not os.path.isfile(patch[1]):  # noqa: PTH113
+    if named and hasattr(patch[0], "patches"):
         return _of_patchset(top, *patch)
+    if named and isinstance(patch[0], str | os.PathLike | Mapping):
+        first = load(patch[0], "patch")
+        if isinstance(first.value, Mapping) and "patches" in first.value:
+            return _of_patchset(top, first, patch[1])
     patch = getattr(patch, "patch", patch)  # as jsonpatch and pyhf hold it
     if isinstance(patch, tuple | list):
         if all(isinstance(each, Mapping) for each in patch):

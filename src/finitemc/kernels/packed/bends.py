@@ -80,8 +80,10 @@ def _differentiate_slopes(visit: Visit, work: Reals, block: int, inputs: int) ->
         row = _input(work, r, channel.moments)
         set_scaled(kept, 1.0, row, size)
         set_scaled(row, 1 + _STEP, kept, size)
-        if channel.morphs_sources and r and r % channel.moments == 0:
-            add_scaled(row, _STEP, work + SUMW * BLOCK, size)  # a source may be zero
+        if channel.morphs_sources and r % channel.moments == 0:
+            add_scaled(
+                row, 2 * _STEP, work + UNFLOORED * BLOCK, size
+            )  # a yield may be zero
         run_likelihood(visit, channel.slope_routine, work, block)
         for i in range(size):
             step, row[i] = row[i] - kept[i], kept[i]

@@ -270,6 +270,9 @@ def sum_piece(visit: Visit, index: int) -> None:
                 out[i] = work[UNFLOORED * BLOCK + i]
         if channel.value_routine:
             _add_value(visit, piece, block, below)
+        for i in range(count if below and as_address(request.predictions) else 0):
+            out = request.predictions + (visit.term.first_bin + block * BLOCK + i)
+            out[0] = out[0] if out[0] >= FLOOR else work[UNFLOORED * BLOCK + i]
         if channel.value_routine and request.order:
             run_likelihood(visit, channel.slope_routine, work, block)
             for i in range(count if below else 0):

@@ -124,8 +124,12 @@ def _select(conditions: Sequence[Any], choices: Sequence[Any], default: Any = 0)
     return default
 
 
-def interpolated(x: Any, xp: Any, fp: Any) -> Any:
+def interpolated(x: Any, xp: Any, fp: Any, *ends: Any, **options: Any) -> Any:
     """``numpy.interp`` through values that follow the parameters."""
+    if ends or options:
+        raise TypeError(
+            "np.interp through parameters takes neither left, right nor period here"
+        )
     x, xp = np.asarray(x, np.float64), np.asarray(xp, np.float64)
     if not (len(xp) > 1 and (np.diff(xp) > 0).all()):
         raise ValueError("the table of np.interp does not rise")
@@ -147,6 +151,9 @@ COMPOSED: dict[Any, Callable[..., Any]] = {
     np.append: lambda a, b: _concatenate([np.ravel(a), np.ravel(b)]),
     np.stack: _stack,
     np.select: _select,
+    np.choose: lambda a, choices: _select(
+        [a == i for i in range(len(choices))], choices
+    ),
     np.polyval: lambda p, x: functools.reduce(
         lambda y, c: y * x + c, p, np.zeros(np.shape(x))[()]
     ),

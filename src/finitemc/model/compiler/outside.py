@@ -49,7 +49,7 @@ class Outside:
         parameters: Mapping[str, Parameter],
         earlier: Sequence["Outside"],
     ) -> None:
-        self.external, self._arguments = external, arguments
+        self.external, self._template = external, arguments
         self._program, self._arrays, self._count = program, arrays, len(parameters)
         self.places = sorted(
             parameters_behind(program, program.results, arrays, self._count)
@@ -75,7 +75,7 @@ class Outside:
     def _evaluated(self, inputs: Floats) -> Any:
         results = interpret(self._program, self._arrays, inputs)
         return with_slots(
-            self._arguments,
+            self._template,
             lambda slot: np.array(
                 np.broadcast_to(results[slot.result], slot.shape), slot.dtype
             )[()],

@@ -57,13 +57,13 @@ def interpret(call: Call) -> None:
     for n in range(tape.length):
         step = tape.steps + 4 * n
         {cases}
-    value = v[tape.results[0]]
+    value, finite = v[tape.results[0]], True
     for row in range(1 + call.derivatives * count):
         found = v[tape.results[row]] if tape.results[row] >= 0 else 0.0
-        call.out[row * (1 + tape.squares)] = found
+        call.out[row * (1 + tape.squares)], finite = found, finite and abs(found) < math.inf
         if tape.squares:
             call.out[2 * row + 1] = value * found * (2 if row else 1)
-    call.outcome = DONE if abs(value) < math.inf else UNDEFINED
+    call.outcome = DONE if finite else UNDEFINED
 """
 
 

@@ -331,7 +331,7 @@ class Symbol(NDArrayOperatorsMixin):
     )
     __round__ = __trunc__ = _refusal("a parameter is rounded")
     __array__ = _refusal(
-        "a parameter goes into an array, as in SciPy's functions and splines"
+        "a parameter goes into an array, as in np.array or SciPy's functions; np.stack compiles"
     )
     __hash__ = _refusal("a parameter is looked up, as in a dict or a cache")
     __str__ = __repr__ = __format__ = _refusal("a parameter becomes text")
