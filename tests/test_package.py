@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from iminuit import Minuit
-from support import run_python
+from support import peak_on_slope, run_python
 
 import finitemc as fm
 
@@ -189,3 +189,57 @@ def test_without_a_writable_cache():
         print(fm.PoissonBinnedNLL(([0], [0, 1]), events)(5.0))
     """
     assert float(run_python("-c", script)) == pytest.approx(6)
+
+
+# The same holds for these.
+SCAN = "best delta grid parameters plot threshold threshold_error to_hist valid values"
+ATTRIBUTES = {
+    "scan": f"{SCAN} interval",
+    "plane": f"{SCAN} contour",
+    "interval": "ends errors pieces",
+    "toys": "bias coverage delta errors failures interest messages plot pulls seeds truth valid values",
+    "limit": "cl curve expected observed parameter plot",
+    "impacts": "error groups mc_statistics nuisances parameter plot value",
+    "impact": "constraint down error pull up value",
+    "postfit": "components observed plot total total_yield yields",
+    "yields": "get items keys notes plot plot_summary to_latex values",
+    "debiased": "covariance errors shifts values",
+    "significance": "error pvalue",
+    "goodness": "error ndof pvalue statistic toys",
+    "cost": "blind components data diagnose errordef grad has_grad mask n name ndata npar prediction pulls start verbose visualize",
+}
+
+
+@pytest.mark.filterwarnings("ignore::finitemc.FiniteMCWarning")
+def test_attributes_of_results():
+    cost = fm.ConwayChi2(*peak_on_slope())
+    m = fm.fit(cost)
+    scan, impacts = fm.profile(m, "s"), fm.impacts(m, "s")
+    found = [
+        scan,
+        fm.profile(m, ("s", "b"), 5),
+        scan.interval(),
+        fm.toys(m, {}, n=3, seed=1),
+        fm.upper_limit(m, "s"),
+    ]
+    found += [
+        impacts,
+        impacts.nuisances["b"],
+        fm.postfit(m),
+        fm.yields(m),
+        fm.debias(m),
+        fm.significance(m, "s"),
+    ]
+    found += [fm.goodness_of_fit(m, toys=0), cost]
+    for (kind, names), result in zip(ATTRIBUTES.items(), found, strict=True):
+        inherited = {
+            name
+            for base in (float, tuple)
+            if isinstance(result, base)
+            for name in dir(base)
+        }
+        assert {name for name in set(dir(result)) - inherited if name[0] != "_"} == set(
+            names.split()
+        ), kind
+        assert " at 0x" not in repr(result)
+        assert kind in ("impact", "cost") or result._repr_html_()

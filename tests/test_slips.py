@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import uproot
 from mutations import is_named
-from support import counting_workspace
+from support import counting_card, counting_workspace
 
 import finitemc as fm
 
@@ -21,6 +21,7 @@ def calls(folder):
     with uproot.recreate(folder / "a.root") as file:
         file["h"] = np.histogram([0.5], [0, 1])
         file.mktree("t", {"x": float}).extend({"x": np.ones(2)})
+    (folder / "card.txt").write_text(counting_card())
     cost = fm.EffectiveBinnedNLL(DATA, MODEL)
     m = fm.fit(cost)
     scan, plane = fm.profile(m, "s"), fm.profile(m, ("s", "b"), 5)
@@ -39,7 +40,18 @@ def calls(folder):
         (fm.BarlowBeestonNLL, {"data": DATA, "model": MODEL, "counts": "effective"}),
         (fm.ModifiedChi2, {"data": DATA, "model": MODEL, "syst_variance": 0}),
         (fm.Template, {"h": [1], "scale": "a", "normalize": False, "variance": None, "systematics": None}),
-        (fm.Reweighted, {"events": events, "weight": lambda x: x, "observables": "x", "generated": None}),
+        (fm.Reweighted, {"events": events, "weight": lambda x: x, "observables": "x", "generated": None, "systematics": None, "counts": None}),
+        (fm.Scaled, {"component": [1], "factor": lambda a=1.0: a, "variance": None}),
+        (fm.Shift, {"observable": "x", "relative": 0.1, "absolute": 0}),
+        (fm.spline, {"knots": [0, 1], "values": [[1, 2]], "p": 0.5, "kind": "cubic"}),
+        (fm.external, {"function": abs}),
+        (fm.asimov, {"cost": cost, "values": point}),
+        (fm.yields, {"m": m, "prefit": False}),
+        (fm.plot_correlations, {"m": m, "parameters": None, "most": 2}),
+        (lambda result: fm.save(result, folder / "a.json"), {"result": scan}),
+        (fm.load, {"path": folder / "a.json"}),
+        (fm.from_datacard, {"path": folder / "card.txt", "cost": "native", "mass": None, "blind": False}),
+        (fm.ConwayChi2, {"data": DATA, "model": MODEL, "name": "a", "mc_variance": "follow", "blind": False}),
         (fm.Analytic, {"scaled_cdf": lambda edges: edges}),
         (fm.Computed, {"function": lambda: [1]}),
         (fm.LogNormal, {"up": 1.1, "down": 0.9}),

@@ -273,3 +273,21 @@ def test_blind_data_show_nowhere_and_change_nothing(tmp_path, pyplot, capsys, re
     assert not any(
         form in text for text in runs[0] for form in ("7654321", "7,654,321", "7.65432")
     )
+
+
+def test_what_would_mislead_after_loading(live, again):
+    with warns("differ in their resampling"):
+        again(live["toys"]) + fm.toys(
+            live["fit"], live["toys"].truth, n=5, seed=2, resample_mc=False
+        )
+    cost = fm.PoissonBinnedNLL([3], {"s": exact([1]), "b": exact([1], 1.0)})
+    m = fm.fit(cost)
+    with warns("too coarse"):
+        again(fm.profile(m, "s", [4, 6, 8, 10])).interval(0.5)
+    cost.n = [9]
+    with pytest.raises(ValueError, match="stale"):
+        again(m)
+    hidden = fm.PoissonBinnedNLL([3], {"mu": exact([1]), "s": exact([1])}, blind=True)
+    assert "measures mu. The blind yields take it as 1" in str(
+        again(fm.yields(fm.fit(cost + hidden)))
+    )

@@ -81,3 +81,84 @@ def test_missing_extras_give_a_hint():
     plot, mcmc = run_python("-c", script).splitlines()
     assert "'plot' extra" in plot
     assert "'mcmc' extra" in mcmc
+
+
+@pytest.fixture
+def search(rng):
+    """Ten channels, twenty samples in changing order, and 200 nuisances."""
+
+    def sample(j):
+        changes = {f"{ODD}{10 * j + k}": fm.LogNormal(1.01) for k in range(10)}
+        return fm.Template(
+            weighted(rng.uniform(5, 50, 4), 1),
+            "mu" if j == 0 else 1.0,
+            systematics=changes,
+        )
+
+    models = [
+        {f"{ODD} {j}": sample(j) for j in rng.permutation(20)[: 5 if i else 20]}
+        for i in range(10)
+    ]
+    total = fm.constrained(
+        [
+            fm.ConwayChi2(np.full(4, 27.5 * len(each)), each, name=f"{ODD}{i}")
+            for i, each in enumerate(models)
+        ]
+    )
+    return fm.fit(fm.asimov(total))
+
+
+def test_a_sample_keeps_its_colour_and_twenty_differ(search, pyplot):
+    colours = {}
+    for ax in fm.yields(search).plot()[:10]:
+        for handle, text in zip(
+            ax.get_legend().legend_handles, ax.get_legend().texts, strict=True
+        ):
+            if "nope" in text.get_text():
+                colours.setdefault(text.get_text(), set()).add(
+                    tuple(handle.get_facecolor())
+                )
+    assert [len(each) for each in colours.values()] == [1] * 20
+    assert len(set().union(*colours.values())) == 20
+
+
+def test_users_names_stay_text(search, pyplot):
+    table = fm.yields(search)
+    for draw in (
+        search.visualize,
+        table.plot_summary,
+        lambda: fm.plot_pulls(search, 10),
+        lambda: fm.plot_correlations(search),
+        lambda: fm.plot_variations(search, f"{ODD}3", channel=0),
+    ):
+        pyplot.close("all")
+        draw()
+        assert ODD in texts(pyplot.gcf())
+    assert r"\_cost \$\textbackslash{}nope\$" in table.to_latex()
+    tagged = fm.yields(fm.PoissonBinnedNLL([5], {"<b>": [5]}))
+    assert "&lt;b&gt;" in tagged._repr_html_()
+
+
+def test_a_log_axis_set_afterwards_shows_every_bin(m, cost, pyplot):
+    ax = fm.postfit(m).plot()
+    ax.set_yscale("log")
+    heights = cost.prediction(m.values)[0]
+    assert (
+        heights.min() / 1000
+        < ax.get_ylim()[0]
+        < heights.min()
+        < heights.max()
+        < ax.get_ylim()[1]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::finitemc.FiniteMCWarning")
+def test_curves_overlay(m, pyplot):
+    limit = fm.upper_limit(m, "b")
+    assert np.interp(limit.observed, *limit.curve[:2]) == pytest.approx(0.05, rel=1e-2)
+    for result in (limit, fm.profile(m, "b"), fm.profile(m, (ODD, "b"), 11)):
+        ax = pyplot.subplots()[1]
+        for label, color in (("first", "red"), (ODD, "blue")):
+            assert result.plot(ax=ax, label=label, color=color) is ax
+        assert {"red", "blue"} <= {line.get_color() for line in ax.lines}
+        assert "first" in texts(ax.figure)

@@ -1,6 +1,6 @@
 """Likelihoods with a term for every MC event, and for every bin of a histogram."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,16 +31,8 @@ def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]
 class EventForm(Form):
     """No term may be negative."""
 
-    def kernel(
-        self,
-        counts: Floats,
-        offsets: Ints,
-        sumw: Floats,
-        weight: Floats,
-        slopes: Floats,
-    ) -> float:
-        """As ``kernels.convolution.convolve``."""
-        raise NotImplementedError
+    #: As ``kernels.convolution.convolve``.
+    kernel: Callable[..., float]
 
     def refuse_large(self, counts: Floats, sizes: Ints) -> None:
         """Refuse bins with these data and numbers of terms, if they would take too long."""

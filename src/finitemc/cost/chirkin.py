@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from finitemc._typing import Floats, Ints
 from finitemc.binning.moments import effective_counts
 from finitemc.cost.base import BinnedCost
 from finitemc.cost.by_event import EventForm
@@ -23,15 +22,7 @@ class _ChirkinForm(EventForm):
                 total += float(poisson_floors(events[np.isfinite(events)]).sum())
         return total
 
-    def kernel(
-        self,
-        counts: Floats,
-        offsets: Ints,
-        sumw: Floats,
-        weight: Floats,
-        slopes: Floats,
-    ) -> float:
-        return chirkin(counts, offsets, sumw, weight, slopes)
+    kernel = staticmethod(chirkin)
 
 
 class ChirkinNLL(BinnedCost):

@@ -14,15 +14,7 @@ class _ConvolutionForm(EventForm):
     def constant(self, channel: Channel) -> float:
         return 0.0
 
-    def kernel(
-        self,
-        counts: Floats,
-        offsets: Ints,
-        sumw: Floats,
-        weight: Floats,
-        slopes: Floats,
-    ) -> float:
-        return convolve(counts, offsets, sumw, weight, slopes)
+    kernel = staticmethod(convolve)
 
     def refuse_large(self, counts: Floats, sizes: Ints) -> None:
         steps, largest = counts @ sizes, counts.max(initial=0)

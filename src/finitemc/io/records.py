@@ -97,7 +97,7 @@ _KINDS = {
         lambda scan: _in_order(snapshot(scan)),
         lambda *fields: Snapshot(*fields).scan(),
     ),
-    "toys": _plain(ToyTable, "truth interest values errors delta messages seeds"),
+    "toys": _plain(ToyTable, "truth interest values errors delta messages seeds setup"),
     "limit": _Kind(
         Limit, "parameter cl observed expected curve blind", _limit_fields, Limit
     ),
@@ -105,7 +105,9 @@ _KINDS = {
     "impacts": _plain(Impacts, "parameter value error nuisances mc_statistics groups"),
     "impact": _plain(Impact, "value error pull constraint up down"),
     "postfit": _plain(PostFit, "yields total observed spectrum"),
-    "yields": _Kind(Yields, "channels", lambda each: [dict(each)], Yields),
+    "yields": _Kind(
+        Yields, "channels notes", lambda each: [dict(each), each.notes], Yields
+    ),
     "debiased": _Kind(
         Debiased, "values errors shifts covariance", _in_order, _debiased
     ),

@@ -123,15 +123,15 @@ def _derivative(line: _Line, size: float) -> Floats:
             straight = curved <= 0.05 * linear or curved <= 100 * _LEAST_CHANGE * size
             smooth = _largest(fine - coarse) <= _AGREEMENT * max(linear, 1e-4 * curved)
             slope = (4 * fine - coarse) / (3 * step)
-            if straight and smooth and not lost:
-                # Within its own wiggles, noise looks smooth too, and far steeper than a longer step.
-                if (
-                    best is None
-                    or least_error > 0.5
-                    or _largest(slope) < 30 * _largest(best)
-                ):
-                    return slope
+            # Within its own wiggles, noise looks smooth too, and far steeper than over a longer step.
+            if (
+                best is not None
+                and least_error < 0.5
+                and _largest(slope) > 30 * _largest(best)
+            ):
                 break
+            if straight and smooth and not lost:
+                return slope
             # Noise in the function keeps any two steps from agreeing. Then the closest count.
             doubt = (
                 1.0

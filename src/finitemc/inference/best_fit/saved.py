@@ -60,6 +60,15 @@ class SavedFit:
             problem.objective.cost,
             None if m.covariance is None else np.array(m.covariance),
         )
+        if (
+            fmin
+            and not isinstance(cost, cls)
+            and abs(problem.value(problem.values) - fmin.fval / problem.total.errordef)
+            > 1e-4 + 1e-9 * abs(fmin.fval)
+        ):
+            raise ValueError(
+                "The values or the cost have changed since this fit, so it is stale. Save fm.fit(m)."
+            )
         verdict = fmin and [
             fmin.fval,
             covariance,
@@ -102,7 +111,7 @@ class SavedFit:
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(
             "This fit was loaded from a file, which holds no model. Build the cost again, and start "
-            "from the loaded values: fm.fit(cost, **m.values.to_dict())."
+            "from the loaded values: fm.fit(cost, **m.values.to_dict()); fix and limit parameters as before."
         )
 
     def visualize(self, _: Any) -> None:

@@ -21,10 +21,16 @@ _PRIOR_BAND = "Prior and MC uncertainty"
 
 
 class Yields(Report, Mapping[str, PostFit]):
-    """The result of `yields`: by channel, a `PostFit`. It prints as a table."""
+    """The result of `yields`: by channel, a `PostFit`. It prints as a table.
 
-    def __init__(self, channels: Mapping[str, PostFit]) -> None:
-        self._channels = dict(channels)
+    Attributes
+    ----------
+    notes
+        What a reader of the table must know, such as a signal that was only assumed.
+    """
+
+    def __init__(self, channels: Mapping[str, PostFit], notes: list[str]) -> None:
+        self._channels, self.notes = dict(channels), notes
 
     def __getitem__(self, name: str) -> PostFit:
         if name not in self._channels:
@@ -64,11 +70,11 @@ class Yields(Report, Mapping[str, PostFit]):
     def _parts(self) -> list[str | Table]:
         table = self._table()
         if len(self) <= max(6, len(table.rows)):
-            return [table]
+            return [table, *self.notes]
         header, *rows = zip(
             table.header, *table.rows, strict=True
         )  # many channels read better as rows
-        return [Table(header, rows)]
+        return [Table(header, rows), *self.notes]
 
     def to_latex(self) -> str:
         """The table as a ``tabular`` that needs no package, with a column for each channel."""
@@ -143,7 +149,27 @@ def yields(m: Any, *, prefit: bool = False) -> Yields:
             PostFit._of(term, x[at], covariance[np.ix_(at, at)], band)
             for term, at in total.regions
         ]
-    return Yields(dict(zip(total.region_names, results, strict=True)))
+    hidden = {
+        name
+        for term, _ in total.regions
+        if term.blind.any()
+        for name in term.parameters
+    }
+    assumed = (
+        ~total.defaults[3] & (x != 0) & (total.defaults[2][0] < total.defaults[2][1])
+    ).tolist()
+    notes = [
+        f"No fitted bin measures {name}. The blind yields take it as {value:g}."
+        for name, value, is_assumed in zip(problem.names, x, assumed, strict=True)
+        if is_assumed and name in hidden
+    ]
+    for name, (term, _) in zip(total.region_names, total.regions, strict=True):
+        notes += [f"The yields of {name} leave out its masked bins."] * bool(
+            term.selected.any() and not term.selected.all()
+        )
+    if any(term.truth is not None for term, _ in total.regions):
+        notes.append("The data are Asimov data.")
+    return Yields(dict(zip(total.region_names, results, strict=True)), notes)
 
 
 def _of_priors(problem: Problem) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from finitemc._messages import listing
+from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table, paragraphs
 from finitemc._typing import Bools, Floats
 from finitemc.inference.estimates import ONE_SIGMA, Estimate, fraction, wilks_threshold
@@ -51,6 +51,8 @@ class ToyTable(Report):
     delta: Floats
     messages: list[str]
     seeds: tuple[int, ...]
+    #: What runs should share to be joined.
+    _setup: dict[str, str]
 
     @classmethod
     def _of(
@@ -59,6 +61,7 @@ class ToyTable(Report):
         problem: Problem,
         interest: Sequence[str],
         seed: int,
+        setup: dict[str, str],
     ) -> Self:
         free = {name: problem.index(name) for name in problem.free_names}
         values, errors, delta = (
@@ -72,6 +75,7 @@ class ToyTable(Report):
             delta,
             [message for batch in batches for message in batch.messages],
             (seed,),
+            setup,
         )
 
     def __len__(self) -> int:
@@ -94,6 +98,14 @@ class ToyTable(Report):
                 f"Both runs have the seed {shared.pop()}, and so the same toys. Give each "
                 "run its own."
             )
+        if changed := [
+            key
+            for key in self._setup | other._setup
+            if self._setup.get(key) != other._setup.get(key)
+        ]:
+            warn(
+                f"These runs of toys differ in their {listing(changed)}, so their sum describes no one experiment. Run them alike."
+            )
         return ToyTable(
             self.truth,
             self.interest,
@@ -108,6 +120,7 @@ class ToyTable(Report):
             np.r_[self.delta, other.delta],
             self.messages + other.messages,
             self.seeds + other.seeds,
+            self._setup,
         )
 
     @property

@@ -124,7 +124,19 @@ def toys(
     (batches,) = run_toys(
         _Trial(draw, statistic, problem.debiased_for), n, size, executor
     )
-    table = ToyTable._of(batches, problem, interest, seed)
+    setup = {
+        "method": method,
+        "resampling": f"{resample_data} {resample_mc}",
+        "likelihood": " ".join(term.title for term, _ in problem.total.channels),
+        "limits": " ".join(f"{each:.6g}" for each in problem.box.flat),
+    }
+    if isinstance(draw, _Resampler):  # a function's model changes from toy to toy
+        sums = (
+            term.samples.total(problem.values[at]).sum(axis=1)
+            for term, at in problem.total.channels
+        )
+        setup["model"] = " ".join(f"{each:.5g}" for pair in sums for each in pair)
+    table = ToyTable._of(batches, problem, interest, seed, setup)
     for sentence in table._notes():
         warn(sentence)
     return table

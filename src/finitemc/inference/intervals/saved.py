@@ -23,9 +23,15 @@ from finitemc.inference.intervals.scan import Scan
 from finitemc.solver.result import Minimum
 from finitemc.solver.survey import Survey
 
-_USUAL = ONE_SIGMA, 0.95
+_USUAL = ONE_SIGMA, 0.683, 0.95
 # For a line without toys, where an answer takes only a few fits.
 _FURTHER = 0.9, 0.99, math.erf(3 / math.sqrt(2))
+# Within a contour, and in σ between a line's points: what interpolation needs.
+_LEAST_POINTS, _LONGEST_STEP = 16, 0.5
+_COARSE = (
+    "The saved scan's grid is too coarse to interpolate well at this level. Ask the scan for "
+    "this level before you save it, or scan more points."
+)
 
 
 @dataclass
@@ -116,7 +122,15 @@ class _Saved(Scan):
 
 class _SavedPlane(_Saved, PlaneScan):
     def contour(self, cl: float = ONE_SIGMA) -> list[Floats]:
-        return [line.copy() for line in self._answer(cl, super().contour)]
+        return [line.copy() for line in self._answer(cl, self._interpolated)]
+
+    def _interpolated(self, cl: float) -> list[Floats]:
+        if (
+            not self._toys
+            and 0 < np.count_nonzero(self.delta <= self.threshold(cl)) < _LEAST_POINTS
+        ):
+            warn(_COARSE)
+        return super().contour(cl)
 
     def _crossing(
         self, inside: Minimum, outside: Minimum, levels: tuple[float, float]
@@ -195,6 +209,12 @@ class _SavedLine(_Saved, LineScan):
 
         index = self._axes[0]
         origin, step = inside.x[index], outside.x[index] - inside.x[index]
+        if (
+            not self._toys
+            and math.sqrt(outside.value) - math.sqrt(max(inside.value, 0))
+            > _LONGEST_STEP
+        ):
+            warn(_COARSE)
         ends = [(0.0, inside.value), (1.0, outside.value)]
         others = [
             ((fit.x[index] - origin) / step, fit.value) for fit in self._support()
