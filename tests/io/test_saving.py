@@ -133,7 +133,7 @@ def test_limits_pieces_and_their_warnings_are_kept(again):
         fm.fit(fm.PoissonBinnedNLL([100], exact([25], lambda c=1.0: c * c))), "c"
     )
     for cl in (0.95, 0.8):
-        with warns("several pieces"):
+        with warns("several pieces|too coarse"):
             np.testing.assert_allclose(
                 again(twice).interval(cl).pieces, twice.interval(cl).pieces, atol=2e-3
             )

@@ -132,9 +132,11 @@ def _value(work: Reals, count: int, sources: int, options: Reals, offset: int) -
             )
         value = log_and_deviance(k, rate, k - rate)[1] + variance * t * t / 2
         for g in range(sources):
-            gamma = cell[(SOURCES + g * STRIDE + D_SUMW) * BLOCK]
-            value += _penalty(rules + (1 + g * FIELDS), gamma)
-        cell[VALUE * BLOCK] = value
+            own, rule = cell + (SOURCES + g * STRIDE) * BLOCK, rules + (1 + g * FIELDS)
+            value += _penalty(rule, own[D_SUMW * BLOCK])
+            variance += own[SUMW * BLOCK] ** 2 * _factor(rule, 0.0)[1]
+        # The solver's Fisher information takes the bin's variance from there.
+        cell[VALUE * BLOCK], cell[SUMW2 * BLOCK] = value, variance
 
 
 def _slope(work: Reals, count: int, sources: int, options: Reals, offset: int) -> None:

@@ -25,7 +25,9 @@ from finitemc.model.differences import with_derivatives
 # Each piece costs a turn at the GIL, so n pieces take n² times this many events.
 _EVENTS_PER_PIECE = 20_000
 _MOST_PIECES = 32
-_MANY_PARAMETERS = 6
+# For fewer events, Python and waking a thread cost more than that gains.
+_LEAST_SHARED = 200_000
+_MANY_EVENTS, _MANY_PARAMETERS = 80_000, 6
 # Beyond so many rows, compiling them would take minutes.
 _MOST_ROWS = 1000
 
@@ -117,11 +119,12 @@ class CompiledWeigher(Weigher):
         self._curves = CurveTable(trace, order) if trace.curves else None
         load = self._size + sum(len(each.rows) for each in trace.curves)
         self._pieces = _pieces(
-            offsets, min(math.sqrt(load / _EVENTS_PER_PIECE), chunks)
+            offsets,
+            min(math.sqrt(load / _EVENTS_PER_PIECE), chunks) * (load >= _LEAST_SHARED),
         )
         # For fewer parameters or events, differences are quicker than one more compilation.
         self._is_worth_bends = (
-            len(self._pieces) > 1 and trace.parameters >= _MANY_PARAMETERS
+            self._size >= _MANY_EVENTS and trace.parameters >= _MANY_PARAMETERS
         )
 
     @property
@@ -276,7 +279,7 @@ class CompiledWeigher(Weigher):
         if self.shortcut and multiplicity is self.counts:
             return self.shortcut.compiled(self.shortcut.counts)
         if (
-            len(self._pieces) > 1 or self._trace.outsides
+            len(self._pieces) > 1 or self._trace.outsides or self.knows_bends
         ):  # threads gain more than Python loses
             return None
         return _bin_sums(), self._describe(self._pieces[0], True, multiplicity)

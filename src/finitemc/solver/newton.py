@@ -32,6 +32,8 @@ _PATIENCE = 6
 # In −ln L: the distance at which scoring ends.
 _NEAR = 1.0
 _SCORING_STEPS = 8
+# Where the Fisher information is too soft, its steps keep falling short. So Newton's are tried again.
+_RETRY = 4
 _FAR_FROM_LIMIT = 10.0
 
 
@@ -262,6 +264,8 @@ def minimise(s: Search, tolerance: float, most_steps: int, outcome: Reals) -> fl
         # In a narrow valley, the last digits of the position matter for the curvature.
         wanted = tolerance * (min(1.0, 100 * s.conditioning) if definite else 1e-6)
         trusted = s.blend == 0 or distance < wanted or (distance < 1e-3 and length >= 1)
+        if definite and not trusted and length < 1 and step % _RETRY == _RETRY - 1:
+            s.blend, s.ridge, trusted = 0.0, 0.0, True
         damped = not (definite and trusted)
         if damped:
             if not cruising or s.blend == 1:
