@@ -126,7 +126,7 @@ print(f"{data.sum():.0f} events")
 
 # %%
 sample = fm.Reweighted(
-    simulate(400_000),
+    simulate(200_000),
     weight,
     ["energy", "zenith", "type"],
     systematics={"energy_scale": fm.Shift("energy", relative=0.03)},

@@ -264,7 +264,7 @@ def test_everything_together_fits_and_debiases(kind):
     if kind is fm.EffectiveBinnedNLL:
         with ThreadPoolExecutor(2) as pool:
             runs = [
-                fm.toys(m, m.values, n=12, seed=1, executor=each)
+                fm.toys(m, m.values, n=12, seed=1, interest="lumi", executor=each)
                 for each in (None, pool)
             ]
         np.testing.assert_array_equal(runs[0].values["v[0]"], runs[1].values["v[0]"])

@@ -354,7 +354,7 @@ def test_one_pass_gives_the_same_value():
         )
 
     cost, points = (
-        build(simulate(50_000), weight),
+        build(simulate(150_000), weight),
         np.random.default_rng(0).uniform(0.3, 0.6, (6, 3)),
     )
     alone = [cost(x) for x in points]
