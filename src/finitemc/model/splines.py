@@ -172,12 +172,17 @@ def _b_splines(knots: tuple[float, ...], degree: int) -> tuple[Basis, Floats]:
 
 
 def _basis(knots: tuple[float, ...], curves: Any, flat: Floats) -> Basis:
-    terms = np.stack([curves(knots, n) / math.factorial(n) for n in range(4)], axis=-1)
+    degree = getattr(
+        curves, "k", 3
+    )  # SciPy 1.15 crashes on a B-spline's higher derivatives
+    terms = np.stack(
+        [curves(knots, n) / math.factorial(n) for n in range(degree + 1)], axis=-1
+    )
     whole = np.round(terms[..., 0])
     terms[..., 0] = np.where(
         np.abs(terms[..., 0] - whole) < 1e-15, whole, terms[..., 0]
     )
-    terms = np.pad(terms, ((0, 0), (0, 4), (0, 0)))
+    terms = np.pad(terms, ((0, 0), (0, 4), (0, 3 - degree)))
     chosen = np.argsort(~terms.any(axis=-1), axis=1, kind="stable")[:, :4]
     polynomials = np.take_along_axis(terms, chosen[..., np.newaxis], axis=1)
     # An unused place repeats a used one, which is in the cache.

@@ -326,7 +326,15 @@ class Symbol(NDArrayOperatorsMixin):
     __bool__ = _refusal(
         "a Python if, min or max looks at a parameter; np.where compiles"
     )
-    __float__ = __int__ = __index__ = __complex__ = _refusal(
+
+    def __index__(self) -> NoReturn:
+        if (
+            self.dtype.kind == "f"
+        ):  # as for a real one; NumPy 2.0 asks this of every exponent
+            raise TypeError("a real parameter is used as a whole number")
+        self.recorder.refuse("a parameter becomes an index")
+
+    __float__ = __int__ = __complex__ = _refusal(
         "a parameter becomes a Python number, as in math.exp; np.exp compiles"
     )
     __round__ = __trunc__ = _refusal("a parameter is rounded")
