@@ -211,3 +211,15 @@ def test_a_files_bound_does_not_cap_a_best_fit(tmp_path, capsys):
     (tmp_path / "w.json").write_text(json.dumps(workspace))
     found = as_json(["fit", str(tmp_path / "w.json"), "--likelihood", "native"], capsys)
     assert found["parameters"]["mu"]["value"] == pytest.approx(30, rel=1e-4)
+
+
+def test_the_published_errors_with_all_groups_frozen(data_dir, capsys):
+    card = str(data_dir / "combine/cards/myanalysis.dc.txt")
+    frozen = ["--fix", "exp", "--fix", "bg", "--fix", "theo"]
+    r = as_json(["fit", card, "--likelihood", "native", *frozen], capsys)["parameters"][
+        "r"
+    ]
+    low, high = r["interval"]
+    assert [r["value"] - low, high - r["value"]] == pytest.approx(
+        [0.406, 0.412], abs=1e-3
+    )
