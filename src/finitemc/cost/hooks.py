@@ -17,8 +17,8 @@ import numpy as np
 from iminuit.util import describe, gradient
 
 from finitemc._arguments import named_values, numbers, wrong
-from finitemc._messages import listing, nearest
-from finitemc._typing import Floats, Ints
+from finitemc._messages import listing
+from finitemc._typing import Floats
 from finitemc.cost.channel import Channel
 from finitemc.cost.terms import Foreign, Gaussian, Offset, Term, Total
 from finitemc.model.parameters import Parameter, merge
@@ -238,7 +238,8 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         spectra = [channel.spectrum(x[at]) for channel, at in total.regions]
         axes = summary.draw_fit(
             spectra,
-            pulls_of(priors_of(self), dict(zip(self._declared, x, strict=True))),
+            total.named_priors(),
+            dict(zip(self._declared, x, strict=True)),
             len(others),
         )
         for ax, (k, item, values) in zip(axes, others, strict=True):
@@ -374,40 +375,6 @@ def total_of(cost: Any) -> Total:
 def channel_of(cost: object) -> Channel | None:
     """What stands behind one of finitemc's binned costs."""
     return cost._channel if isinstance(cost, ChannelCost) else None
-
-
-def region_of(total: Total, wanted: Any) -> tuple[Channel, Ints]:
-    """A sum's channel and its parameters' places, by its cost, name or number."""
-    regions, names = total.regions, total.region_names
-    if not regions:
-        raise TypeError("This needs a fit of finitemc's costs, and that one has none.")
-    wanted = 0 if wanted is None and len(regions) == 1 else wanted
-    for number, (name, pair) in enumerate(zip(names, regions, strict=True)):
-        by_key = isinstance(wanted, str | int | np.integer) and wanted in (number, name)
-        if by_key or pair[0] is channel_of(wanted):
-            return pair
-    raise ValueError(
-        f"The cost has {len(regions)} channels. Pass one of them as channel, its name, or its "
-        f"number from 0 to {len(regions) - 1}, not {wanted!r}; fm.yields takes all. {nearest(wanted, names)}"
-    )
-
-
-def priors_of(cost: Any) -> dict[str, tuple[float, float]]:
-    """Centre and width by the name of each constrained parameter. A saved fit's cost lists them."""
-    if isinstance(known := getattr(cost, "saved_priors", None), dict):
-        return known
-    total = total_of(cost)
-    return {list(total.parameters)[i]: prior for i, prior in total.priors().items()}
-
-
-def pulls_of(
-    priors: Mapping[str, tuple[float, float]], values: Mapping[str, float]
-) -> dict[str, tuple[float, float]]:
-    """By name, each pull, with NaN for its error."""
-    return {
-        name: ((values[name] - centre) / width, np.nan)
-        for name, (centre, width) in priors.items()
-    }
 
 
 def rebuilt(cost: Any, total: Total) -> Any:

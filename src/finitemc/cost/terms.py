@@ -215,9 +215,7 @@ class Total:
                 variances = (np.sqrt(variances) + np.sqrt(gaussian.above)) ** 2 / 4
             precision[places] += 1 / variances
             pulled[places] += gaussian.centre / variances
-        for channel, places in (
-            self.channels if len(self.regions) < len(self.channels) else ()
-        ):
+        for channel, places in self.channels:
             if channel.auxiliary:
                 count, rate = channel.counts[0], channel.samples.total(np.ones(1))[0, 0]
                 precision[places] += rate**2 / max(count, 1.0)
@@ -226,6 +224,11 @@ class Total:
             int(i): (float(pulled[i] / precision[i]), float(precision[i] ** -0.5))
             for i in precision.nonzero()[0]
         }
+
+    def named_priors(self) -> dict[str, tuple[float, float]]:
+        """The same by name."""
+        names = list(self.parameters)
+        return {names[i]: prior for i, prior in self.priors().items()}
 
     @cached_property
     def as_poisson(self) -> Self:

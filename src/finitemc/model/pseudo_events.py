@@ -6,6 +6,7 @@ import numpy as np
 
 from finitemc._typing import Bools, Floats
 from finitemc.model.component import Source
+from finitemc.model.wrapper import product
 
 
 def mean_weight(source: Source, moments: Floats) -> Floats:
@@ -24,9 +25,7 @@ def mean_weight(source: Source, moments: Floats) -> Floats:
 
 def squared(quantity: Floats) -> Floats:
     """The square of a value that is followed by its derivatives."""
-    result: Floats = 2 * quantity[0] * quantity
-    result[0] /= 2
-    return result
+    return product(quantity, quantity)
 
 
 class PseudoEvents(Source):

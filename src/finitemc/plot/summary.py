@@ -1,5 +1,6 @@
 """Figures of a whole fit: each channel's spectrum, with pulls or scans."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,16 @@ _MOST_PULLS = 18
 
 
 def draw_fit(
-    spectra: Sequence[Any], pulls: Mapping[str, tuple[float, float]], others: int = 0
+    spectra: Sequence[Any],
+    priors: Mapping[str, tuple[float, float]],
+    values: Mapping[str, float],
+    others: int = 0,
 ) -> list[Any]:
-    """Fill the current figure, and return so many further empty axes."""
+    """Fill the current figure, and return so many further empty axes. The pulls have no errors."""
+    pulls = {
+        name: ((values[name] - centre) / width, math.nan)
+        for name, (centre, width) in priors.items()
+    }
     axes = draw_spectra(spectra, None, False, style.pyplot.gcf(), others + bool(pulls))
     if pulls:
         draw_pulls(axes.pop(), pulls, _MOST_PULLS, None, None)
@@ -26,5 +34,5 @@ def save_summary(path: Path, spectra: Sequence[Any], scans: Sequence[Any]) -> No
     """Write one figure. Scans beyond two dozen panels are left out."""
     scans, figure = scans[: max(_MOST_PANELS - len(spectra), 1)], style.pyplot.figure()
     with style.saving(figure, path):
-        for ax, scan in zip(draw_fit(spectra, {}, len(scans)), scans, strict=True):
+        for ax, scan in zip(draw_fit(spectra, {}, {}, len(scans)), scans, strict=True):
             scan.plot(ax=ax)

@@ -10,8 +10,9 @@ from iminuit import Minuit
 from finitemc._arguments import count, names
 from finitemc._messages import nearest
 from finitemc._typing import Floats
-from finitemc.cost.hooks import priors_of, region_of
+from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Prediction
+from finitemc.inference.best_fit.saved import priors_of
 from finitemc.solver.problem import Problem
 
 
@@ -36,7 +37,7 @@ def plot_pulls(
     """
     from finitemc.plot.parameters import draw_pulls
 
-    priors = priors_of(Problem.of(m).objective.cost)
+    priors = priors_of(Problem.of(m))
     pulls = {
         name: ((m.values[name] - centre) / width, m.errors[name] / width)
         for name, (centre, width) in priors.items()

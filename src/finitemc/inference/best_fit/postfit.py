@@ -12,7 +12,7 @@ from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Bools, Floats
 from finitemc.cost.channel import Channel
-from finitemc.cost.hooks import region_of
+from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Prediction, Spectrum
 from finitemc.inference.estimates import Estimate
 from finitemc.solver.problem import Problem

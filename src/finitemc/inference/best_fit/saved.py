@@ -7,31 +7,26 @@ import numpy as np
 from iminuit import Minuit, util
 
 from finitemc._typing import Bools, Floats
-from finitemc.cost.hooks import priors_of, pulls_of
 from finitemc.cost.spectrum import Spectrum
 from finitemc.solver import handover
 from finitemc.solver.problem import Problem
 
 _MINOS_FIELDS = (
-    *(
-        "number",
-        "name",
-        "lower",
-        "upper",
-        "is_valid",
-        "lower_valid",
-        "upper_valid",
-        "at_lower_limit",
-        "at_upper_limit",
-    ),
-    *(
-        "at_lower_max_fcn",
-        "at_upper_max_fcn",
-        "lower_new_min",
-        "upper_new_min",
-        "nfcn",
-        "min",
-    ),
+    "number",
+    "name",
+    "lower",
+    "upper",
+    "is_valid",
+    "lower_valid",
+    "upper_valid",
+    "at_lower_limit",
+    "at_upper_limit",
+    "at_lower_max_fcn",
+    "at_upper_max_fcn",
+    "lower_new_min",
+    "upper_new_min",
+    "nfcn",
+    "min",
 )
 
 
@@ -49,7 +44,7 @@ class SavedFit:
     #: The fields of a ``Verdict``; or ``None`` if it never ran.
     verdict: list[Any] | None
     minos: list[list[Any]]
-    saved_priors: dict[str, tuple[float, float]]
+    priors: dict[str, tuple[float, float]]
     spectra: list[Spectrum]
 
     @classmethod
@@ -92,7 +87,7 @@ class SavedFit:
                 [getattr(each, field) for field in _MINOS_FIELDS]
                 for each in m.merrors.values()
             ],
-            priors_of(cost),
+            priors_of(problem),
             cost.spectra if isinstance(cost, cls) else spectra,
         )
 
@@ -119,8 +114,11 @@ class SavedFit:
         from finitemc.plot.summary import draw_fit
 
         draw_fit(
-            self.spectra,
-            pulls_of(
-                self.saved_priors, dict(zip(self.names, self.values, strict=True))
-            ),
+            self.spectra, self.priors, dict(zip(self.names, self.values, strict=True))
         )
+
+
+def priors_of(problem: Problem) -> dict[str, tuple[float, float]]:
+    """Centre and width by the name of each constrained parameter, also of a loaded fit."""
+    cost = problem.objective.cost
+    return cost.priors if isinstance(cost, SavedFit) else problem.total.named_priors()

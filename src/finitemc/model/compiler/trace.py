@@ -128,8 +128,9 @@ class Trace(NamedTuple):
         found = parameters_behind(
             self.program, tested_nodes(self.program), self.columns, self.parameters
         )
+        tested = bool(self.curves) and "curves" in tested_kinds(self.program)
         for curve in self.curves:
-            if curve.has_corners or "curves" in tested_kinds(self.program):
+            if curve.has_corners or tested:
                 found.update(curve.chain[:, 0].tolist())
         return found.union(*(each.places for each in self.outsides))
 
