@@ -7,7 +7,7 @@ from measure import duration, report, seconds
 from problems import pair
 
 import finitemc as fm
-from finitemc.solver.noise import warn_of_noise
+from finitemc.debiasing.noise_check import warn_of_noise
 from finitemc.solver.problem import Problem
 
 

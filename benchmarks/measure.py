@@ -37,7 +37,7 @@ def one_thread() -> Iterator[None]:
     """Hold finitemc and BLAS to one thread."""
     from threadpoolctl import threadpool_limits
 
-    from finitemc.kernels import threads
+    from finitemc._jit import threads
 
     with threadpool_limits(1), threads.limited(1):
         yield

@@ -10,7 +10,7 @@ import numpy as np
 import uproot
 
 import finitemc as fm
-from finitemc.io.formula_functions import FUNCTIONS
+from finitemc.io.formula.functions import FUNCTIONS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random_expressions

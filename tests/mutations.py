@@ -19,7 +19,7 @@ import uproot
 from support import counting_card, counting_workspace, weighted
 
 import finitemc as fm
-from finitemc.io.formula import Formula
+from finitemc.io.formula.parser import Formula
 
 SECONDS, MORE_BYTES = 20, 2**31
 TOKENS = [

@@ -11,7 +11,7 @@ from support import peak_on_slope, warns
 
 import finitemc as fm
 from finitemc._execution import Runner, progress
-from finitemc.kernels import threads
+from finitemc._jit import threads
 
 # Dask leaves sockets to the garbage collector when a worker dies.
 pytestmark = pytest.mark.filterwarnings(

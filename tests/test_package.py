@@ -184,7 +184,7 @@ def test_without_a_writable_cache():
             raise PermissionError
         caching._CacheLocator.ensure_cache_path = refuse
         import finitemc as fm
-        fm.kernels.cache.folders = list
+        fm._jit.cache.folders = list
         events = fm.Reweighted({"x": [0.5, 0.7]}, lambda x, *, s=1.0: s * x, "x")
         print(fm.PoissonBinnedNLL(([0], [0, 1]), events)(5.0))
     """

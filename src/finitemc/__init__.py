@@ -2,6 +2,8 @@
 
 from finitemc import likelihoods, paper
 from finitemc._messages import FiniteMCWarning
+from finitemc._trace.recording.external import external
+from finitemc._trace.recording.splines import spline
 from finitemc.binning.merge import merge_bins
 from finitemc.cost.barlow_beeston import BarlowBeestonNLL
 from finitemc.cost.chi2 import ModifiedChi2, PearsonChi2
@@ -11,7 +13,7 @@ from finitemc.cost.convolution import ConvolutionNLL
 from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
 from finitemc.cost.lite import ConwayChi2, DembinskiAbdelmottelebChi2
 from finitemc.cost.poisson import PoissonBinnedNLL
-from finitemc.inference.best_fit.debias import debias
+from finitemc.debiasing.estimate import debias
 from finitemc.inference.best_fit.figures import (
     plot_correlations,
     plot_pulls,
@@ -31,19 +33,17 @@ from finitemc.inference.searches.hypotheses import pvalue, significance
 from finitemc.inference.searches.impacts import impacts
 from finitemc.inference.searches.limits import upper_limit
 from finitemc.io.combine.datacard import from_datacard
-from finitemc.io.events import read_events
-from finitemc.io.fill import fill_hist
 from finitemc.io.histfactory.workspace import from_pyhf
-from finitemc.io.histograms import read_hist, read_hists
-from finitemc.io.saving import load, save
-from finitemc.model.external import external
+from finitemc.io.results.saving import load, save
+from finitemc.io.root.events import read_events
+from finitemc.io.root.fill import fill_hist
+from finitemc.io.root.histograms import read_hist, read_hists
+from finitemc.model.events.reweighted import Reweighted
+from finitemc.model.events.shift import Shift
 from finitemc.model.functions import Analytic, Computed
-from finitemc.model.reweighted import Reweighted
-from finitemc.model.scaled import Scaled
-from finitemc.model.shift import Shift
-from finitemc.model.splines import spline
-from finitemc.model.systematics import LogNormal, Morph
-from finitemc.model.template import Template
+from finitemc.model.scaled.component import Scaled
+from finitemc.model.templates.systematics import LogNormal, Morph
+from finitemc.model.templates.template import Template
 
 __version__ = "0.2.0"
 

@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 
 import cloudpickle
 
-from finitemc.kernels import threads
+from finitemc._jit import threads
 
 T = TypeVar("T")
 R = TypeVar("R")

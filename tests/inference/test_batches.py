@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import finitemc as fm
 from finitemc.cost.hooks import total_of
 from finitemc.inference.coverage.ensemble import Ensemble
-from finitemc.solver import nearby
+from finitemc.solver.exploring import nearby
 
 AXIS = hist.axis.Regular(6, 0, 1)
 COUNTS = np.array([[1.0, 3, 9, 4, 1, 0], [1, 5, 2, 0, 2, 1]])

@@ -8,7 +8,8 @@ from iminuit.cost import NormalConstraint
 from support import COSTS, exact, moments, peak_on_slope, warns
 
 import finitemc as fm
-from finitemc.model import reweighted, weighers
+from finitemc._trace.running import evaluators
+from finitemc.model.events import reweighted
 
 TRUTH = {"s": 1.1, "b": 0.9}
 
@@ -106,7 +107,7 @@ def test_warnings_are_reported_once():
 def test_a_toy_neither_compiles_nor_sorts(monkeypatch):
     cost = fm.EffectiveBinnedNLL(([400], [0, 1]), events(1.0))
     cost.grad(1.0)
-    monkeypatch.delattr(weighers, "routine")
+    monkeypatch.delattr(evaluators, "routine")
     monkeypatch.delattr(reweighted.Reweighted, "_sort")
     assert fm.toys(cost, {"s": 1}, n=5, seed=0).failures == 0
 

@@ -9,8 +9,8 @@ from finitemc._messages import collecting, warn
 from finitemc._reports import Table
 from finitemc.cli import inputs, output
 from finitemc.cli.search import wide_limit
+from finitemc.debiasing.noise_check import MISLED
 from finitemc.inference.estimates import checked_level
-from finitemc.solver.noise import MISLED
 
 #: For each row: its title, its likelihood and its method.
 _ROWS: dict[str, Any] = {

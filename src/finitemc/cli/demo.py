@@ -8,7 +8,7 @@ from pathlib import Path
 import finitemc as fm
 from finitemc._messages import collecting
 from finitemc._reports import Table
-from finitemc.io import demo
+from finitemc.io.root import demo
 
 
 def run(options: argparse.Namespace) -> int:

@@ -10,10 +10,10 @@ from iminuit import Minuit
 import finitemc as fm
 from finitemc._reports import Table, rounded
 from finitemc.cli import inputs, output
-from finitemc.cost.diagnosis import Diagnosis
 from finitemc.cost.hooks import total_of
+from finitemc.debiasing.noise_check import MISLED
+from finitemc.engine.diagnosis import Diagnosis
 from finitemc.inference.estimates import checked_level
-from finitemc.solver.noise import MISLED
 
 _DIAGNOSED = "effective_events", "mc_share", "empty", "negative", "advice"
 

@@ -12,7 +12,7 @@ from iminuit import Minuit
 
 import finitemc as fm
 from finitemc._messages import collecting, nearest, warn
-from finitemc.io import root
+from finitemc.io.root import rootfile
 from finitemc.solver.problem import Problem
 
 NATIVE = "native"
@@ -49,7 +49,7 @@ def kind_of(options: argparse.Namespace) -> str:
     name = options.file.lower()
     if name.endswith(".json"):
         return "workspace"
-    is_root = ".root" in os.path.basename(root.split(name)[0])  # noqa: PTH119
+    is_root = ".root" in os.path.basename(rootfile.split(name)[0])  # noqa: PTH119
     return "ROOT file" if is_root or options.data or options.samples else "datacard"
 
 

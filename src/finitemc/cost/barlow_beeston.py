@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finitemc._arguments import one_of
+from finitemc._math.stirling import poisson_floors
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.binning.moments import effective_counts
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
-from finitemc.cost.channel import Channel
-from finitemc.cost.form import Form
-from finitemc.kernels.barlow_beeston import BARLOW_BEESTON
-from finitemc.kernels.stirling import poisson_floors
+from finitemc.engine.channel import Channel
+from finitemc.likelihoods.barlow_beeston import BARLOW_BEESTON
+from finitemc.likelihoods.base import Form
 from finitemc.model.component import Source
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents, mean_weight, squared
@@ -134,7 +134,7 @@ def _own_moments(model: Model) -> list[Floats]:
 
 
 class _Encoded(Source):
-    """A source in the terms of ``kernels.barlow_beeston``."""
+    """A source in the terms of ``likelihoods.barlow_beeston``."""
 
     def __init__(self, source: Source, raw: bool) -> None:
         self.name, self.parameters = source.name, source.parameters

@@ -11,11 +11,11 @@ from finitemc._messages import listing
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.binning.moments import bohm_zech_scale, observed
-from finitemc.cost import checks
-from finitemc.cost.channel import Channel
-from finitemc.cost.diagnosis import Diagnosis
-from finitemc.cost.form import Form
 from finitemc.cost.hooks import ChannelCost
+from finitemc.engine import checks
+from finitemc.engine.channel import Channel
+from finitemc.engine.diagnosis import Diagnosis
+from finitemc.likelihoods.base import Form
 from finitemc.model.model import Components
 
 Empty = Literal["warn", "skip", "raise", "pseudo_event"]

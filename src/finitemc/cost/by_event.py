@@ -7,8 +7,8 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.cost.channel import Channel
-from finitemc.cost.form import Form
+from finitemc.engine.channel import Channel
+from finitemc.likelihoods.base import Form
 from finitemc.model.component import Source
 from finitemc.model.wrapper import product
 
@@ -31,7 +31,7 @@ def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]
 class EventForm(Form):
     """No term may be negative."""
 
-    #: As ``kernels.convolution.convolve``.
+    #: As ``likelihoods.convolution.convolve``.
     kernel: Callable[..., float]
 
     def refuse_large(self, counts: Floats, sizes: Ints) -> None:

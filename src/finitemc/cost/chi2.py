@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from finitemc._jit.intrinsics import LANES
 from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
-from finitemc.cost.channel import Channel
-from finitemc.cost.form import Form
-from finitemc.kernels.chi2 import CHI2
-from finitemc.kernels.intrinsics import LANES
+from finitemc.engine.channel import Channel
+from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.chi2 import CHI2
 
 
 @dataclass(frozen=True, eq=False)

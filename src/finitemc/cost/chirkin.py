@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from finitemc._math.stirling import poisson_floors
 from finitemc.binning.moments import effective_counts
 from finitemc.cost.base import BinnedCost
 from finitemc.cost.by_event import EventForm
-from finitemc.cost.channel import Channel
-from finitemc.kernels.chirkin import chirkin
-from finitemc.kernels.stirling import poisson_floors
+from finitemc.engine.channel import Channel
+from finitemc.likelihoods.chirkin import chirkin
 
 
 class _ChirkinForm(EventForm):

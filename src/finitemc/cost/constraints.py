@@ -11,14 +11,14 @@ import numpy as np
 from finitemc._messages import listing, nearest, warn
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
-from finitemc.cost.channel import Channel
-from finitemc.cost.form import POISSON_FORM
 from finitemc.cost.hooks import ChannelCost, Sum, SystematicConstraints, total_of
-from finitemc.cost.terms import Gaussian, Total
+from finitemc.description.parameters import Parameter
+from finitemc.engine.channel import Channel
+from finitemc.engine.terms import Gaussian, Total
+from finitemc.likelihoods.base import POISSON_FORM
 from finitemc.model.model import Model
-from finitemc.model.parameters import Parameter
-from finitemc.model.systematics import linear
-from finitemc.model.template_source import TemplateSource
+from finitemc.model.templates.source import TemplateSource
+from finitemc.model.templates.systematics import linear
 
 
 class PoissonConstraint(ChannelCost):

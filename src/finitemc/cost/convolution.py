@@ -3,8 +3,8 @@
 from finitemc._typing import Floats, Ints
 from finitemc.cost.base import BinnedCost
 from finitemc.cost.by_event import EventForm
-from finitemc.cost.channel import Channel
-from finitemc.kernels.convolution import convolve
+from finitemc.engine.channel import Channel
+from finitemc.likelihoods.convolution import convolve
 
 _MOST_STEPS = 1e9
 _MOST_COUNTS = 1e5

@@ -5,8 +5,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
-from finitemc.cost.form import Form
-from finitemc.kernels.gamma import GAMMA, MEAN, MODE, prior_options
+from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.gamma import GAMMA, MEAN, MODE, prior_options
 
 
 def _gamma(options: tuple[float, ...]) -> Form:

@@ -19,9 +19,9 @@ from iminuit.util import describe, gradient
 from finitemc._arguments import named_values, numbers, wrong
 from finitemc._messages import listing
 from finitemc._typing import Floats
-from finitemc.cost.channel import Channel
-from finitemc.cost.terms import Foreign, Gaussian, Offset, Term, Total
-from finitemc.model.parameters import Parameter, merge
+from finitemc.description.parameters import Parameter, merge
+from finitemc.engine.channel import Channel
+from finitemc.engine.terms import Foreign, Gaussian, Offset, Term, Total
 
 
 def _import_costs() -> object:

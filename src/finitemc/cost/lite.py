@@ -1,8 +1,8 @@
 """The "lite" Barlow–Beeston costs, with one nuisance per bin."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.cost.form import DEMBINSKI_ABDELMOTTELEB_FORM, Form
-from finitemc.kernels.lite import CONWAY
+from finitemc.likelihoods.base import DEMBINSKI_ABDELMOTTELEB_FORM, Form
+from finitemc.likelihoods.lite import CONWAY
 
 
 class ConwayChi2(BinnedCost):

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from finitemc._jit.compilation import routine_address
 from finitemc._typing import Floats, Ints
 from finitemc.cost.base import BinnedCost
-from finitemc.cost.channel import Channel
-from finitemc.cost.form import Form
-from finitemc.kernels import native, pointwise
-from finitemc.kernels.blocks import routine_address
-from finitemc.kernels.lite import CONWAY
-from finitemc.kernels.native import (
+from finitemc.engine.channel import Channel
+from finitemc.likelihoods import native, pointwise
+from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.lite import CONWAY
+from finitemc.likelihoods.native import (
     ADDED,
     CENTRE,
     FIELDS,
@@ -23,7 +23,7 @@ from finitemc.kernels.native import (
     POISSON,
     WIDTH,
 )
-from finitemc.kernels.poisson import POISSON as PLAIN
+from finitemc.likelihoods.poisson_counts import POISSON as PLAIN
 
 
 def no_nuisances(bins: int) -> Floats:
@@ -36,7 +36,7 @@ def no_nuisances(bins: int) -> Floats:
 class NativeChi2(BinnedCost):
     """What a reader makes of ``cost="native"``, in units of χ².
 
-    ``groups`` gives, for the names of a group's samples, its rules; see ``kernels.native``.
+    ``groups`` gives, for the names of a group's samples, its rules; see ``likelihoods.native``.
     """
 
     def __init__(

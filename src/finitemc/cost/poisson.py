@@ -1,7 +1,7 @@
 """The cost that ignores the MC's noise."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.cost.form import POISSON_FORM
+from finitemc.likelihoods.base import POISSON_FORM
 
 
 class PoissonBinnedNLL(BinnedCost):

@@ -6,9 +6,9 @@ import numpy as np
 
 from finitemc._messages import nearest
 from finitemc._typing import Ints
-from finitemc.cost.channel import Channel
 from finitemc.cost.hooks import channel_of
-from finitemc.cost.terms import Total
+from finitemc.engine.channel import Channel
+from finitemc.engine.terms import Total
 
 
 def region_of(total: Total, wanted: Any) -> tuple[Channel, Ints]:

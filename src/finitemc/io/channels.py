@@ -10,10 +10,10 @@ from typing import Any, Literal
 from finitemc._arguments import names, wrong
 from finitemc._messages import collecting, nearest, warn
 from finitemc._typing import Floats
-from finitemc.cost.channel import NegativeWeightsError
 from finitemc.cost.hooks import channel_of
 from finitemc.cost.native import NativeChi2
-from finitemc.model.modified import ModifiedTemplate
+from finitemc.engine.channel import NegativeWeightsError
+from finitemc.model.templates.modified import ModifiedTemplate
 
 Choice = Callable[..., Any] | Literal["native"]
 Groups = Mapping[tuple[str, ...], Floats]

@@ -10,7 +10,7 @@ import numpy as np
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
-from finitemc.model.parameters import Parameter
+from finitemc.description.parameters import Parameter
 from finitemc.model.resampling import Lumps, noisy_counts
 
 

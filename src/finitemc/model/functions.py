@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from finitemc._messages import listing, warn
+from finitemc._trace.user.differences import with_derivatives
+from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
 from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
+from finitemc.description.parameters import describe
 from finitemc.model.component import Component, Source
-from finitemc.model.differences import with_derivatives
-from finitemc.model.parameters import describe
-from finitemc.model.user_function import UserFunction
 
 _SOME_EDGES = [[np.tile([0.5, 1.0, 2.0], (axes, 1)).squeeze()] for axes in (1, 2, 3)]
 

@@ -10,10 +10,10 @@ from finitemc._typing import Bools, Floats
 from finitemc.binning.contents import Contents, by_name
 from finitemc.binning.grid import Grid
 from finitemc.binning.layout import grid_for
+from finitemc.description.parameters import merge
 from finitemc.model.component import Source
-from finitemc.model.parameters import merge
 from finitemc.model.resampling import best_fit_factors
-from finitemc.model.template import as_component
+from finitemc.model.templates.template import as_component
 
 
 class Components:

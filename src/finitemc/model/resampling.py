@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.kernels.nuisances import bisect_factors
+from finitemc.model.resampling_kernel import bisect_factors
 
 # NumPy's Poisson generator ends at 9e18, and from here on nothing fluctuates visibly.
 _MOST_EVENTS = 1e18

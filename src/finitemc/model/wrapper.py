@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from finitemc._typing import Floats, Ints
+from finitemc.description.parameters import Parameter, merge
 from finitemc.model.component import Source
-from finitemc.model.parameters import Parameter, merge
 
 
 def product(first: Floats, second: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from finitemc._arguments import count, real
 from finitemc._typing import Floats
 from finitemc.cost.gamma import EffectiveBinnedNLL
-from finitemc.model.reweighted import Reweighted
+from finitemc.model.events.reweighted import Reweighted
 
 _LOW, _HIGH = 100.0, 160.0
 _OMEGA, _PHI, _WIDTH = 125.0, 5013.0, 2.0

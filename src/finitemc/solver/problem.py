@@ -12,18 +12,18 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count
 from finitemc._messages import nearest, warn
+from finitemc._trace.user.differences import confined
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
-from finitemc.cost.terms import Foreign, Total
-from finitemc.model.differences import confined
-from finitemc.model.parameters import describe
-from finitemc.solver import handover
-from finitemc.solver.debiased import Debiased
-from finitemc.solver.foreign import Migrad
-from finitemc.solver.handover import Objective, Setting
-from finitemc.solver.native import Native
+from finitemc.debiasing.score_test import Debiased
+from finitemc.description.parameters import describe
+from finitemc.engine.terms import Foreign, Total
+from finitemc.solver.minuit import handover
+from finitemc.solver.minuit.handover import Objective, Setting
+from finitemc.solver.minuit.migrad import Migrad
+from finitemc.solver.newton.minimizer import Native
+from finitemc.solver.newton.state import KINK, LOWEST, STATUS
 from finitemc.solver.result import Effort, Engine, Minima, Minimum
-from finitemc.solver.state import KINK, LOWEST, STATUS
 
 #: In χ²: a fit that can be improved by more than this had not found the minimum.
 LOWER_MINIMUM = 0.01

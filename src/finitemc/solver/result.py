@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from finitemc._typing import Bools, Floats
-from finitemc.solver.state import (
+from finitemc.solver.newton.state import (
     CALLS,
     CONDITIONING,
     DISTANCE,

@@ -11,7 +11,7 @@ from finitemc._arguments import count, names
 from finitemc._messages import nearest
 from finitemc._typing import Floats
 from finitemc.cost.regions import region_of
-from finitemc.cost.spectrum import Prediction
+from finitemc.engine.spectrum import Prediction
 from finitemc.inference.best_fit.saved import priors_of
 from finitemc.solver.problem import Problem
 

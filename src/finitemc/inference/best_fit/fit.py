@@ -10,13 +10,14 @@ from iminuit import Minuit
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
-from finitemc.solver import handover, kinks
-from finitemc.solver.jumps import warn_of_jumps
-from finitemc.solver.noise import warn_of_noise
+from finitemc.debiasing.noise_check import warn_of_noise
+from finitemc.solver.exploring.jumps import warn_of_jumps
+from finitemc.solver.exploring.starts import fit_from
+from finitemc.solver.minuit import handover
+from finitemc.solver.newton import kinks
+from finitemc.solver.newton.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
 from finitemc.solver.problem import LOWER_MINIMUM, Problem
 from finitemc.solver.result import Minima
-from finitemc.solver.starts import fit_from
-from finitemc.solver.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
 
 # Where other parameters explain all but this share of one's curvature, the rest is rounding.
 _INSEPARABLE = 1e-10

@@ -12,11 +12,11 @@ from finitemc._messages import warn
 from finitemc._reports import Table
 from finitemc._typing import Floats, Ints
 from finitemc.binning.moments import effective_counts
-from finitemc.cost.channel import Channel
+from finitemc.engine.channel import Channel
 from finitemc.inference.coverage.calibration import Calibration
 from finitemc.inference.estimates import Estimate, chi2_tail
+from finitemc.solver.exploring.survey import best_fit
 from finitemc.solver.problem import Problem
-from finitemc.solver.survey import best_fit
 
 _TOYS = 1000
 # A bin with n events adds 1/(6n) too much to a deviance. In all, that may shift it by this

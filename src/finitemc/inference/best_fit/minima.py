@@ -16,9 +16,9 @@ from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.inference.best_fit.fit import checked
 from finitemc.inference.coverage.ensemble import entropy
+from finitemc.solver.exploring.starts import fit_from
 from finitemc.solver.problem import FIT, LOWER_MINIMUM, Problem
 from finitemc.solver.result import Minima, Minimum
-from finitemc.solver.starts import fit_from
 
 _MOST_STARTS = 100_000
 # Limits further apart than this many times a parameter's size say nothing of where it is.

@@ -11,9 +11,9 @@ from iminuit import Minuit
 from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Bools, Floats
-from finitemc.cost.channel import Channel
 from finitemc.cost.regions import region_of
-from finitemc.cost.spectrum import Prediction, Spectrum
+from finitemc.engine.channel import Channel
+from finitemc.engine.spectrum import Prediction, Spectrum
 from finitemc.inference.estimates import Estimate
 from finitemc.solver.problem import Problem
 

@@ -7,8 +7,8 @@ import numpy as np
 from iminuit import Minuit, util
 
 from finitemc._typing import Bools, Floats
-from finitemc.cost.spectrum import Spectrum
-from finitemc.solver import handover
+from finitemc.engine.spectrum import Spectrum
+from finitemc.solver.minuit import handover
 from finitemc.solver.problem import Problem
 
 _MINOS_FIELDS = (

@@ -13,7 +13,7 @@ from finitemc._typing import Floats
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
 from finitemc.cost.regions import region_of
-from finitemc.cost.spectrum import Spectrum
+from finitemc.engine.spectrum import Spectrum
 from finitemc.inference.best_fit.postfit import FIT_BAND, PostFit, covariance_of
 from finitemc.solver.problem import Problem
 

@@ -18,9 +18,9 @@ from finitemc.inference.coverage.ensemble import (
     run_toys,
 )
 from finitemc.inference.estimates import Estimate, checked_level, fraction
+from finitemc.solver.exploring.survey import survey
 from finitemc.solver.problem import REFIT, Problem
 from finitemc.solver.result import Effort, Minima, Minimum
-from finitemc.solver.survey import survey
 
 _MOST_RIVALS = 8
 #: Statistics that differ by less than the fits' precision are the same outcome.

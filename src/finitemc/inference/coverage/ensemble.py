@@ -11,9 +11,9 @@ import numpy as np
 from finitemc._execution import Runner, progress
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.cost import checks
-from finitemc.cost.channel import Channel, Draws
-from finitemc.cost.terms import Gaussian, Term, Total
+from finitemc.engine import checks
+from finitemc.engine.channel import Channel, Draws
+from finitemc.engine.terms import Gaussian, Term, Total
 
 R = TypeVar("R")
 

@@ -14,6 +14,7 @@ from finitemc._messages import collecting, warn
 from finitemc._typing import Bools
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.cost.hooks import is_cost
+from finitemc.debiasing.methods import Method, debiased, wants_debiasing
 from finitemc.inference.coverage.calibration import LikelihoodRatio
 from finitemc.inference.coverage.ensemble import (
     Ensemble,
@@ -24,7 +25,6 @@ from finitemc.inference.coverage.ensemble import (
     run_toys,
 )
 from finitemc.inference.coverage.toy_table import Fits, ToyTable
-from finitemc.solver.methods import Method, debiased, wants_debiasing
 from finitemc.solver.problem import REFIT, Problem
 
 _WITH_ERRORS = REFIT._replace(covariances=True)

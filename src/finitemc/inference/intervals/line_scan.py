@@ -20,8 +20,8 @@ from finitemc.inference.estimates import (
     wilks_threshold,
 )
 from finitemc.inference.intervals.scan import Scan
+from finitemc.solver.exploring.walk import crossing, outwards, settle
 from finitemc.solver.result import Minimum
-from finitemc.solver.walk import crossing, outwards, settle
 
 _BISECTIONS = 5
 

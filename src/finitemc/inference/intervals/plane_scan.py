@@ -9,8 +9,8 @@ from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.inference.estimates import ONE_SIGMA, checked_levels
 from finitemc.inference.intervals.scan import Scan
+from finitemc.solver.exploring.walk import crossing
 from finitemc.solver.result import Minimum
-from finitemc.solver.walk import crossing
 
 
 class PlaneScan(Scan):

@@ -12,13 +12,13 @@ from iminuit import Minuit
 from finitemc import _arguments as given
 from finitemc._execution import Runner
 from finitemc._typing import Floats
+from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.inference.intervals.plane_scan import PlaneScan
-from finitemc.solver.methods import Method, surveyed, wants_debiasing
+from finitemc.solver.exploring.walk import make_grid, walk
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
-from finitemc.solver.walk import make_grid, walk
 
 # By the number of parameters: a little beyond 3σ, and the points per axis if each is costly.
 _HEIGHT = {1: 10.0, 2: 13.0}

@@ -20,8 +20,8 @@ from finitemc.inference.estimates import (
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.inference.intervals.plane_scan import PlaneScan
 from finitemc.inference.intervals.scan import Scan
+from finitemc.solver.exploring.survey import Survey
 from finitemc.solver.result import Minimum
-from finitemc.solver.survey import Survey
 
 _USUAL = ONE_SIGMA, 0.683, 0.95
 # For a line without toys, where an answer takes only a few fits.

@@ -11,17 +11,17 @@ import numpy as np
 from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table
 from finitemc._typing import Bools, Floats
+from finitemc.description.parameters import describe
 from finitemc.inference.coverage.calibration import (
     Calibration,
     Distribution,
     LikelihoodRatio,
 )
 from finitemc.inference.estimates import checked_level, wilks_threshold
-from finitemc.model.parameters import describe
+from finitemc.solver.exploring.survey import Survey
+from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
-from finitemc.solver.survey import Survey
-from finitemc.solver.walk import settle
 
 
 class Scan(Report):

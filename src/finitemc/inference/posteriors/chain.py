@@ -15,8 +15,8 @@ from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import entropy
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
 from finitemc.inference.posteriors.density import LogPosterior
+from finitemc.solver.exploring.survey import best_fit, survey
 from finitemc.solver.problem import require_minuit
-from finitemc.solver.survey import best_fit, survey
 
 # emcee's own rule for trusting an estimate of the autocorrelation time.
 _LEAST_TIMES = 50

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from finitemc._arguments import numbers
 from finitemc._messages import nearest
+from finitemc._trace.user.user_function import UserFunction
 from finitemc.cost.constraints import warn_of_constraints
-from finitemc.model.user_function import UserFunction
 from finitemc.solver.problem import Problem
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from finitemc._messages import collecting
 from finitemc._typing import Floats
+from finitemc.debiasing.methods import surveyed
+from finitemc.debiasing.score_test import Debiased
 from finitemc.inference.coverage.ensemble import Ensemble
-from finitemc.solver.debiased import Debiased
-from finitemc.solver.methods import surveyed
+from finitemc.solver.exploring.survey import Survey, best_fit, survey
 from finitemc.solver.problem import FIT, Problem
 from finitemc.solver.result import Minimum
-from finitemc.solver.survey import Survey, best_fit, survey
 
 #: The expected limits, in standard deviations.
 BANDS = (-2, -1, 0, 1, 2)

@@ -10,12 +10,12 @@ from iminuit import Minuit
 from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
+from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
-from finitemc.solver.methods import Method, surveyed, wants_debiasing
+from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
-from finitemc.solver.walk import settle
 
 
 class Significance(Estimate):

@@ -16,11 +16,11 @@ from finitemc._execution import Runner
 from finitemc._messages import listing, nearest, warn
 from finitemc._reports import Report, Table, plus_minus, rounded
 from finitemc._typing import Floats, Ints
-from finitemc.cost.channel import Channel
-from finitemc.solver.nearby import held_nearby
+from finitemc.engine.channel import Channel
+from finitemc.solver.exploring.nearby import held_nearby
+from finitemc.solver.exploring.survey import best_fit
+from finitemc.solver.newton.state import FLAT, STATUS
 from finitemc.solver.problem import FIT, Problem
-from finitemc.solver.state import FLAT, STATUS
-from finitemc.solver.survey import best_fit
 
 # So many refits go into one compiled call.
 _BATCH = 16

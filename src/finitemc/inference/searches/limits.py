@@ -13,6 +13,7 @@ from finitemc._arguments import count
 from finitemc._messages import warn
 from finitemc._reports import Report, Table
 from finitemc._typing import Floats
+from finitemc.debiasing.methods import Method, wants_debiasing
 from finitemc.inference.coverage.calibration import (
     TIE,
     Calibration,
@@ -21,9 +22,8 @@ from finitemc.inference.coverage.calibration import (
 )
 from finitemc.inference.estimates import Estimate, checked_level, fraction
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
-from finitemc.solver.methods import Method, wants_debiasing
+from finitemc.solver.exploring.walk import make_grid
 from finitemc.solver.problem import Problem
-from finitemc.solver.walk import make_grid
 
 _TOY_POINTS = 14
 _CURVE_POINTS = 41

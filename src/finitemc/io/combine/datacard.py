@@ -14,17 +14,18 @@ from finitemc.cost.constraints import constrained
 from finitemc.cost.gamma import EffectiveBinnedNLL
 from finitemc.cost.hooks import Sum
 from finitemc.cost.native import no_nuisances
-from finitemc.io import channels, root
+from finitemc.io import channels
 from finitemc.io.combine.card import Card, read
 from finitemc.io.combine.parameters import STRENGTH, Parameters
 from finitemc.io.combine.process import Process, Statistics
 from finitemc.io.combine.shapes import Shapes
-from finitemc.kernels.native import ADDED, HIGH, KIND, LOW, POISSON, WIDTH
-from finitemc.model.modified import ModifiedTemplate
+from finitemc.io.root import rootfile
+from finitemc.likelihoods.native import ADDED, HIGH, KIND, LOW, POISSON, WIDTH
+from finitemc.model.templates.modified import ModifiedTemplate
 
 
 def from_datacard(
-    path: root.PathLike,
+    path: rootfile.PathLike,
     cost: channels.Choice = EffectiveBinnedNLL,
     mass: float | str | None = None,
     *,

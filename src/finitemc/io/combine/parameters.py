@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from finitemc._messages import listing, nearest, warn
+from finitemc._trace.bin_function import BinFunction
+from finitemc._trace.user.user_function import UserFunction
 from finitemc.cost.constraints import PoissonConstraint
 from finitemc.cost.hooks import SplitNormalConstraint
+from finitemc.description.parameters import Parameter
 from finitemc.io.combine.card import Card, Column, Line, is_absent
-from finitemc.io.formula import Formula
-from finitemc.model.bin_function import BinFunction
-from finitemc.model.parameters import Parameter
-from finitemc.model.user_function import UserFunction
+from finitemc.io.formula.parser import Formula
 
 STRENGTH = "r"
 _DEEPEST = 50

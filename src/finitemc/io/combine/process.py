@@ -12,9 +12,9 @@ from finitemc._typing import Floats
 from finitemc.io.combine.card import Card, Line, is_absent
 from finitemc.io.combine.parameters import Parameters
 from finitemc.io.combine.shapes import Shape, Shapes
-from finitemc.model.modified import ModifiedTemplate
-from finitemc.model.shaped import Shaping
-from finitemc.model.systematics import linear, log_normal
+from finitemc.model.templates.modified import ModifiedTemplate
+from finitemc.model.templates.shaped import Shaping
+from finitemc.model.templates.systematics import linear, log_normal
 
 
 class Statistics(NamedTuple):

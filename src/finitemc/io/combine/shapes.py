@@ -10,8 +10,8 @@ import numpy as np
 from finitemc._arguments import real
 from finitemc._messages import warn
 from finitemc._typing import Floats
-from finitemc.io import root
 from finitemc.io.combine.card import Card, Line
+from finitemc.io.root import rootfile
 
 
 class Shape(NamedTuple):
@@ -99,13 +99,13 @@ class Shapes(contextlib.ExitStack):
             raise kind(f"{line.where}: {error}") from None
 
     def _histogram(self, file: str, key: str) -> Shape:
-        path = file if root.is_remote(file) else str(self._card.folder / file)
+        path = file if rootfile.is_remote(file) else str(self._card.folder / file)
         if not os.path.isfile(path) and os.path.isfile(file):  # noqa: PTH113
             path = file
         if path not in self._files:
-            self._files[path] = self.enter_context(root.opened(path))
-        stored = root.fetch(self._files[path], path, key, "TH1[CSILFD]", "a TH1")
-        with root.reading(path, repr(key)):
+            self._files[path] = self.enter_context(rootfile.opened(path))
+        stored = rootfile.fetch(self._files[path], path, key, "TH1[CSILFD]", "a TH1")
+        with rootfile.reading(path, repr(key)):
             values = np.array(stored.values(), np.float64)
             variances = (
                 np.array(stored.variances(), np.float64) if stored.weighted else None

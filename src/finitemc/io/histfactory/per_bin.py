@@ -7,8 +7,9 @@ import numpy as np
 
 from finitemc._typing import Floats
 from finitemc.cost.constraints import PoissonConstraint
+from finitemc.description.parameters import Parameter
 from finitemc.io.histfactory.nodes import Node
-from finitemc.kernels.native import (
+from finitemc.likelihoods.native import (
     CENTRE,
     FIELDS,
     GAUSSIAN,
@@ -18,9 +19,8 @@ from finitemc.kernels.native import (
     POISSON,
     WIDTH,
 )
-from finitemc.model.modified import ModifiedTemplate
-from finitemc.model.parameters import Parameter
-from finitemc.model.shaped import Shaping
+from finitemc.model.templates.modified import ModifiedTemplate
+from finitemc.model.templates.shaped import Shaping
 
 KINDS = "staterror", "shapesys", "shapefactor"
 _MOST_PARAMETERS = 5000
@@ -43,7 +43,7 @@ class BinFactors:
     def rules(
         self, model: Mapping[str, ModifiedTemplate], given: Mapping[str, Node]
     ) -> tuple[Floats, Floats]:
-        """As for ``kernels.native``, and the start values, with the measurement's settings."""
+        """As for ``likelihoods.native``, and the start values, with the measurement's settings."""
         rules, own = (
             np.ones((self.bins, FIELDS)),
             slice(self.first, self.first + self.bins),

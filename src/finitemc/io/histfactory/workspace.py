@@ -10,15 +10,16 @@ from finitemc._typing import Floats
 from finitemc.cost.constraints import constrained
 from finitemc.cost.gamma import EffectiveBinnedNLL
 from finitemc.cost.hooks import Sum
-from finitemc.io import channels, root
+from finitemc.description.parameters import Parameter
+from finitemc.io import channels
 from finitemc.io.histfactory import per_bin
 from finitemc.io.histfactory.nodes import Node, load
 from finitemc.io.histfactory.patches import patched
 from finitemc.io.histfactory.per_bin import BinFactors
-from finitemc.kernels.native import HIGH, LOW
-from finitemc.model import systematics
-from finitemc.model.modified import ModifiedTemplate
-from finitemc.model.parameters import Parameter
+from finitemc.io.root import rootfile
+from finitemc.likelihoods.native import HIGH, LOW
+from finitemc.model.templates import systematics
+from finitemc.model.templates.modified import ModifiedTemplate
 
 _Fields = Mapping[str, Node]
 
@@ -35,7 +36,7 @@ _SETTINGS = ("inits", "bounds", "fixed", "auxdata", "sigmas", "factors")
 
 
 def from_pyhf(
-    workspace: root.PathLike | Mapping[str, Any],
+    workspace: rootfile.PathLike | Mapping[str, Any],
     cost: channels.Choice = EffectiveBinnedNLL,
     patch: Any = None,
     *,

@@ -1,0 +1,143 @@
+"""Machine code on disk, safe in a folder that nodes and users share.
+
+Numba's own cache keeps an index beside numbered files, and two writers can cross them. Here
+a file's name is a hash of all that decides its contents, and it starts with a checksum. It
+appears whole or not at all, and whatever goes wrong with it is a miss.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+from numba.core.sigutils import normalize_signature
+
+#: Shortcuts through Numba's internals are known to hold up to this version.
+KNOWN_NUMBA = numba.version_info.short <= (0, 68)
+_CHECKSUM = hashlib.sha256().digest_size
+_CODE_SETTINGS = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX"
+
+
+@functools.cache
+def source_digest() -> str:
+    """A hash of all sources."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def folders() -> list[Path]:
+    """Where to look for a file, and to try to write one, in order."""
+    found = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
+    if not (found and _is_writable(found[0])):
+        with contextlib.suppress(RuntimeError):  # there may be no home
+            base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            found.append(Path(base, "finitemc"))
+        found.append(Path(__file__).parent / "__pycache__")
+    return found
+
+
+def _is_writable(folder: Path) -> bool:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
+
+
+def read(path: Path) -> bytes | None:
+    """What ``write`` stored under this name, if it is intact."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, contents = stored[:_CHECKSUM], stored[_CHECKSUM:]
+    return contents if checksum == _checksum(path, contents) else None
+
+
+def write(path: Path, contents: bytes) -> bool:
+    """Store a file, with the permissions of the user's umask. Returns whether it could."""
+    draft = path.with_suffix(f".{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("xb") as file:
+            file.write(_checksum(path, contents) + contents)
+        draft.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        return False
+    return True
+
+
+def _checksum(path: Path, contents: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + contents).digest()
+
+
+class Cache:
+    """One function's files, with the methods that Numba calls on its own cache."""
+
+    cache_path = None
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
+        # Read now, since an upgrade may replace the files under a running process.
+        self._sources = source_digest()
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        function = self._function
+        captured = [cell.cell_contents for cell in function.__closure__ or ()]
+        key = (
+            self._sources,
+            (
+                function.__module__,
+                function.__qualname__,
+                function.__code__.co_firstlineno,
+            ),
+            captured and dumps(captured),
+            sorted(self._options.items()),
+            normalize_signature(signature)[0],
+            codegen.magic_tuple(),  # the system, the processor and its features
+            (numba.__version__, llvmlite.__version__, np.__version__),
+            sys.implementation.cache_tag,
+            [getattr(numba.config, name, None) for name in _CODE_SETTINGS],
+        )
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:32]
+        return f"finitemc-{function.__name__}-{digest}.bin"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """The compiled function, or ``None``."""
+        if KNOWN_NUMBA:
+            rtsys.initialize(context)  # setting up the whole compiler takes 0.8 s
+        else:
+            context.refresh()
+        with contextlib.suppress(Exception):
+            name = self._name(signature, context.codegen())
+            for folder in folders():
+                if contents := read(folder / name):
+                    return CompileResult._rebuild(context, *pickle.loads(contents))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Keep it in the first folder that takes it, if any does."""
+        with contextlib.suppress(Exception):
+            if not result.library.has_dynamic_globals:  # addresses die with the process
+                name, contents = (
+                    self._name(signature, result.codegen),
+                    dumps(result._reduce()),
+                )
+                any(write(folder / name, contents) for folder in folders())
+
+    def flush(self) -> None:
+        """Nothing is ever stale."""

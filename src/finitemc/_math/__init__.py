@@ -1,0 +1,1 @@
+"""Numerical routines for kernels: vectors, LAPACK and special functions."""

@@ -1,0 +1,1 @@
+"""The compiler that turns a user's NumPy function into a kernel with exact derivatives."""

@@ -1,0 +1,1 @@
+"""Calling a function with tracers in place of numbers, to record what it does."""

@@ -1,0 +1,1 @@
+"""Generating code from a graph, and running it over events."""

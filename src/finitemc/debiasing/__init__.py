@@ -1,0 +1,1 @@
+"""Estimates and tests without the bias that the MC's noise gives a likelihood."""

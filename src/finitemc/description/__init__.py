@@ -1,0 +1,1 @@
+"""What a model is: channels, samples, modifiers, constraints and parameters."""

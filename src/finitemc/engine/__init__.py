@@ -1,0 +1,1 @@
+"""A whole fit as one compiled function, with its gradient and Hessian."""

@@ -1,0 +1,1 @@
+"""The fused kernel, which evaluates all channels and constraints in one call."""

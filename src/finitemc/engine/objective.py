@@ -1,0 +1,61 @@
+"""All that a solver knows of a problem: ``call(objective.evaluate, objective, request)``.
+
+That returns −ln L up to a constant, or NaN where the model is undefined.
+"""
+
+from finitemc._jit.records import Reals, Struct, cast_to, on_stack
+
+#: What a request asks for besides the value. From ``GRADIENT`` on, there is a gradient.
+VALUE, GRADIENT = 0, 1
+#: A curvature that is never negative, and that suits long steps.
+FISHER = 2
+#: The Hessian, but for the parts that cost one evaluation per parameter.
+PARTIAL = 3
+#: The whole Hessian.
+EXACT = 4
+
+
+class Objective(Struct):
+    """A function of ``size`` parameters, in one or more variants, such as toys."""
+
+    evaluate: int
+    #: The address of whatever ``evaluate`` needs to know.
+    context: int
+    size: int
+    #: The length of a gradient and of a curvature's rows, and the number of those rows.
+    stride: int
+    #: How many doubles of scratch a request needs: up to ``GRADIENT``, and beyond.
+    small_scratch: int
+    large_scratch: int
+    #: Whether ``PARTIAL`` leaves anything out.
+    incomplete: int
+
+
+class Request(Struct):
+    """One thread's question, and the room for its answer."""
+
+    order: int
+    variant: int
+    x: Reals
+    gradient: Reals
+    curvature: Reals
+    scratch: Reals
+    #: Whether the scratch holds what an earlier request for this variant left there.
+    warm: int
+    #: Set by the objective if the user's code was interrupted, or failed for good.
+    aborted: int
+    #: Set by the objective: how many bins have data but no positive prediction.
+    walls: int
+    #: If not null, where each bin's prediction is to go.
+    predictions: Reals
+    # The rest is for EXACT, which takes differences.
+    low: Reals
+    high: Reals
+    #: Each parameter's error with all others held. It is zero for a fixed one.
+    widths: Reals
+    #: Each parameter's size, for when nothing else is known.
+    units: Reals
+
+
+as_objective = cast_to(Objective)
+new_request = on_stack(Request)

@@ -1,0 +1,1 @@
+"""Expressions in ROOT's and Python's spelling."""

@@ -1,0 +1,112 @@
+"""Results in files."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import finitemc
+from finitemc._arguments import wrong
+from finitemc.io.results.records import decoded, encoded
+
+_FORMAT, _VERSION = "finitemc", 1
+_MOST_BYTES = 2**30
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result as JSON, which every later release can `load`.
+
+    The file holds neither code nor events, nor the data of blind bins. It appears whole or not
+    at all, and replaces one of its name.
+
+    Parameters
+    ----------
+    result
+        A fit, scan, toy table, limit, ranking of impacts, significance, or a result of `postfit`,
+        `yields` or `debias`; or a list or dict of such. A scan first finds its intervals or
+        contours at the usual levels, and at all that it has been asked for.
+    path
+        The file.
+    """
+    target, content = _path(path).resolve(), encoded(result)
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "written_by": finitemc.__version__,
+        "checksum": _checksum(content),
+        "result": content,
+    }
+    text = json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
+    if len(text) > _MOST_BYTES:
+        raise ValueError(
+            f"The result takes {len(text):,} bytes, and a file may have {_MOST_BYTES:,}. Save it in parts."
+        )
+    if target.exists() and not target.is_file():
+        raise ValueError(
+            f"Cannot save to {os.fspath(path)!r}, which is no plain file. Name one."
+        )
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("x", encoding="ascii") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(
+            f"Cannot save to {os.fspath(path)!r}: {error.strerror}. Nothing was changed."
+        ) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote.
+
+    The result prints, plots and gives its intervals, and toy tables join with ``+``. It has no
+    model, so it cannot fit again. A scan interpolates for levels that it has not stored.
+    """
+    file, name = _path(path), repr(os.fspath(path))
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {name}. Check the path.")
+    if file.stat().st_size > _MOST_BYTES:
+        raise ValueError(
+            f"{name} has more than {_MOST_BYTES:,} bytes, so fm.save did not write it."
+        )
+    damaged = ValueError(
+        f"{name} is damaged, or fm.save did not write it. Restore it, or save the result again."
+    )
+    try:
+        document = json.loads(file.read_bytes())
+        ours, version = document["format"] == _FORMAT, document["version"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise damaged from None
+    if ours and isinstance(version, int) and version > _VERSION:
+        raise ValueError(
+            f"{name} has the format version {version}, which is newer than the {_VERSION} that "
+            f"finitemc {finitemc.__version__} reads. Upgrade finitemc."
+        )
+    try:
+        if (
+            ours
+            and version == _VERSION
+            and document["checksum"] == _checksum(document["result"])
+        ):
+            return decoded(document["result"])
+    except Exception:  # it may hold anything
+        raise damaged from None
+    raise damaged
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise wrong("path", "the name of a file", path)
+    return Path(path).expanduser()
+
+
+def _checksum(content: Any) -> str:
+    """It does not depend on how a file is indented."""
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Histograms and ntuples in ROOT files."""

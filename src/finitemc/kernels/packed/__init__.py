@@ -1,1 +1,0 @@
-"""All channels and constraints of a fit as one compiled ``Objective``."""

@@ -1,0 +1,178 @@
+"""The full Barlow–Beeston likelihood, with one nuisance per source and bin.
+
+Source j has n = μ²/σ² events of weight w = σ²/μ. At their best, the nuisances are
+n/(1 + w t) for a single t per bin, and −ln L less its saturated value is the maximum of
+
+    k ln(1 − t) + Σ n ln(1 + w t) + t × (what is left of the total prediction).
+
+This is concave, so one root search for t finds it, and an error in t counts only squared.
+
+A source with μ = 0 and σ² > 0 stands for one with no MC in the bin and the weight σ. It
+bounds t at −1/σ, which is Barlow and Beeston's special case. One with μ < 0 is exact.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from finitemc._jit.compilation import inline
+from finitemc._jit.intrinsics import select
+from finitemc._math.logarithm import log1p_terms, log_and_deviance
+from finitemc._typing import Floats
+from finitemc.likelihoods.blocks import (
+    BLOCK,
+    D_SUMW,
+    D_SUMW2,
+    DATA,
+    SOURCES,
+    STRIDE,
+    SUMW,
+    SUMW2,
+    VALUE,
+    Likelihood,
+    rows,
+)
+
+# Each source's weight, or zero if it has no nuisance, borrows the row of a result.
+_WEIGHT = D_SUMW2
+# The rows of the search, which runs on all bins of a block at once so that it vectorises.
+_T, _LOW, _HIGH, _EXACT, _RATE, _FALL, _HEAVIEST, _EMPTY_VARIANCE, _ROWS = range(9)
+
+
+@inline
+def _start(work: Floats, search: Floats, count: int) -> None:
+    """Fill in the weights, the exact part of the rate, a bracket and a first t."""
+    variance, heaviest_sumw = _RATE, _FALL
+    for i in range(count):
+        search[_EXACT, i] = search[variance, i] = search[heaviest_sumw, i] = 0.0
+        search[_HEAVIEST, i] = search[_EMPTY_VARIANCE, i] = 0.0
+    for row in range(SOURCES, len(work), STRIDE):
+        for i in range(count):
+            mu = work[row + SUMW, i]
+            work[row + _WEIGHT, i] = select(mu > 0, work[row + SUMW2, i] / mu, 0.0)
+        for i in range(count):
+            mu, sumw2, w = (
+                work[row + SUMW, i],
+                work[row + SUMW2, i],
+                work[row + _WEIGHT, i],
+            )
+            search[_EXACT, i] += select(w > 0, mu, 0.0)
+            search[variance, i] += select(w > 0, sumw2, 0.0)
+            heavier = w > search[_HEAVIEST, i]
+            search[heaviest_sumw, i] = select(heavier, mu, search[heaviest_sumw, i])
+            search[_HEAVIEST, i] = select(heavier, w, search[_HEAVIEST, i])
+            larger = (mu == 0) & (sumw2 > search[_EMPTY_VARIANCE, i])
+            search[_EMPTY_VARIANCE, i] = select(
+                larger, sumw2, search[_EMPTY_VARIANCE, i]
+            )
+    # k/λ is concave in t, so Newton's method climbs straight to the root from below. Both
+    # one merged source and the heaviest alone give a start there.
+    for i in range(count):
+        k, total, w = work[DATA, i], work[SUMW, i], search[_HEAVIEST, i]
+        merged = (total - k) / (total + k * search[variance, i] / total)
+        alone = (search[heaviest_sumw, i] - k) / (search[heaviest_sumw, i] + k * w)
+        search[_T, i] = select((w > 0) & (alone > merged), alone, merged)
+        search[_LOW, i], search[_HIGH, i] = -1 / w, 1.0
+        search[_EXACT, i] = total - search[_EXACT, i]
+
+
+@inline
+def _rates(work: Floats, search: Floats, count: int) -> None:
+    """Fill in the fitted rate λ(t), and −dλ/dt."""
+    for i in range(count):
+        search[_RATE, i], search[_FALL, i] = search[_EXACT, i], 0.0
+    for row in range(SOURCES, len(work), STRIDE):
+        for i in range(count):
+            w = work[row + _WEIGHT, i]
+            inverse = select(w > 0, 1 / max(1 + w * search[_T, i], 1e-17), 0.0)
+            search[_RATE, i] += work[row + SUMW, i] * inverse
+            search[_FALL, i] += work[row + SUMW2, i] * inverse * inverse
+
+
+@inline
+def _step(work: Floats, search: Floats, count: int) -> int:
+    """One Newton step for each bin. Returns how many need another."""
+    unfinished = 0
+    for i in range(count):
+        t, rate, low, high = (
+            search[_T, i],
+            search[_RATE, i],
+            search[_LOW, i],
+            search[_HIGH, i],
+        )
+        inverse = 1 / rate
+        ratio = work[DATA, i] * inverse
+        excess = select(rate > 0, ratio - (1 - t), math.inf)
+        newton = t - excess / (1 + ratio * search[_FALL, i] * inverse)
+        done = (abs(excess) <= 1e-9 * (1 - t) + 4e-16) | (search[_HEAVIEST, i] == 0)
+        last = max(newton, low)
+        # A negative exact part spoils the concavity, hence the bracket.
+        low, high = select(excess < 0, t, low), select(excess < 0, high, t)
+        t = select((low < newton) & (newton < high), newton, (low + high) / 2)
+        search[_T, i], search[_LOW, i], search[_HIGH, i] = (
+            select(done, last, t),
+            low,
+            high,
+        )
+        unfinished += (not done) & (low < t) & (t < high)
+    return unfinished
+
+
+@inline
+def _solve(work: Floats, count: int) -> Floats:
+    """The search's rows, with t found. ``_EMPTY_VARIANCE`` is zero unless it bounds t."""
+    search = np.empty((_ROWS, BLOCK))
+    _start(work, search, count)
+    for _ in range(200):
+        _rates(work, search, count)
+        if not _step(work, search, count):
+            break
+    for i in range(count):
+        weight = math.sqrt(search[_EMPTY_VARIANCE, i])
+        bounded = search[_T, i] * weight < -1
+        search[_T, i] = select(bounded, -1 / weight, search[_T, i])
+        search[_EMPTY_VARIANCE, i] = select(bounded, search[_EMPTY_VARIANCE, i], 0.0)
+    return search
+
+
+def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+    work = rows(pointer, sources)
+    search = _solve(work, count)
+    for i in range(count):
+        k, t = work[DATA, i], search[_T, i]
+        # Near 1, t has lost the digits of 1 − t = k/λ.
+        rest = select(t < 0.999, 1 - t, select(k > 0, k / search[_RATE, i], 1.0))
+        log = log_and_deviance(rest, 1.0, select(t < 0.999, -t, rest - 1))[0]
+        work[VALUE, i] = search[_EXACT, i] * t + k * log
+    for row in range(SOURCES, len(work), STRIDE):
+        for i in range(count):
+            w, t = work[row + _WEIGHT, i], search[_T, i]
+            term = work[row + SUMW, i] * t * log1p_terms(max(w * t, -1 + 1e-16))[0]
+            work[VALUE, i] += select(w > 0, term, 0.0)
+
+
+def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+    work = rows(pointer, sources)
+    search = _solve(work, count)
+    _rates(work, search, count)
+    for i in range(count):
+        t, empty_variance = search[_T, i], search[_EMPTY_VARIANCE, i]
+        work[D_SUMW, i], work[D_SUMW2, i] = t, 0.0
+        for row in range(SOURCES, len(work), STRIDE):
+            by_sumw = by_sumw2 = 0.0
+            w = work[row + _WEIGHT, i]
+            if w > 0:
+                y = max(w * t, -1 + 1e-16)
+                bend = log1p_terms(y)[1]
+                by_sumw = t * y * (1 / (1 + y) - 2 * bend)
+                by_sumw2 = t * t * (bend - 1 / (1 + y))
+            elif (
+                work[row + SUMW, i] == 0 and work[row + SUMW2, i] == empty_variance > 0
+            ):
+                by_sumw2 = (work[DATA, i] / (1 - t) - search[_RATE, i]) * t**3 / 2
+                empty_variance = 0.0  # of sources that tie, the first takes it
+            work[row + D_SUMW, i], work[row + D_SUMW2, i] = by_sumw, by_sumw2
+
+
+BARLOW_BEESTON = Likelihood(_value, _slope, per_source=True)

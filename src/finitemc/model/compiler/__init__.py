@@ -1,1 +1,0 @@
-"""From a NumPy weight function to a vectorised kernel with exact derivatives."""

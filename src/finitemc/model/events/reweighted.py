@@ -1,0 +1,253 @@
+"""MC events whose weights follow the parameters."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from finitemc._arguments import names, wrong
+from finitemc._messages import listing, nearest, warn
+from finitemc._trace.event_weight import EventWeight
+from finitemc._trace.recording.external import forget_results
+from finitemc._trace.user.arguments import PlainWeight
+from finitemc._trace.user.user_function import UserFunction
+from finitemc._typing import Floats
+from finitemc.binning.columns import flatten, rectangular, table_of, widened
+from finitemc.binning.grid import Grid
+from finitemc.model.component import Component, Source
+from finitemc.model.events.shift import Shift
+from finitemc.model.events.sorting import Sorting
+from finitemc.model.events.source import ReweightedSource
+from finitemc.model.scaled.component import ScaledSource
+from finitemc.model.templates.source import TemplateSource
+from finitemc.model.templates.systematics import (
+    NUISANCE,
+    Systematic,
+    checked_systematics,
+    effects,
+)
+
+_ROLE = "The weight of Reweighted"
+
+
+class Reweighted(Component):
+    """MC events whose weights, and so ``sumw`` and ``sumw2``, follow the parameters.
+
+    The weight function is compiled into one vectorised pass with exact derivatives, and
+    checked against the plain function. One that does not compile runs through NumPy, with a
+    warning. The columns, and the values that the function captures, are copied now.
+
+    Parameters
+    ----------
+    events
+        Columns by name: a dict, or a table of awkward, NumPy, pandas, polars, Arrow or h5py. With jagged
+        columns, flat ones are broadcast, and each object counts as an independent event. A
+        column of shape (events, n) stays whole if the function makes one weight of each row.
+    weight
+        A NumPy function. Positional arguments are columns, and keyword-only ones are
+        parameters. Defaults are start values, and ``Annotated`` gives limits. An array as
+        default gives one parameter for each element. It may call `spline` and `external`.
+    observables
+        The column to bin in, or one per axis of the data.
+    generated
+        How many events were simulated before any cut, if that was fixed in advance. Only
+        debiasing uses it. Without it, the number counts as Poisson's, and errors come out a
+        little too large if most of the simulated events reach the fit.
+    systematics
+        A `LogNormal`, `Morph` or `Shift` per parameter name, as on `Template`. A `Morph`
+        multiplies each bin by its ratio to this sample at the weight's start values.
+    counts
+        The column that says how many MC events a row stands for. The weight is their total.
+
+    Examples
+    --------
+    >>> import finitemc as fm
+    >>> events = {"x": [0.2, 0.4, 1.5], "w": [1.0, 2.0, 3.0]}
+    >>> sample = Reweighted(events, lambda x, w, *, slope=0.0: w * (1 + slope * x), "x")
+    >>> cost = fm.EffectiveBinnedNLL(([4, 7], [0, 1, 2]), {"mc": sample})
+    >>> sample.compiled, cost.prediction([1.0])[0]
+    (True, array([4. , 7.5]))
+    """
+
+    def __init__(
+        self,
+        events: Any,
+        weight: Callable[..., Any],
+        observables: str | Sequence[str],
+        *,
+        generated: int | None = None,
+        systematics: Mapping[str, Systematic] | None = None,
+        counts: str | None = None,
+    ) -> None:
+        forget_results()
+        function = UserFunction(weight, _ROLE, inputs=None)
+        self._observables = names(
+            "observables, which name columns of events,", observables
+        )
+        if not self._observables:
+            raise ValueError(
+                "Reweighted needs one observable per axis of the data, not none."
+            )
+        if not isinstance(counts, str | None):
+            raise wrong("counts", "the name of a column", counts)
+        self._systematics = checked_systematics(systematics)
+        self._histograms = [
+            each for entry in self._systematics.values() for each in entry._histograms
+        ]
+        self._shifts = {
+            key: each
+            for key, each in self._systematics.items()
+            if isinstance(each, Shift)
+        }
+        for key, shift in self._shifts.items():
+            if shift.observable not in self._observables:
+                raise ValueError(
+                    f"The Shift {key!r} moves {shift.observable!r}, which is none of the observables {self._observables}."
+                )
+        single = [*self._observables, *([] if counts is None else [counts])]
+        columns = _columns(table_of(events), single, weight, function.inputs)
+        self._places = [columns[name].copy() for name in self._observables]
+        self._size = len(self._places[0])
+        self._counts = (
+            None if counts is None else _checked_counts(counts, columns[counts])
+        )
+        least = self._size if self._counts is None else self._counts.sum()
+        if generated is not None and not (
+            isinstance(generated, int | float | np.number)
+            and generated >= max(least, 1)
+        ):
+            raise ValueError(
+                f"generated is the number of events before any cut, so at least {least:,.0f}, "
+                f"not {generated!r}. Leave it out if it was not fixed in advance."
+            )
+        self._generated, self._name = generated or math.inf, function.name
+        self._bound: tuple[Grid, ReweightedSource, Sorting] | None = None
+        self._weight = EventWeight(
+            function, [columns[n] for n in function.inputs], self._size, self._counts
+        )
+
+    def __repr__(self) -> str:
+        parameters = listing(
+            map(repr, self._weight.checks.parameters | self._systematics)
+        )
+        way = "compiled" if self.compiled else "through NumPy"
+        return f"<Reweighted: {self._size:,} events in {self._observables}, weight {self._name!r} {way}, parameters [{parameters}]>"
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the weights come from the compiled kernel, and not through NumPy."""
+        return self._weight.compiled
+
+    def _bind(self, name: str, grid: Grid) -> Source:
+        if self._bound is None or not self._bound[0].same_as(grid):
+            self._bound = grid, *self._sort(name, grid)
+        source = self._bound[2].moved(self._bound[1].renamed(name))
+        others = {
+            key: each
+            for key, each in self._systematics.items()
+            if key not in self._shifts
+        }
+        return (
+            ScaledSource(source, _factors(source, others, grid)) if others else source
+        )
+
+    def _sort(self, name: str, grid: Grid) -> tuple[ReweightedSource, Sorting]:
+        grid.require_edges(f"Sample {name!r}")
+        if len(self._observables) != len(grid.axes):
+            raise ValueError(
+                f"Sample {name!r} has the observables {self._observables}, but the data have "
+                f"{len(grid.axes)} axes. Name one column per axis."
+            )
+        columns = [
+            (self._observables[i], self._places[i])
+            for i in grid.axis_order(self._observables)
+        ]
+        present = (
+            np.ones(self._size, bool) if self._counts is None else self._counts > 0
+        )
+        sorting = Sorting(name, grid, columns, present, self._shifts)
+        chosen, offsets = sorting.ordered(self._weight.patterns())
+        source = ReweightedSource(
+            name,
+            self._weight.checks,
+            self._weight.weigher(chosen, offsets),
+            chosen,
+            offsets,
+        )
+        source.generated = self._generated
+        return source, sorting
+
+
+def _columns(
+    known: Mapping[str, Any],
+    single: Sequence[str],
+    weight: Callable[..., Any],
+    inputs: Sequence[str],
+) -> dict[str, NDArray[Any]]:
+    """With a row for each event if the weight makes one number of it, and else flat."""
+    for name in [*single, *inputs]:
+        if name not in known:
+            hint = " Parameters go after a * in the signature." * (name not in single)
+            raise KeyError(
+                f"The events have no column {name!r}. {nearest(name, known)}{hint}"
+            )
+    used = {name: known[name] for name in [*single, *inputs]}
+
+    def gives_weights(columns: Mapping[str, NDArray[Any]]) -> None:
+        function = UserFunction(weight, _ROLE, inputs=None)
+        function.remember(None)
+        PlainWeight(
+            function, [widened(columns[n]) for n in inputs], (len(columns[single[0]]),)
+        )(function.start)
+
+    if (rows := rectangular(used, single)) is None:
+        return dict(zip(used, flatten(used), strict=True))
+    try:
+        gives_weights(rows)
+    except Exception as error:
+        try:
+            gives_weights(flat := dict(zip(used, flatten(used), strict=True)))
+        except Exception:
+            raise error from None
+        return flat
+    return rows
+
+
+def _checked_counts(name: str, column: NDArray[Any]) -> Floats:
+    if (
+        column.dtype.kind not in "buif"
+        or not (np.isfinite(column) & (column >= 0)).all()
+    ):
+        raise ValueError(
+            f"Column {name!r} says how many MC events a row stands for, so it must be finite and not negative."
+        )
+    return column.astype(np.float64)
+
+
+def _factors(
+    source: Source, systematics: Mapping[str, Systematic], grid: Grid
+) -> Source:
+    """A template of ones with these systematics, whose shapes are relative to the source's start."""
+    subject = f"sample {source.name!r}"
+    nominal = source.evaluate(
+        np.array([each.initial for each in source.parameters.values()])
+    )[0, 0]
+    factors, shapes = effects(systematics, nominal, grid, subject)
+    for key, sides in shapes.items():
+        if (lost := (nominal == 0) & sides.any(axis=0)).any():
+            warn(
+                f"The variations {key!r} of {subject} have events where it has none at its start values, "
+                f"in {grid.list_bins(lost, sides.max(axis=0))}. They do not change these bins. Merge bins, or simulate more."
+            )
+        shapes[key] = np.divide(
+            sides, nominal, out=np.ones(sides.shape), where=nominal != 0
+        )
+    return TemplateSource(
+        source.name,
+        np.ones((2, grid.size)),
+        factors,
+        shapes,
+        dict.fromkeys(systematics, NUISANCE),
+    )

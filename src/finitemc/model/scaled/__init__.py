@@ -1,0 +1,1 @@
+"""Any sample times a factor in each bin."""

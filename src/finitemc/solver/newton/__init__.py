@@ -1,0 +1,1 @@
+"""Newton's method, for finitemc's own costs."""
