@@ -6,7 +6,6 @@ appears whole or not at all, and whatever goes wrong with it is a miss.
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
@@ -24,19 +23,12 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
 
+from finitemc._jit.sources import source_digest
+
 #: Shortcuts through Numba's internals are known to hold up to this version.
 KNOWN_NUMBA = numba.version_info.short <= (0, 68)
 _CHECKSUM = hashlib.sha256().digest_size
 _CODE_SETTINGS = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX"
-
-
-@functools.cache
-def source_digest() -> str:
-    """A hash of all sources."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 def folders() -> list[Path]:
@@ -86,20 +78,21 @@ def _checksum(path: Path, contents: bytes) -> bytes:
 
 
 class Cache:
-    """One function's files, with the methods that Numba calls on its own cache."""
+    """One function's files, with the methods that Numba calls on its own cache.
+
+    A function from outside finitemc is never stored, since its source may change unseen.
+    """
 
     cache_path = None
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self._function, self._options = function, options
-        # Read now, since an upgrade may replace the files under a running process.
-        self._sources = source_digest()
 
     def _name(self, signature: Any, codegen: Any) -> str:
         function = self._function
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
         key = (
-            self._sources,
+            source_digest(function.__module__),
             (
                 function.__module__,
                 function.__qualname__,
@@ -131,6 +124,8 @@ class Cache:
 
     def save_overload(self, signature: Any, result: Any) -> None:
         """Keep it in the first folder that takes it, if any does."""
+        if source_digest(self._function.__module__) is None:
+            return
         with contextlib.suppress(Exception):
             if not result.library.has_dynamic_globals:  # addresses die with the process
                 name, contents = (

@@ -122,6 +122,7 @@ def module_of(text: str) -> types.ModuleType:
     with _lock:
         if name not in sys.modules:
             module = types.ModuleType(name)
+            module.__dict__["__generated_source__"] = text.encode()
             exec(compile(text, f"<{name}>", "exec"), module.__dict__)
             sys.modules[name] = module
         return sys.modules[name]
