@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from finitemc._trace.recording.tracing import trace
-from finitemc._trace.running.evaluators import CompiledWeigher
+from finitemc._trace.running.evaluators import CompiledEvaluator
 from finitemc._trace.user.user_function import UserFunction
 
 ORDINARY = [-2.7, -1.3, -0.45, 0.15, 0.8, 1.9, 3.6]
@@ -91,10 +91,10 @@ def compiled(tree, x, parameters=PARAMETERS):
         "weight",
         None,
     )
-    weigher = CompiledWeigher(
+    evaluator = CompiledEvaluator(
         trace(function, [x], x.shape), np.arange(len(x)), np.array([0, len(x)])
     )
-    return weigher.weights(np.array(parameters), True)
+    return evaluator.weights(np.array(parameters), True)
 
 
 def with_numpy(tree, x, a, b):

@@ -72,10 +72,10 @@ def assert_agrees(events, weight, plain=None, seed=0):
         np.testing.assert_allclose(source.evaluate(x, True)[1:], slopes, 1e-7, scale)
         rows = source.weights(x, True)
         np.testing.assert_allclose(source._per_bin(rows[1:]), slopes[:, 0], 1e-7, scale)
-        weigher = source._weigher
-        inputs = weigher.trace().inputs(x, True)
+        evaluator = source._evaluator
+        inputs = evaluator.trace().inputs(x, True)
         np.testing.assert_allclose(
-            weigher.trace().interpreted(inputs, True), rows, 1e-9, 1e-12
+            evaluator.trace().interpreted(inputs, True), rows, 1e-9, 1e-12
         )
         assert pickle.loads(pickle.dumps(cost))(x) == cost(x)
     return source
@@ -215,12 +215,14 @@ def test_many_splines_in_pieces_and_threads():
                 lambda t, at=at, way=way, cost=cost: cost(at + t * way), [0.0]
             )
             assert cost.grad(at) @ way == pytest.approx(slope[0], rel=1e-6)
-    weigher = cost._channel.samples.sources[0]._weigher
-    assert len(weigher._pieces) > 1
-    assert sum(len(each.rows) for each in weigher.trace().curves) < 1.2 * touched.sum()
+    evaluator = cost._channel.samples.sources[0]._evaluator
+    assert len(evaluator._pieces) > 1
+    assert (
+        sum(len(each.rows) for each in evaluator.trace().curves) < 1.2 * touched.sum()
+    )
     with threads.limited(1):
-        alone = weigher.sums(x, True, None)
-    np.testing.assert_array_equal(alone, weigher.sums(x, True, None))
+        alone = evaluator.sums(x, True, None)
+    np.testing.assert_array_equal(alone, evaluator.sums(x, True, None))
 
 
 @pytest.mark.parametrize(
@@ -229,7 +231,7 @@ def test_many_splines_in_pieces_and_threads():
 def test_separable_weights_are_summed_once(name):
     events = simulate(30_000)
     source = assert_agrees(events, composed(PIECES[name]))
-    assert source._weigher.shortcut._size < 700
+    assert source._evaluator.shortcut._size < 700
 
 
 def test_terms_that_cancel_go_back_to_the_events():
@@ -240,7 +242,7 @@ def test_terms_that_cancel_go_back_to_the_events():
         return w * (t - mean) ** 2
 
     cost = build(events, weight)
-    assert cost._channel.samples.sources[0]._weigher.shortcut
+    assert cost._channel.samples.sources[0]._evaluator.shortcut
     for mean in (0.0, 9e5, 1e6 - 1):
         sumw, sumw2 = reference(events, weight, [mean])
         expected = fm.EffectiveBinnedNLL(cost.n, fm.Template(sumw, 1.0, variance=sumw2))

@@ -49,7 +49,7 @@ def test_each_toy_holds_its_own_variance(rule):
     x = np.array([1.5, 0.5])
     for toy in range(3):
         assert batch.packed.value(x, toy) == pytest.approx(
-            batch.variant(toy).packed.value(x)
+            batch.toy(toy).packed.value(x)
         )
 
 

@@ -25,7 +25,7 @@ class Call(Struct):
 
     outcome: int
     context: int
-    variant: int
+    toy: int
     values: Reals
     derivatives: int
     slopes: Reals

@@ -38,7 +38,7 @@ class Reals:
         def __add__(self, offset: int) -> Self: ...
 
 
-class Wholes:
+class Integers:
     """The same for 64-bit integers."""
 
     if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class _Pointer(types.Type):  # type: ignore[misc]
 
 
 register_model(_Pointer)(models.OpaqueModel)
-_ELEMENTS = {"Reals": types.float64, "Wholes": types.int64}
+_ELEMENTS = {"Reals": types.float64, "Integers": types.int64}
 
 
 def numba_type(kind: type) -> Any:
@@ -212,7 +212,7 @@ def on_stack(kind: type[T]) -> Callable[[], T]:
     return intrinsic(lambda _: (numba_type(kind)(), generate))
 
 
-as_reals, as_wholes, as_address = cast_to(Reals), cast_to(Wholes), cast_to(int)
+as_reals, as_integers, as_address = cast_to(Reals), cast_to(Integers), cast_to(int)
 
 
 def _caller(result: Any) -> Any:

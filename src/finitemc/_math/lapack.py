@@ -9,7 +9,7 @@ from typing import Any
 from numba.extending import get_cython_function_address
 
 from finitemc._jit.compilation import inline
-from finitemc._jit.records import Reals, Struct, as_wholes, on_stack, run
+from finitemc._jit.records import Reals, Struct, as_integers, on_stack, run
 
 _N, _T, _U = b"NTU"
 _lock = threading.Lock()
@@ -77,7 +77,7 @@ def multiply(
     given = _new_arguments()
     given.first_letter, given.second_letter, given.one = _T, _N, 1.0
     given.m, given.n, given.k, given.stride = b_rows, a_rows, k, stride
-    at = as_wholes(given)
+    at = as_integers(given)
     m, apart = at + 2, at + 5
     run(
         dgemm, at, at + 1, m, at + 3, at + 4, at + 7, b, apart, a, apart, at + 8, out, m
@@ -89,6 +89,6 @@ def on_lower_triangle(address: int, matrix: Reals, size: int, stride: int) -> in
     """Run dpotrf or dpotri. Returns 0, or the number of the row that failed, from 1."""
     given = _new_arguments()
     given.first_letter, given.n, given.stride = _U, size, stride
-    at = as_wholes(given)
+    at = as_integers(given)
     run(address, at, at + 3, matrix, at + 5, at + 6)
     return given.info

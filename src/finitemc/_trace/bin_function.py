@@ -9,8 +9,8 @@ import numpy as np
 from finitemc._trace.checks import Checks
 from finitemc._trace.recording.external import forget_results
 from finitemc._trace.recording.tracers import UntraceableError
-from finitemc._trace.recording.validation import Witness
-from finitemc._trace.running.evaluators import CompiledWeigher, NumpyWeigher
+from finitemc._trace.recording.validation import ValidationSample
+from finitemc._trace.running.evaluators import CompiledEvaluator, NumpyEvaluator
 from finitemc._trace.running.scalar import Scalar
 from finitemc._trace.user.arguments import PlainWeight
 from finitemc._trace.user.differences import with_derivatives
@@ -30,25 +30,25 @@ class BinFunction:
             shape,
         )
         plain, every = PlainWeight(function, [], shape), np.arange(math.prod(shape))
-        self._runner: Scalar | CompiledWeigher | NumpyWeigher = NumpyWeigher(
+        self._runner: Scalar | CompiledEvaluator | NumpyEvaluator = NumpyEvaluator(
             plain, every, None
         )
         self.checks, self.exact_derivatives = Checks.of(function), False
         with contextlib.suppress(UntraceableError):
             if not function.can_run():
                 return  # it may lack something that comes later
-            witness = Witness(plain)
-            witness.check(function.start)
-            witness.check(nearby(function.parameters))
-            witness.check_far_and_wide()
-            trace = witness.trace
+            validation = ValidationSample(plain)
+            validation.check(function.start)
+            validation.check(nearby(function.parameters))
+            validation.check_far_and_wide()
+            trace = validation.trace
             self._runner = (
                 Scalar(trace)
                 if len(every) == 1
-                else CompiledWeigher(trace, every, np.arange(len(every) + 1))
+                else CompiledEvaluator(trace, every, np.arange(len(every) + 1))
             )
             self.checks, self.exact_derivatives = (
-                Checks.of(function, trace, witness),
+                Checks.of(function, trace, validation),
                 trace.is_exact,
             )
 
@@ -68,8 +68,8 @@ class BinFunction:
         runner = self._runner
         if isinstance(runner, Scalar):
             return runner.compiled(squares=entries is not None)
-        if entries is None or not isinstance(runner, CompiledWeigher):
+        if entries is None or not isinstance(runner, CompiledEvaluator):
             return None
-        return CompiledWeigher(
+        return CompiledEvaluator(
             runner.trace(), entries, np.arange(len(entries) + 1)
         ).compiled(None)

@@ -6,7 +6,7 @@ from finitemc._messages import warn
 from finitemc._trace.recording.outside import Outside
 from finitemc._trace.recording.trace import Trace
 from finitemc._trace.recording.tracers import UntraceableError
-from finitemc._trace.recording.validation import Witness
+from finitemc._trace.recording.validation import ValidationSample
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
 from finitemc.description.parameters import Parameter
@@ -20,14 +20,14 @@ class Checks(NamedTuple):
     may_jump: list[str]
     outsides: tuple[Outside, ...]
     function: UserFunction | None
-    witness: Witness | None
+    validation: ValidationSample | None
 
     @classmethod
     def of(
         cls,
         function: UserFunction,
         trace: Trace | None = None,
-        witness: Witness | None = None,
+        validation: ValidationSample | None = None,
     ) -> Self:
         """For a function, and its trace if it has one."""
         names = list(function.parameters)
@@ -37,12 +37,12 @@ class Checks(NamedTuple):
             rough,
             trace.outsides if trace else (),
             function,
-            witness,
+            validation,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The kernel needs nothing that the function holds, such as an open file.
-        return Checks, (*self[:3], None if self.witness else self.function, None)
+        return Checks, (*self[:3], None if self.validation else self.function, None)
 
     def passes(self, sample: str, values: Floats) -> bool:
         """Whether it did. If not, it warns."""
@@ -56,10 +56,10 @@ class Checks(NamedTuple):
                 return False
         if self.function is None:
             return True
-        if self.witness is None:
+        if self.validation is None:
             return self.function.is_steady(sample)
         try:
-            self.witness.check(values)
+            self.validation.check(values)
         except UntraceableError as error:
             if self.function.has_drifted():  # the kernel has kept its meaning
                 return True

@@ -12,8 +12,12 @@ from finitemc._trace.checks import Checks
 from finitemc._trace.recording.trace import Trace
 from finitemc._trace.recording.tracers import UntraceableError
 from finitemc._trace.recording.tracing import trace
-from finitemc._trace.recording.validation import Witness, check, few_rows
-from finitemc._trace.running.evaluators import CompiledWeigher, NumpyWeigher, Weigher
+from finitemc._trace.recording.validation import ValidationSample, check, few_rows
+from finitemc._trace.running.evaluators import (
+    CompiledEvaluator,
+    NumpyEvaluator,
+    WeightEvaluator,
+)
 from finitemc._trace.running.presummed import presummed
 from finitemc._trace.user.arguments import PlainWeight, typed
 from finitemc._trace.user.user_function import UserFunction
@@ -27,7 +31,7 @@ _EVENTS_PER_CHECK = 2**17
 
 
 class EventWeight:
-    """It makes a ``Weigher`` for any order of the events. A row may stand for ``counts`` events."""
+    """It makes a ``WeightEvaluator`` for any order of the events. A row may stand for ``counts`` events."""
 
     def __init__(
         self,
@@ -53,9 +57,9 @@ class EventWeight:
         self._size, self._counts, self._start = size, counts, function.start
         self._trace: Trace | None = None
         #: The last weigher, and the events that it has. ``_trace`` then has the others.
-        self._lent: tuple[CompiledWeigher, NDArray[Any]] | None = None
+        self._lent: tuple[CompiledEvaluator, NDArray[Any]] | None = None
         try:
-            traced, witness = _checked_trace(plain, few)
+            traced, validation = _checked_trace(plain, few)
         except UntraceableError as error:
             warn(
                 f"The weight {function.name!r} runs through NumPy, because {error}. {_slow_down(plain)} "
@@ -70,7 +74,7 @@ class EventWeight:
                 if counts is None
                 else traced.divided(np.where(counts > 0, counts, 1.0))
             )
-            self.checks = Checks.of(function, traced, witness)
+            self.checks = Checks.of(function, traced, validation)
         self.compiled = self._trace is not None
 
     def _others(self, order: NDArray[Any]) -> Ints:
@@ -80,10 +84,10 @@ class EventWeight:
 
     def _take_back(self) -> None:
         if self._lent and self._trace:
-            weigher, order = self._lent
+            evaluator, order = self._lent
             places = np.argsort(np.concatenate([order, self._others(order)]))
             self._trace, self._lent = (
-                weigher.trace().joined(self._trace).take(places),
+                evaluator.trace().joined(self._trace).take(places),
                 None,
             )
 
@@ -92,16 +96,16 @@ class EventWeight:
         self._take_back()
         return self._trace and self._trace.patterns()
 
-    def weigher(self, order: NDArray[Any], offsets: Ints) -> Weigher:
+    def evaluator(self, order: NDArray[Any], offsets: Ints) -> WeightEvaluator:
         """For the events ``order``, of which bin i holds ``offsets[i]:offsets[i + 1]``."""
         counts = None if self._counts is None else self._counts[order]
         self._take_back()
         if self._trace is None:
-            return NumpyWeigher(self._plain, order, counts)
-        weigher = CompiledWeigher(self._trace, order, offsets, counts)
+            return NumpyEvaluator(self._plain, order, counts)
+        evaluator = CompiledEvaluator(self._trace, order, offsets, counts)
         if fewer := presummed(self._trace, order, offsets, counts):
             every = np.arange(fewer.trace.size)
-            shortcut = CompiledWeigher(
+            shortcut = CompiledEvaluator(
                 fewer.trace,
                 every,
                 fewer.offsets,
@@ -109,19 +113,19 @@ class EventWeight:
                 _MOST_CANCELLATION,
             )
             if all(
-                _agree(weigher, shortcut, x)
+                _agree(evaluator, shortcut, x)
                 for x in (self._start, nearby(self.checks.parameters))
             ):
-                weigher.shortcut = shortcut
+                evaluator.shortcut = shortcut
         # Keeping what the weigher has would double the memory.
         self._trace, self._lent = (
             self._trace.take(self._others(order)),
-            (weigher, order),
+            (evaluator, order),
         )
-        return weigher
+        return evaluator
 
 
-def _agree(first: CompiledWeigher, second: CompiledWeigher, values: Floats) -> bool:
+def _agree(first: CompiledEvaluator, second: CompiledEvaluator, values: Floats) -> bool:
     exact, found = (each.sums(values, False, each.counts) for each in (first, second))
     return (
         exact is not None
@@ -154,20 +158,22 @@ def _few_of(plain: PlainWeight) -> PlainWeight:
     return few
 
 
-def _checked_trace(plain: PlainWeight, few: PlainWeight) -> tuple[Trace, Witness]:
+def _checked_trace(
+    plain: PlainWeight, few: PlainWeight
+) -> tuple[Trace, ValidationSample]:
     function = plain.function
     traced = trace(function, plain.arguments(), plain.shape)
-    witness = Witness(few)
-    witness.check_far_and_wide()
+    validation = ValidationSample(few)
+    validation.check_far_and_wide()
     points, found = (
         (function.start, nearby(function.parameters)),
         np.empty((2, traced.size)),
     )
     for first in range(0, traced.size, _EVENTS_PER_CHECK):
         events = np.arange(first, min(first + _EVENTS_PER_CHECK, traced.size))
-        weigher = CompiledWeigher(traced, events, np.array([0, len(events)]))
+        evaluator = CompiledEvaluator(traced, events, np.array([0, len(events)]))
         for row, values in zip(found, points, strict=True):
-            row[events] = weigher.weights(values, False)[0]
+            row[events] = evaluator.weights(values, False)[0]
     for row, values in zip(found, points, strict=True):
         check(plain, values, row.view)
-    return traced, witness
+    return traced, validation

@@ -14,7 +14,7 @@ from finitemc.binning.moments import effective_counts
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
 from finitemc.engine.channel import Channel
 from finitemc.likelihoods.barlow_beeston import BARLOW_BEESTON
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.model.component import Source
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents, mean_weight, squared
@@ -56,7 +56,7 @@ class BarlowBeestonNLL(BinnedCost):
         blind: bool | ArrayLike = False,
     ) -> None:
         raw = one_of("counts", counts, "effective", "raw") == "raw"
-        self._form = _BarlowBeestonForm(BARLOW_BEESTON, raw=raw)
+        self._likelihood = _BarlowBeestonForm(BARLOW_BEESTON, raw=raw)
         super().__init__(
             data,
             model,
@@ -71,12 +71,12 @@ class BarlowBeestonNLL(BinnedCost):
 
 
 @dataclass(frozen=True, eq=False)
-class _BarlowBeestonForm(Form):
+class _BarlowBeestonForm(Likelihood):
     """Where a source has no MC, the kernel gets the square of its mean weight as sumw2."""
 
     raw: bool = False
 
-    def checked(self, channel: Channel) -> Form:
+    def checked(self, channel: Channel) -> Likelihood:
         samples = channel.samples
         for source, moments in zip(samples.sources, _own_moments(samples), strict=True):
             sumw, sumw2 = moments

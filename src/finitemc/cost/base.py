@@ -15,7 +15,7 @@ from finitemc.cost.hooks import ChannelCost
 from finitemc.engine import checks
 from finitemc.engine.channel import Channel
 from finitemc.engine.diagnosis import Diagnosis
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.model.model import Components
 
 Empty = Literal["warn", "skip", "raise", "pseudo_event"]
@@ -56,7 +56,7 @@ class BinnedCost(ChannelCost):
         are not kept, so nothing can draw, print or save them.
     """
 
-    _form: Form
+    _likelihood: Likelihood
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class BinnedCost(ChannelCost):
         counts, variances = observed(contents, grid, weighted_data, hidden)
         self._weighted = weighted_data
         channel = Channel(
-            self._form,
+            self._likelihood,
             type(self).__name__,
             grid,
             counts,
@@ -97,7 +97,7 @@ class BinnedCost(ChannelCost):
             hidden,
             mc_variance,
         )
-        channel = channel.but(form=self._form.checked(channel))
+        channel = channel.but(likelihood=self._likelihood.checked(channel))
         self._mask: NDArray[Any] | None = None
         self._declare(
             channel.parameters,
@@ -107,8 +107,8 @@ class BinnedCost(ChannelCost):
         if empty == "warn":
             checks.warn_left_out(grid, counts, channel.active)
         checks.warn_inert((channel.opened() if hidden.any() else channel).inert)
-        channel.warn_of_walls(channel.samples.start, "the start values")
-        channel.form.warn_at(channel, channel.samples.start, "the start values")
+        channel.warn_of_penalties(channel.samples.start, "the start values")
+        channel.likelihood.warn_at(channel, channel.samples.start, "the start values")
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"

@@ -8,7 +8,7 @@ import numpy as np
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.engine.channel import Channel
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.model.component import Source
 from finitemc.model.wrapper import product
 
@@ -28,7 +28,7 @@ def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]
         yield source.name, bad, means
 
 
-class EventForm(Form):
+class EventForm(Likelihood):
     """No term may be negative."""
 
     #: As ``likelihoods.convolution.convolve``.
@@ -37,7 +37,7 @@ class EventForm(Form):
     def refuse_large(self, counts: Floats, sizes: Ints) -> None:
         """Refuse bins with these data and numbers of terms, if they would take too long."""
 
-    def checked(self, channel: Channel) -> Form:
+    def checked(self, channel: Channel) -> Likelihood:
         for found in _negative(channel, channel.samples.start):
             channel.refuse_negative(*found)
         self.whole(channel).arranged(channel.samples.start, False)
@@ -90,10 +90,10 @@ def _terms(source: Source, values: Floats, derivatives: bool) -> _Terms:
 
 
 class _Whole:
-    def __init__(self, channel: Channel, form: EventForm) -> None:
-        self._model, self._form, self._counts = (
+    def __init__(self, channel: Channel, likelihood: EventForm) -> None:
+        self._model, self._likelihood, self._counts = (
             channel.model,
-            form,
+            likelihood,
             channel.fitted_counts,
         )
         self._place, self._scale = (
@@ -101,7 +101,7 @@ class _Whole:
             channel.scale[channel.bins],
         )
         self._place[channel.bins] = np.arange(len(self._counts))
-        held = channel.held_variance
+        held = channel.fixed_variance
         self._held = None if held is None else held[0, channel.bins].T
         self._known: tuple[object, _Layout] | None = None
 
@@ -123,7 +123,7 @@ class _Whole:
                 ]
             )
             sizes = np.bincount(bins[bins >= 0], minlength=len(self._counts))
-            self._form.refuse_large(self._counts, sizes)
+            self._likelihood.refuse_large(self._counts, sizes)
             order = np.argsort(bins, kind="stable")[np.count_nonzero(bins < 0) :]
             layout = _Layout(
                 order,
@@ -140,7 +140,9 @@ class _Whole:
             for column in zip(*((t.sumw[0], t.weight[0]) for t in terms), strict=True)
         )
         if self._held is None:
-            return self._form.kernel(self._counts, layout.offsets, sumw, weight, slopes)
+            return self._likelihood.kernel(
+                self._counts, layout.offsets, sumw, weight, slopes
+            )
         # All terms of a bin get wider alike, until their variances add up to the held one.
         bins, (fixed, share) = layout.bins, self._held
         mean, own = (
@@ -148,7 +150,7 @@ class _Whole:
         )
         held, own = fixed + share * mean**2, np.where(own > 0, own, np.inf)
         ratio = (held / own)[bins]
-        value = self._form.kernel(
+        value = self._likelihood.kernel(
             self._counts, layout.offsets, sumw, weight * ratio, slopes
         )
         if slopes.size:

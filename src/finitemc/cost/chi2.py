@@ -11,15 +11,15 @@ from finitemc._typing import Floats
 from finitemc.binning.contents import read
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
 from finitemc.engine.channel import Channel
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.chi2 import CHI2
 
 
 @dataclass(frozen=True, eq=False)
-class _Chi2Form(Form):
+class _Chi2Form(Likelihood):
     syst_variance: Any = 0.0
 
-    def checked(self, channel: Channel) -> Form:
+    def checked(self, channel: Channel) -> Likelihood:
         given, grid = self.syst_variance, channel.grid
         if not (hasattr(given, "axes") or isinstance(given, tuple) or np.ndim(given)):
             given = np.full(grid.shape, given)
@@ -39,12 +39,12 @@ class _Chi2Form(Form):
     def own_variance(self) -> Floats | None:
         return self.syst_variance if self.syst_variance.any() else None
 
-    def with_exact_mc(self) -> Form:
+    def with_exact_mc(self) -> Likelihood:
         return replace(self, sees_mc_variance=False)
 
 
 class _Chi2(BinnedCost):
-    _form: _Chi2Form
+    _likelihood: _Chi2Form
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class _Chi2(BinnedCost):
         mc_variance: Variance = "follow",
         blind: bool | ArrayLike = False,
     ) -> None:
-        self._form = replace(self._form, syst_variance=syst_variance)
+        self._likelihood = replace(self._likelihood, syst_variance=syst_variance)
         super().__init__(
             data,
             model,
@@ -85,7 +85,7 @@ class PearsonChi2(_Chi2):
         A further variance, independent between bins: a number, or one per bin.
     """
 
-    _form = _Chi2Form(CHI2, errordef=1.0, sees_mc_variance=False)
+    _likelihood = _Chi2Form(CHI2, errordef=1.0, sees_mc_variance=False)
 
 
 class ModifiedChi2(_Chi2):
@@ -99,4 +99,4 @@ class ModifiedChi2(_Chi2):
         A further variance, independent between bins: a number, or one per bin.
     """
 
-    _form = _Chi2Form(CHI2, errordef=1.0)
+    _likelihood = _Chi2Form(CHI2, errordef=1.0)

@@ -35,4 +35,4 @@ class ChirkinNLL(BinnedCost):
     except that a sample never contributes where it has no MC.
     """
 
-    _form = _ChirkinForm(None)
+    _likelihood = _ChirkinForm(None)

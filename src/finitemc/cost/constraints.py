@@ -66,7 +66,7 @@ def constrained(cost: Any) -> Sum:
 
 def _unconstrained(total: Total) -> dict[str, tuple[float, float]]:
     """Centre and width for each systematic that no Gaussian covers."""
-    covered = {i for _, places in total.gaussians for i in places.tolist()}
+    covered = {i for _, indices in total.gaussians for i in indices.tolist()}
     return {
         name: parameter.constraint
         for i, (name, parameter) in enumerate(total.parameters.items())
@@ -85,7 +85,7 @@ def warn_of_constraints(total: Total, free: Container[str]) -> None:
         return
     names = list(total.parameters)
     automatic = (at.tolist() for term, at in total.gaussians if term.automatic)
-    counts = collections.Counter(names[i] for places in automatic for i in places)
+    counts = collections.Counter(names[i] for indices in automatic for i in indices)
     if twice := [name for name, count in counts.items() if count > 1]:
         warn(
             f"The sum constrains the systematic {listing(map(repr, twice))} twice, which "
@@ -99,10 +99,10 @@ def warn_of_orphans(total: Total) -> None:
     others = (at.tolist() for term, at in total.terms if not isinstance(term, Gaussian))
     used, names = set[int]().union(*others), list(total.parameters)
     for gaussian, at in total.gaussians if total.channels else ():
-        places = at.tolist()
-        orphans = [names[i] for i in places if i not in used]
-        known = [names[i] for i in sorted(used.difference(places))] if orphans else []
-        if gaussian.covariance.ndim == 2 and used.intersection(places):
+        indices = at.tolist()
+        orphans = [names[i] for i in indices if i not in used]
+        known = [names[i] for i in sorted(used.difference(indices))] if orphans else []
+        if gaussian.covariance.ndim == 2 and used.intersection(indices):
             # A published covariance may well cover more than this fit does.
             orphans = [
                 name for name in orphans if difflib.get_close_matches(name, known)

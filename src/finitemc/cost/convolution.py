@@ -36,4 +36,4 @@ class ConvolutionNLL(BinnedCost):
     steps in all, or k above 10⁵; `MeanBinnedNLL` is its close approximation.
     """
 
-    _form = _ConvolutionForm(None, saturates=False, fits_asimov=False)
+    _likelihood = _ConvolutionForm(None, saturates=False, fits_asimov=False)

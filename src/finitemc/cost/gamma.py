@@ -5,12 +5,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.gamma import GAMMA, MEAN, MODE, prior_options
 
 
-def _gamma(options: tuple[float, ...]) -> Form:
-    return Form(GAMMA, options, saturates=False, fits_asimov=False)
+def _gamma(options: tuple[float, ...]) -> Likelihood:
+    return Likelihood(GAMMA, options, saturates=False, fits_asimov=False)
 
 
 class EffectiveBinnedNLL(BinnedCost):
@@ -49,7 +49,7 @@ class EffectiveBinnedNLL(BinnedCost):
         mc_variance: Variance = "follow",
         blind: bool | ArrayLike = False,
     ) -> None:
-        self._form = _gamma(prior_options(prior))
+        self._likelihood = _gamma(prior_options(prior))
         super().__init__(
             data,
             model,
@@ -69,10 +69,10 @@ class MeanBinnedNLL(BinnedCost):
     This is `EffectiveBinnedNLL` with ``prior=(0, 0)``.
     """
 
-    _form = _gamma(MEAN)
+    _likelihood = _gamma(MEAN)
 
 
 class ModeBinnedNLL(BinnedCost):
     """−ln L_Mode: the gamma's mode is ``sumw``, and its variance ``sumw2``."""
 
-    _form = _gamma(MODE)
+    _likelihood = _gamma(MODE)

@@ -21,7 +21,7 @@ from finitemc._messages import listing
 from finitemc._typing import Floats
 from finitemc.description.parameters import Parameter, merge
 from finitemc.engine.channel import Channel
-from finitemc.engine.terms import Foreign, Gaussian, Offset, Term, Total
+from finitemc.engine.terms import Gaussian, Offset, OutsideCost, Term, Total
 
 
 def _import_costs() -> object:
@@ -127,9 +127,9 @@ class ChannelCost(NamedCost):
     """The cost of one channel."""
 
     def _hold(self, channel: Channel) -> None:
-        self._channel, places = channel, np.arange(len(channel.parameters))
+        self._channel, indices = channel, np.arange(len(channel.parameters))
         self._total = Total(
-            channel.parameters, [(channel, places)], channel.form.errordef
+            channel.parameters, [(channel, indices)], channel.likelihood.errordef
         )
         # Bound here, these save a call, which is a tenth of a small cost's time.
         self._evaluate, self._differentiate = self._total.value, self._total.gradient
@@ -138,7 +138,7 @@ class ChannelCost(NamedCost):
         return len(self._channel.bins)
 
     def _errordef(self) -> float:
-        return self._channel.form.errordef
+        return self._channel.likelihood.errordef
 
 
 def _nan_if_lost(values: Any, error: ValueError) -> float:
@@ -229,8 +229,8 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         x, total = self._vector(args), self._total
         own = ChannelCost | NormalConstraint
         others = [
-            (k, item, x[places])
-            for k, (item, places) in enumerate(
+            (k, item, x[indices])
+            for k, (item, indices) in enumerate(
                 zip(self._items, self._maps, strict=True)
             )
             if hasattr(item, "visualize") and not isinstance(item, own)
@@ -344,12 +344,14 @@ def _term_of(cost: Any, in_sum: bool = True) -> Term:
     if _computes_as(cost, Constant):
         return Offset(cost.value)
     if in_sum:
-        return Foreign(cost._value, cost.has_grad and cost._grad, True, cost.errordef)
+        return OutsideCost(
+            cost._value, cost.has_grad and cost._grad, True, cost.errordef
+        )
     errordef, precision = (
         getattr(cost, "errordef", 1.0),
         getattr(cost, "precision", None),
     )
-    return Foreign(cost, gradient(cost), False, errordef, precision)
+    return OutsideCost(cost, gradient(cost), False, errordef, precision)
 
 
 def _total_of_sum(cost: CostSum, parameters: Mapping[str, Parameter]) -> Total:

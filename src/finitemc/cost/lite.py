@@ -1,7 +1,7 @@
 """The "lite" Barlow–Beeston costs, with one nuisance per bin."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.likelihoods.base import DEMBINSKI_ABDELMOTTELEB_FORM, Form
+from finitemc.likelihoods.base import DEMBINSKI_ABDELMOTTELEB_FORM, Likelihood
 from finitemc.likelihoods.lite import CONWAY
 
 
@@ -12,7 +12,7 @@ class ConwayChi2(BinnedCost):
     HistFactory's ``staterror`` do. See Conway, PHYSTAT 2011, arXiv:1103.0354.
     """
 
-    _form = Form(CONWAY, errordef=1.0)
+    _likelihood = Likelihood(CONWAY, errordef=1.0)
 
 
 class DembinskiAbdelmottelebChi2(BinnedCost):
@@ -22,4 +22,4 @@ class DembinskiAbdelmottelebChi2(BinnedCost):
     (2022) 1043.
     """
 
-    _form = DEMBINSKI_ABDELMOTTELEB_FORM
+    _likelihood = DEMBINSKI_ABDELMOTTELEB_FORM

@@ -11,7 +11,7 @@ from finitemc._typing import Floats, Ints
 from finitemc.cost.base import BinnedCost
 from finitemc.engine.channel import Channel
 from finitemc.likelihoods import native, pointwise
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.lite import CONWAY
 from finitemc.likelihoods.native import (
     ADDED,
@@ -47,13 +47,15 @@ class NativeChi2(BinnedCost):
         blind: Any,
     ) -> None:
         place = {sample: g for g, samples in enumerate(groups) for sample in samples}
-        self._form = _NativeForm(PLAIN, errordef=1.0, sees_mc_variance=bool(groups))
+        self._likelihood = _NativeForm(
+            PLAIN, errordef=1.0, sees_mc_variance=bool(groups)
+        )
         if groups:
             rules = np.stack(list(groups.values()), axis=1)
             adds = (rules[..., KIND] == ADDED).any()
-            self._form = replace(
-                self._form,
-                likelihood=native.FACTORS_AND_SUMS if adds else native.FACTORS,
+            self._likelihood = replace(
+                self._likelihood,
+                routines=native.FACTORS_AND_SUMS if adds else native.FACTORS,
                 members=np.array([place.get(sample, -1) for sample in model]),
                 rules=rules,
                 shifts=np.zeros(len(rules)),
@@ -62,7 +64,7 @@ class NativeChi2(BinnedCost):
 
 
 @dataclass(frozen=True, eq=False)
-class _NativeForm(Form):
+class _NativeForm(Likelihood):
     """In toys the templates stay as they are, and the constraints' centres fluctuate."""
 
     has_auxiliary_data: bool = True
@@ -101,11 +103,11 @@ class _NativeForm(Form):
         error = np.sqrt((variances * (kind == ADDED)).sum(axis=1))
         gamma, shifts = np.ones_like(centre).clip(low, high), np.zeros(len(rates))
         if fitted:
-            assert self.likelihood is not None
+            assert self.routines is not None
             found = np.empty((len(own), len(rates)))
             pointwise.with_sources(
-                routine_address(self.likelihood.value),
-                routine_address(self.likelihood.gradient),
+                routine_address(self.routines.value),
+                routine_address(self.routines.gradient),
                 self._options(np.arange(len(rates))),
                 channel.counts,
                 rates,
@@ -120,8 +122,10 @@ class _NativeForm(Form):
         rules = self.rules.copy()
         rules[..., CENTRE] = gamma
         rates = rates + (yields * (gamma - 1)).sum(axis=1) + shifts * error
-        form = replace(self, rules=rules, shifts=shifts)
-        return channel.on_data(np.maximum(rates, 0.0), channel.samples).but(form=form)
+        likelihood = replace(self, rules=rules, shifts=shifts)
+        return channel.on_data(np.maximum(rates, 0.0), channel.samples).but(
+            likelihood=likelihood
+        )
 
     def redrawn(self, streams: Any, count: int) -> Self:
         if not self.rules.size:
@@ -142,10 +146,10 @@ class _NativeForm(Form):
         centre[counted] = drawn / width[counted]
         return replace(self, rules=rules, shifts=self.shifts + noise[..., 0])
 
-    def variant(self, index: int) -> Self:
+    def toy(self, index: int) -> Self:
         if self.shifts.ndim < 2:
             return self
         return replace(self, rules=self.rules[index], shifts=self.shifts[index])
 
-    def on_samples(self) -> Form:
-        return Form(CONWAY, errordef=1.0)
+    def on_samples(self) -> Likelihood:
+        return Likelihood(CONWAY, errordef=1.0)

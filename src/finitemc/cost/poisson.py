@@ -11,4 +11,4 @@ class PoissonBinnedNLL(BinnedCost):
     below ``sumw`` in every bin.
     """
 
-    _form = POISSON_FORM
+    _likelihood = POISSON_FORM

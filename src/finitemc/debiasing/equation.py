@@ -38,26 +38,30 @@ class Terms(NamedTuple):
 class Equation:
     """It is zero on average at the true parameters, whichever likelihood the channels have."""
 
-    def __init__(self, total: Total, box: Floats, errors: Floats) -> None:
-        self._foreign, self._box, self._errors = total.foreign, box, errors
-        self._hair = np.minimum(_HAIR * errors, (box[1] - box[0]) / 2)
-        self._inside = box[0] + self._hair, box[1] - self._hair
+    def __init__(self, total: Total, bounds: Floats, errors: Floats) -> None:
+        self._outside_costs, self._bounds, self._errors = (
+            total.outside_costs,
+            bounds,
+            errors,
+        )
+        self._hair = np.minimum(_HAIR * errors, (bounds[1] - bounds[0]) / 2)
+        self._inside = bounds[0] + self._hair, bounds[1] - self._hair
         self._size = len(total.parameters)
         self._channels = [
-            (_Part(channel), places) for channel, places in total.channels
+            (_Part(channel), indices) for channel, indices in total.channels
         ]
         self._precision, self._pulled = (
             np.zeros((self._size,) * 2),
             np.zeros(self._size),
         )
         self._skewed = [pair for pair in total.gaussians if pair[0].above is not None]
-        for gaussian, places in total.gaussians:
+        for gaussian, indices in total.gaussians:
             if gaussian.above is not None:
                 continue
             precision = gaussian.precision
             precision = precision if precision.ndim == 2 else np.diag(precision)
-            self._precision[np.ix_(places, places)] += precision
-            self._pulled[places] += precision @ gaussian.centre
+            self._precision[np.ix_(indices, indices)] += precision
+            self._pulled[indices] += precision @ gaussian.centre
         self._alone = len(total.terms) == len(total.channels) == 1
 
     def __call__(self, x: Floats, tested: Bools | None = None) -> Terms:
@@ -79,14 +83,14 @@ class Equation:
 
     def check(self, x: Floats) -> None:
         """Refuse, or warn of, what it cannot see around ``x``."""
-        for term, at in self._foreign:
-            if not is_gaussian(term, x[at], self._errors[at], self._box[:, at]):
+        for term, at in self._outside_costs:
+            if not is_gaussian(term, x[at], self._errors[at], self._bounds[:, at]):
                 raise ValueError(
                     "Debiasing takes a foreign cost only if it is nearly Gaussian, and this one "
                     "is not. Write counts as a PoissonBinnedNLL of finitemc."
                 )
-        for part, places in self._channels:
-            for name in part.mixtures(x[places]):
+        for part, indices in self._channels:
+            for name in part.mixtures(x[indices]):
                 warn(
                     f"The events of {name!r} do not change alike, as if it held several samples. "
                     "Their noise is then hidden, and debiased results can be wrong. Pass each "
@@ -101,26 +105,29 @@ class Equation:
         total = Terms(
             np.zeros((2, size)), np.zeros((3, size, size)), np.zeros((bins, size + 2))
         )
-        for part, places in self._channels:
-            found, rows = part(x[places]), slice(first, first := first + len(part.bins))
-            total.vectors[:, places] += found.vectors
-            total.matrices[:, places[:, np.newaxis], places] += found.matrices
-            total.rows[rows, places], total.rows[rows, size:] = (
+        for part, indices in self._channels:
+            found, rows = (
+                part(x[indices]),
+                slice(first, first := first + len(part.bins)),
+            )
+            total.vectors[:, indices] += found.vectors
+            total.matrices[:, indices[:, np.newaxis], indices] += found.matrices
+            total.rows[rows, indices], total.rows[rows, size:] = (
                 found.rows[:, :-2],
                 found.rows[:, -2:],
             )
         total.vectors[:] += self._pulled - np.einsum("ij,j", self._precision, x)
         total.matrices[:] += self._precision
-        for gaussian, places in self._skewed:
-            precision = gaussian.beside(x[places]).precision
-            total.vectors[:, places] += precision * (gaussian.centre - x[places])
-            total.matrices[:, places, places] += precision
-        for term, places in self._foreign:
+        for gaussian, indices in self._skewed:
+            precision = gaussian.beside(x[indices]).precision
+            total.vectors[:, indices] += precision * (gaussian.centre - x[indices])
+            total.matrices[:, indices, indices] += precision
+        for term, indices in self._outside_costs:
             slopes, bends = expansion(
-                term, x[places], self._errors[places], self._box[:, places]
+                term, x[indices], self._errors[indices], self._bounds[:, indices]
             )
-            total.vectors[:, places] -= slopes
-            total.matrices[:, places[:, np.newaxis], places] += bends
+            total.vectors[:, indices] -= slopes
+            total.matrices[:, indices[:, np.newaxis], indices] += bends
         return total
 
 
@@ -136,7 +143,7 @@ class _Part:
             if each.generated < math.inf
         ]
         self.bins = np.flatnonzero(channel.unmasked & model.occupied)
-        extra = channel.form.own_variance()
+        extra = channel.likelihood.own_variance()
         self._neighbours = _neighbours(grid.shape)
         if not channel.unmasked.all():
             self._neighbours = self._neighbours.copy()
@@ -153,28 +160,30 @@ class _Part:
         """As ``debiasing.kernel.channel`` wants it, and the whole numbers that it points into."""
         key = tuple(each and each.offsets.tobytes() for each in events)
         if key not in self._layouts:
-            layout, wholes, at = [], [np.empty(0, np.int64)], 0
+            layout, integers, at = [], [np.empty(0, np.int64)], 0
             for (source, index), own in zip(self._pairs, events, strict=True):
-                places, rows = sum(map(len, wholes)), 1 + len(index)
+                indices, rows = sum(map(len, integers)), 1 + len(index)
                 weights, count = (
                     at + 2 * rows * self._data.shape[1],
                     len(own.times) if own else -1,
                 )
-                wholes += [index, own.offsets] if own else [index]
+                integers += [index, own.offsets] if own else [index]
                 summed = source.keeps_total or source.generated < math.inf
                 layout.append(
                     (
                         at,
-                        places,
+                        indices,
                         weights,
-                        places + len(index),
+                        indices + len(index),
                         len(index),
                         count,
                         summed,
                     )
                 )
                 at = weights + (rows + 1) * max(count, 0)
-            self._layouts = {key: (np.array(layout, np.int64), np.concatenate(wholes))}
+            self._layouts = {
+                key: (np.array(layout, np.int64), np.concatenate(integers))
+            }
         return self._layouts[key]
 
     def mixtures(self, x: Floats) -> list[str]:

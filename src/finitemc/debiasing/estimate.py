@@ -85,7 +85,7 @@ def debias(m: Minuit) -> Debiased:
     if not found.valid[0]:
         lost = problem.free
     # On a limit the equation's variance can vanish, and says nothing about an interval.
-    pressed = problem.free & ~lost & (problem.box == x).any(axis=0)
+    pressed = problem.free & ~lost & (problem.bounds == x).any(axis=0)
     lacking = np.flatnonzero(
         pressed
         & ~((problem.errors**2 < matrix.diagonal()) & (matrix.diagonal() < math.inf))

@@ -61,11 +61,11 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
     chosen = problem.but(debiased_for=tested, total=problem.total.on_samples())
     for index in axes:
         engine = Debiased(
-            problem.total, np.arange(len(x)) == index, problem.box, problem.errors
+            problem.total, np.arange(len(x)) == index, problem.bounds, problem.errors
         )
         for sigmas in (0, 3, -2):
             place = np.clip(
-                x[index] + sigmas * problem.errors[index], *problem.box[:, index]
+                x[index] + sigmas * problem.errors[index], *problem.bounds[:, index]
             )
             point = (
                 problem.minimize(x, {index: place}) if sigmas else Minimum(x, 0.0, True)
@@ -113,6 +113,6 @@ def rooted(problem: Problem, start: Floats) -> tuple[Problem, Minimum, Bools]:
 
 def noise_only(problem: Problem, x: Floats) -> Bools:
     """The parameters that the MC cannot determine."""
-    equation = Equation(problem.total, problem.box, problem.errors)
+    equation = Equation(problem.total, problem.bounds, problem.errors)
     with problem.confining():
         return unresolved(equation(x, problem.free), problem.free)

@@ -5,7 +5,7 @@ import numpy as np
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.debiasing.noise_kernel import COVERAGE, SHIFT, WIDENING
-from finitemc.debiasing.parabola import without_foreign
+from finitemc.debiasing.parabola import without_outside_costs
 from finitemc.solver.problem import Problem
 
 #: How the warning begins.
@@ -20,11 +20,11 @@ def warn_of_noise(problem: Problem, x: Floats, covariance: Floats) -> None:
     total = problem.total
     if not total.channels:
         return
-    if total.foreign:
+    if total.outside_costs:
         errors = np.sqrt(covariance.diagonal())
         with np.errstate(all="ignore"):
-            total = without_foreign(
-                total, x, np.where(errors > 0, errors, problem.errors), problem.box
+            total = without_outside_costs(
+                total, x, np.where(errors > 0, errors, problem.errors), problem.bounds
             )
     with problem.confining():
         worst, report = total.packed.misled(x, problem.frame, covariance)

@@ -14,7 +14,7 @@ from finitemc._jit.records import Reals, Struct, as_reals, call, on_stack
 from finitemc._math.vectors import WIDTH, add_scaled, add_two, aligned, clear, dot
 from finitemc._typing import Floats
 from finitemc.engine.kernel.bins import block_size, block_table, sum_model
-from finitemc.engine.kernel.layout import Plan, Visit, as_plan, new_visit
+from finitemc.engine.kernel.layout import Context, Plan, as_plan, new_context
 from finitemc.engine.kernel.scales import find_scales
 from finitemc.engine.objective import GRADIENT, as_objective, new_request
 from finitemc.likelihoods.blocks import BLOCK, DATA, SUMW, SUMW2
@@ -68,10 +68,10 @@ def _add_products(
 
 
 @inline
-def _add_templates(visit: Visit, sums: _Sums, block: int, size: int) -> None:
-    channel, stride = visit.channel, visit.plan.stride
-    width, scales = channel.width, visit.room + channel.at_scales
-    row = block_table(visit, block) + width
+def _add_templates(context: Context, sums: _Sums, block: int, size: int) -> None:
+    channel, stride = context.channel, context.plan.stride
+    width, scales = channel.width, context.room + channel.at_scales
+    row = block_table(context, block) + width
     for entry in range(
         channel.template_starts[block], channel.template_starts[block + 1]
     ):
@@ -87,10 +87,13 @@ def _add_templates(visit: Visit, sums: _Sums, block: int, size: int) -> None:
         row += 2 * width
     for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
         s = channel.listed_shapes[entry]
-        j, blend = channel.shape_templates[s], visit.room + (channel.at_blends + 4 * s)
+        j, blend = (
+            channel.shape_templates[s],
+            context.room + (channel.at_blends + 4 * s),
+        )
         for a in range(sums.count):
             moved = sums.directions[
-                a * stride + visit.term.places[channel.shape_parameters[s]]
+                a * stride + context.term.indices[channel.shape_parameters[s]]
             ]
             change, moved = sums.changes[j * MOST + a], moved * scales[j]
             odd, even = change * blend[0] + moved, change * blend[1] + moved * blend[2]
@@ -100,32 +103,32 @@ def _add_templates(visit: Visit, sums: _Sums, block: int, size: int) -> None:
 
 @inline
 def _add_externals(
-    visit: Visit, sums: _Sums, block: int, count: int, size: int
+    context: Context, sums: _Sums, block: int, count: int, size: int
 ) -> None:
-    channel, own = visit.channel, sums.cross + MOST * BLOCK
-    places, scales = (
+    channel, own = context.channel, sums.cross + MOST * BLOCK
+    indices, scales = (
         channel.grid_bins + block * BLOCK,
         channel.data_scale + block * BLOCK,
     )
-    for e in range(visit.term.external_count):
-        external = visit.term.externals[e]
+    for e in range(context.term.external_count):
+        external = context.term.externals[e]
         results, half = (
-            visit.request.scratch + external.at_results,
+            context.request.scratch + external.at_results,
             external.length // 2,
         )
         clear(own, sums.count * BLOCK)
         for a in range(sums.count):
             for p in range(external.size):
-                moved = sums.directions[a * visit.plan.stride + external.places[p]]
+                moved = sums.directions[a * context.plan.stride + external.indices[p]]
                 row = results + (1 + p) * external.length
                 for i in range(count if moved else 0):
-                    sums.slopes[a * BLOCK + i] += moved * scales[i] * row[places[i]]
+                    sums.slopes[a * BLOCK + i] += moved * scales[i] * row[indices[i]]
                     own[a * BLOCK + i] += (
-                        moved * scales[i] ** 2 * row[half + places[i]] / 2
+                        moved * scales[i] ** 2 * row[half + indices[i]] / 2
                     )
             add_scaled(sums.cross + a * BLOCK, 1.0, own + a * BLOCK, size)
         for i in range(count):
-            variance = scales[i] ** 2 * results[half + places[i]]
+            variance = scales[i] ** 2 * results[half + indices[i]]
             sums.weights[BLOCK + i] = (
                 sums.weights[i] / variance if variance > 0 else 0.0
             )
@@ -133,11 +136,11 @@ def _add_externals(
 
 
 @inline
-def _add_block(visit: Visit, sums: _Sums, block: int) -> None:
-    channel = visit.channel
-    work = visit.room + (channel.at_pieces + channel.at_work)
+def _add_block(context: Context, sums: _Sums, block: int) -> None:
+    channel = context.channel
+    work = context.room + (channel.at_pieces + channel.at_work)
     count, size, _ = block_size(channel, block)
-    sum_model(visit, work, block)
+    sum_model(context, work, block)
     k, sumw, sumw2 = work + DATA * BLOCK, work + SUMW * BLOCK, work + SUMW2 * BLOCK
     weights, other = sums.weights, sums.weights + BLOCK
     clear(weights, size)
@@ -147,8 +150,8 @@ def _add_block(visit: Visit, sums: _Sums, block: int) -> None:
     for a in range(sums.count):
         clear(sums.slopes + a * BLOCK, size)
         clear(sums.cross + a * BLOCK, size)
-    _add_templates(visit, sums, block, size)
-    _add_externals(visit, sums, block, count, size)
+    _add_templates(context, sums, block, size)
+    _add_externals(context, sums, block, count, size)
     _add_products(sums, sums.information, sums.slopes, weights, size)
     # Noise that moves all samples of a bin alike does not tell them apart.
     for i in range(count):
@@ -173,50 +176,50 @@ def _add_block(visit: Visit, sums: _Sums, block: int) -> None:
 
 
 @inline
-def _add_channel(visit: Visit, sums: _Sums) -> None:
-    channel = visit.channel
-    find_scales(visit)
+def _add_channel(context: Context, sums: _Sums) -> None:
+    channel = context.channel
+    find_scales(context)
     for j in range(channel.templates):
         for a in range(sums.count):
-            change, direction = 0.0, sums.directions + a * visit.plan.stride
+            change, direction = 0.0, sums.directions + a * context.plan.stride
             for m in range(channel.chains[j], channel.chains[j + 1]):
-                known = visit.room + (channel.at_factors + 4 * m)
-                moved = direction[visit.term.places[channel.modifiers[m].parameter]]
+                known = context.room + (channel.at_factors + 4 * m)
+                moved = direction[context.term.indices[channel.modifiers[m].parameter]]
                 change = change * known[0] + known[3] * known[1] * moved
             sums.changes[j * MOST + a] = change
     for block in range(channel.blocks):
-        _add_block(visit, sums, block)
+        _add_block(context, sums, block)
 
 
 @inline
 def _add_gaussians(plan: Plan, sums: _Sums, x: Reals) -> None:
     for g in range(plan.gaussian_count):
         gaussian = plan.gaussians[g]
-        size, places, dense = gaussian.size, gaussian.places, gaussian.correlated
+        size, indices, dense = gaussian.size, gaussian.indices, gaussian.correlated
         for a in range(sums.count):
             for i in range(size):
                 pull, row = 0.0, gaussian.precision + dense * i * size
                 for j in range(0 if dense else i, size if dense else i + 1):
-                    pull += row[j] * sums.directions[a * plan.stride + places[j]]
-                sums.score[a] += pull * (gaussian.centre[i] - x[places[i]])
+                    pull += row[j] * sums.directions[a * plan.stride + indices[j]]
+                sums.score[a] += pull * (gaussian.centre[i] - x[indices[i]])
                 for b in range(a + 1):
-                    moved = sums.directions[b * plan.stride + places[i]]
+                    moved = sums.directions[b * plan.stride + indices[i]]
                     sums.information[a * MOST + b] += pull * moved
 
 
 @inline
 def _choose(
-    plan: Plan, x: Reals, box: Floats, covariance: Floats, chosen: Floats
+    plan: Plan, x: Reals, bounds: Floats, covariance: Floats, chosen: Floats
 ) -> int:
     """List the parameters within their limits that have no constraint, or else any."""
     marks, count = chosen[MOST:], 0
     clear(as_reals(marks), plan.stride)
     for g in range(plan.gaussian_count):
         for i in range(plan.gaussians[g].size):
-            marks[plan.gaussians[g].places[i]] = 1.0
+            marks[plan.gaussians[g].indices[i]] = 1.0
     for constrained in range(2):
         for p in range(0 if count else plan.size):
-            inside = covariance[p, p] > 0 and box[0, p] < x[p] < box[1, p]
+            inside = covariance[p, p] > 0 and bounds[0, p] < x[p] < bounds[1, p]
             if inside and marks[p] == constrained and count < MOST:
                 chosen[count], count = p, count + 1
     return count
@@ -274,18 +277,18 @@ def _worst(
 
 @kernel
 def judge(
-    address: int, point: Floats, box: Floats, covariance: Floats, report: Floats
+    address: int, point: Floats, bounds: Floats, covariance: Floats, report: Floats
 ) -> int:
     """The parameter that is misled most at a best fit, or −1. It fills in the report."""
-    objective, request, sums, visit = (
+    objective, request, sums, context = (
         as_objective(address),
         new_request(),
         _new_sums(),
-        new_visit(),
+        new_context(),
     )
     plan, x, stride = as_plan(objective.context), as_reals(point), objective.stride
     chosen, templates = np.empty(MOST + stride), 0
-    sums.count = _choose(plan, x, box, covariance, chosen)
+    sums.count = _choose(plan, x, bounds, covariance, chosen)
     for t in range(plan.term_count):
         templates = max(templates, plan.terms[t].channel.templates)
     small = MOST * (3 + 2 * MOST) + (1 + sums.count) * stride
@@ -324,15 +327,15 @@ def judge(
             external = plan.externals[e]
             for i in range(external.size):
                 slope = request.scratch[external.at_results + 1 + i]
-                direction[plan.size + e] += slope * direction[external.places[i]]
-    visit.plan, visit.request, visit.room = (
+                direction[plan.size + e] += slope * direction[external.indices[i]]
+    context.plan, context.request, context.room = (
         plan,
         request,
         request.scratch + plan.at_channel,
     )
     for t in range(plan.term_count):
-        visit.term, visit.channel = plan.terms[t], plan.terms[t].channel
-        _add_channel(visit, sums)
+        context.term, context.channel = plan.terms[t], plan.terms[t].channel
+        _add_channel(context, sums)
     _add_gaussians(plan, sums, x)
     room[0] = _worst(sums, stride, chosen, covariance, report)
     return int(room[0])  # which also keeps the room alive

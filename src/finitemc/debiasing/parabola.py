@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from finitemc._typing import Floats
-from finitemc.engine.terms import Foreign, Gaussian, Total
+from finitemc.engine.terms import Gaussian, OutsideCost, Total
 
 # In errors.
 _STEP = 0.01
@@ -13,16 +13,16 @@ _STEP = 0.01
 _TOLERANCE = 0.1
 
 
-def _value(term: Foreign, x: Floats) -> float:
+def _value(term: OutsideCost, x: Floats) -> float:
     return float(term.call(term.function, x).item() / 2)
 
 
 def expansion(
-    term: Foreign, x: Floats, errors: Floats, box: Floats
+    term: OutsideCost, x: Floats, errors: Floats, bounds: Floats
 ) -> tuple[Floats, Floats]:
     """The gradient and the Hessian of its −ln L, by differences within the limits."""
-    steps = np.minimum(_STEP * errors, (box[1] - box[0]) / 2)
-    middle, moves = np.clip(x, box[0] + steps, box[1] - steps), np.diag(steps)
+    steps = np.minimum(_STEP * errors, (bounds[1] - bounds[0]) / 2)
+    middle, moves = np.clip(x, bounds[0] + steps, bounds[1] - steps), np.diag(steps)
 
     def bend(move: Floats) -> tuple[float, float]:
         up, down = _value(term, middle + move), _value(term, middle - move)
@@ -39,12 +39,12 @@ def expansion(
     return slopes / steps + bends @ (x - middle), bends
 
 
-def is_gaussian(term: Foreign, x: Floats, errors: Floats, box: Floats) -> bool:
+def is_gaussian(term: OutsideCost, x: Floats, errors: Floats, bounds: Floats) -> bool:
     """Whether that parabola holds over two errors, and has a curvature wherever it has a slope."""
-    slopes, bends = expansion(term, x, errors, box)
+    slopes, bends = expansion(term, x, errors, bounds)
     for i, sigmas in itertools.product(range(len(x)), (-2, 2)):
         moved = x.copy()
-        moved[i] = np.clip(x[i] + sigmas * errors[i], *box[:, i])
+        moved[i] = np.clip(x[i] + sigmas * errors[i], *bounds[:, i])
         step = moved[i] - x[i]
         linear, square = slopes[i] * step, bends[i, i] * step**2 / 2
         rest = _value(term, moved) - _value(term, x) - linear - square
@@ -56,14 +56,16 @@ def is_gaussian(term: Foreign, x: Floats, errors: Floats, box: Floats) -> bool:
     return True
 
 
-def without_foreign(total: Total, x: Floats, errors: Floats, box: Floats) -> Total:
+def without_outside_costs(
+    total: Total, x: Floats, errors: Floats, bounds: Floats
+) -> Total:
     """The sum with a constraint of the same curvature, centred on ``x``, for each foreign term."""
     terms = []
     for term, at in total.terms:
-        if isinstance(term, Foreign):
+        if isinstance(term, OutsideCost):
             units = np.outer(errors[at], errors[at])
             bends = np.nan_to_num(
-                expansion(term, x[at], errors[at], box[:, at])[1] * units,
+                expansion(term, x[at], errors[at], bounds[:, at])[1] * units,
                 posinf=0.0,
                 neginf=0.0,
             )

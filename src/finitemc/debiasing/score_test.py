@@ -32,10 +32,10 @@ class Debiased:
     """
 
     def __init__(
-        self, total: Total, tested: Bools, box: Floats, errors: Floats
+        self, total: Total, tested: Bools, bounds: Floats, errors: Floats
     ) -> None:
-        self._total, self._tested, self._setting = total, tested, (box, errors)
-        self.equation = Equation(total.variant(0), box, errors)
+        self._total, self._tested, self._setting = total, tested, (bounds, errors)
+        self.equation = Equation(total.toy(0), bounds, errors)
 
     # Far from the root anything may overflow, and then just fails.
     @np.errstate(all="ignore")
@@ -46,7 +46,7 @@ class Debiased:
         for job in range(len(starts)):
             own, equation = free[job if len(free) > 1 else 0], self.equation
             if varied and job:
-                equation = Equation(self._total.variant(job), *self._setting)
+                equation = Equation(self._total.toy(job), *self._setting)
             estimating = effort.covariances or np.count_nonzero(own & self._tested)
             tolerance = _FOR_ESTIMATES if estimating else _FOR_TESTS
             roles, steps = (

@@ -15,7 +15,7 @@ from finitemc.engine import checks
 from finitemc.engine.diagnosis import Diagnosis
 from finitemc.engine.spectrum import Prediction, Spectrum
 from finitemc.engine.table import Table
-from finitemc.likelihoods.base import Form
+from finitemc.likelihoods.base import Likelihood
 from finitemc.model.model import Model
 from finitemc.model.pseudo_events import PseudoEvents
 
@@ -36,7 +36,7 @@ class Draws(NamedTuple):
 class Channel:
     """It never changes, so a result that holds one stays true. Arrays are flat."""
 
-    form: Form
+    likelihood: Likelihood
     #: The name of the cost's class, for messages.
     title: str
     grid: Grid
@@ -125,7 +125,7 @@ class Channel:
     @cached_property
     def constant(self) -> float:
         """What the kernels leave out of −ln L. Variants go without."""
-        return self.form.constant(self) if self.draws is None else 0.0
+        return self.likelihood.constant(self) if self.draws is None else 0.0
 
     @cached_property
     def table(self) -> Table:
@@ -139,35 +139,39 @@ class Channel:
         used = {name for source in useful for name in source.parameters}
         return [name for name in self.parameters if name not in used]
 
-    def variant(self, index: int) -> Self:
+    def toy(self, index: int) -> Self:
         """One of the draws as a channel of its own."""
         if self.draws is None:
             return self
         pairs = zip(self.samples.sources, self.draws.factors, strict=True)
         sources = [s if f is None else s.repeated(f[index]) for s, f in pairs]
         counts, samples = self.draws.counts[index], self.samples.with_sources(sources)
-        form = self.form.variant(index)
+        likelihood = self.likelihood.toy(index)
         return self.but(
-            form=form, counts=counts, samples=samples, empty="skip", draws=None
+            likelihood=likelihood,
+            counts=counts,
+            samples=samples,
+            empty="skip",
+            draws=None,
         )
 
     def varied(self, draws: Draws) -> tuple[Self, Bools]:
         """The channel with variants, and in each of them the bins with data but no MC."""
         pairs = zip(self.samples.sources, draws.factors, strict=True)
-        stranded = (draws.counts > 0) & self.unmasked
+        without_mc = (draws.counts > 0) & self.unmasked
         for source, factors in pairs:
-            stranded &= ~(
+            without_mc &= ~(
                 source.occupied if factors is None else source.left_occupied(factors)
             )
-        padding = self.empty == "pseudo_event" and stranded.any()
+        padding = self.empty == "pseudo_event" and without_mc.any()
         if padding and (donor := checks.donor_of(self.samples)):
-            extra = PseudoEvents(donor, np.asarray(stranded.any(axis=0)))
-            draws = Draws(draws.counts, [*draws.factors, stranded.astype(np.float64)])
+            extra = PseudoEvents(donor, np.asarray(without_mc.any(axis=0)))
+            draws = Draws(draws.counts, [*draws.factors, without_mc.astype(np.float64)])
             samples = Model([*self.samples.sources, extra])
-            return self.but(samples=samples, draws=draws), np.zeros_like(stranded)
+            return self.but(samples=samples, draws=draws), np.zeros_like(without_mc)
         # With neither data nor a prediction, a bin adds nothing to any likelihood.
-        counts = np.where(stranded, 0.0, draws.counts)
-        return self.but(draws=Draws(counts, draws.factors)), stranded
+        counts = np.where(without_mc, 0.0, draws.counts)
+        return self.but(draws=Draws(counts, draws.factors)), without_mc
 
     def on_data(self, counts: Floats, samples: Model) -> Self:
         """The same likelihood on other data or MC."""
@@ -179,7 +183,7 @@ class Channel:
         return self.samples.conditioned(x, self.counts, self.scale, self.active)
 
     @cached_property
-    def held_variance(self) -> Floats | None:
+    def fixed_variance(self) -> Floats | None:
         """Unless sumw2 follows the parameters: a and b in a + b sumw², by variant and bin."""
         if self.mc_variance == "follow":
             return None
@@ -187,7 +191,7 @@ class Channel:
             f is not None for f in self.draws.factors
         )
         count = len(self.draws.counts) if self.draws is not None and varies else 0
-        models = [self.variant(i).model for i in range(count)] or [self.model]
+        models = [self.toy(i).model for i in range(count)] or [self.model]
         sumw, sumw2 = np.swapaxes(
             [each.total(self.samples.start) for each in models], 0, 1
         )
@@ -198,14 +202,14 @@ class Channel:
     def moments(self, x: Floats) -> Floats:
         """sumw and sumw2 of all samples."""
         total = self.model.total(x)
-        if self.held_variance is not None:
-            fixed, share = self.held_variance[0].T
+        if self.fixed_variance is not None:
+            fixed, share = self.fixed_variance[0].T
             total[1] = fixed / self.scale**2 + share * total[0] ** 2
         return total
 
     def variance_ratio(self, x: Floats) -> Floats | float:
         """The factor on each sample's sumw2 with which they add up to that."""
-        if self.held_variance is None:
+        if self.fixed_variance is None:
             return 1.0
         own = self.model.total(x)[1]
         return np.divide(self.moments(x)[1], own, out=np.ones(len(own)), where=own > 0)  # type: ignore[no-any-return]
@@ -238,19 +242,21 @@ class Channel:
             idle &= ~source.yielding
         return idle
 
-    def warn_of_walls(self, x: Floats, where: str, lifted: Bools | None = None) -> None:
+    def warn_of_penalties(
+        self, x: Floats, where: str, lifted: Bools | None = None
+    ) -> None:
         """Warn if the cost at ``x`` is a wall. The likelihood's own nuisances may have ``lifted`` fitted bins off it."""
         sumw, sumw2 = self.moments(x)
         counted = self.active & ~self._idle(sumw)
         if lifted is not None:
             counted[self.bins] &= ~lifted
-        elif self.form.has_auxiliary_data:
+        elif self.likelihood.has_auxiliary_data:
             counted &= sumw2 == 0
         checks.warn_not_positive(self.grid, self.counts, sumw, sumw2, counted, where)
 
     def warn_of_escape(self, x: Floats, where: str) -> None:
         """Warn if the fit has made a bin stop counting."""
-        if self.mc_variance == "follow" and self.form.follows_sumw2:
+        if self.mc_variance == "follow" and self.likelihood.follows_sumw2:
             units = [self.scale, self.scale**2]
             start, now = (
                 self.model.total(each) * units for each in (self.samples.start, x)

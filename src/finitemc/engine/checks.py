@@ -24,17 +24,17 @@ def apply_empty_rule(rule: str, model: Model, counts: Floats, grid: Grid) -> Mod
     """The model to fit."""
     if (
         rule in ("warn", "skip")
-        or not (stranded := ~model.occupied & (counts > 0)).any()
+        or not (without_mc := ~model.occupied & (counts > 0)).any()
     ):
         return model
     if rule == "raise":
-        raise ValueError(refusal_of(grid, counts, stranded))
+        raise ValueError(refusal_of(grid, counts, without_mc))
     if (donor := donor_of(model)) is None:
         raise ValueError(
             "empty='pseudo_event' needs a sample with MC variance and a positive total at "
             "the start values, and there is none. Choose empty='skip', or merge bins."
         )
-    return Model([*model.sources, PseudoEvents(donor, stranded)])
+    return Model([*model.sources, PseudoEvents(donor, without_mc)])
 
 
 def donor_of(model: Model) -> Source | None:
@@ -44,25 +44,25 @@ def donor_of(model: Model) -> Source | None:
     return model.sources[yields.argmax()] if yields.max() > 0 else None
 
 
-def refusal_of(grid: Grid, counts: Floats, stranded: Bools) -> str:
+def refusal_of(grid: Grid, counts: Floats, without_mc: Bools) -> str:
     """Why bins with data and no MC cannot be fitted."""
-    bins = grid.list_bins(stranded, counts)
+    bins = grid.list_bins(without_mc, counts)
     return f"There are data but no sample has MC in {bins}. {_EMPTY_REMEDY}"
 
 
-def notice_of(grid: Grid, counts: Floats, stranded: Bools) -> str:
+def notice_of(grid: Grid, counts: Floats, without_mc: Bools) -> str:
     """That such bins are left out."""
     return (
-        f"No sample has MC in {grid.list_bins(stranded, counts, ' events')}. The fit "
-        f"leaves out these {counts[stranded].sum():.8g} events. {_EMPTY_REMEDY}"
+        f"No sample has MC in {grid.list_bins(without_mc, counts, ' events')}. The fit "
+        f"leaves out these {counts[without_mc].sum():.8g} events. {_EMPTY_REMEDY}"
     )
 
 
 def warn_left_out(grid: Grid, counts: Floats, active: Bools) -> None:
     """Tell of data that the fit does not see."""
-    stranded = ~active & (counts > 0)
-    if stranded.any():
-        warn(notice_of(grid, counts, stranded))
+    without_mc = ~active & (counts > 0)
+    if without_mc.any():
+        warn(notice_of(grid, counts, without_mc))
 
 
 def warn_inert(names: Sequence[str]) -> None:

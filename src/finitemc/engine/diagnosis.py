@@ -43,7 +43,7 @@ class Diagnosis(Report):
             channel.samples.occupied,
         )
         self._grid, self._unmasked, self._blind = grid, channel.selected, channel.blind
-        self._form, self._title = channel.form, channel.title
+        self._likelihood, self._title = channel.likelihood, channel.title
         counts = np.where(channel.blind, np.nan, channel.counts)
         self._below_zero = {name: moments[0] < 0 for name, moments in samples.items()}
         sumw, sumw2 = np.sum(list(samples.values()), axis=0)
@@ -93,12 +93,12 @@ class Diagnosis(Report):
         ]
 
     def _on_likelihood(self) -> str:
-        if not self._form.sees_mc_variance:
+        if not self._likelihood.sees_mc_variance:
             return (
                 f"{self._title} takes the MC as exact, so its intervals are too narrow. Use "
                 "EffectiveBinnedNLL or ConwayChi2."
             )
-        if self._form.saturates:
+        if self._likelihood.saturates:
             return f"{self._title} allows for that."
         return (
             f"{self._title} allows for that, but is not χ²-distributed, and is biased on Asimov "

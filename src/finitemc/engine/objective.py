@@ -35,7 +35,7 @@ class Request(Struct):
     """One thread's question, and the room for its answer."""
 
     order: int
-    variant: int
+    toy: int
     x: Reals
     gradient: Reals
     curvature: Reals
@@ -45,7 +45,7 @@ class Request(Struct):
     #: Set by the objective if the user's code was interrupted, or failed for good.
     aborted: int
     #: Set by the objective: how many bins have data but no positive prediction.
-    walls: int
+    penalised_bins: int
     #: If not null, where each bin's prediction is to go.
     predictions: Reals
     # The rest is for EXACT, which takes differences.

@@ -60,16 +60,16 @@ class Packed:
     ) -> None:
         self._barrier_height = barrier_height
         self.size, self._order = size, order
-        wholes = [pair for pair in channels if pair[0].form.likelihood is None]
+        wholes = [pair for pair in channels if pair[0].likelihood.routines is None]
         if order < FISHER:  # else they lend the solver a curvature
-            channels = [pair for pair in channels if pair[0].form.likelihood]
+            channels = [pair for pair in channels if pair[0].likelihood.routines]
         self.stride = padded(size + sum(len(c.table.functions) for c, _ in channels))
         self._room, self._shifted = Room(), 0
         self._room.take(self.stride)
         self._functions: list[dict[str, Any]] = []
         self._sources: list[dict[str, Any]] = []
         self.bins = 0
-        terms = [self._term(channel, places) for channel, places in channels]
+        terms = [self._term(channel, indices) for channel, indices in channels]
         outside = self._functions + [self._whole(*pair) for pair in wholes]
         self.calls_python = any(
             isinstance(each["routine"], Callback) for each in outside + self._sources
@@ -120,32 +120,32 @@ class Packed:
     def _external(
         self,
         routine: Callback,
-        places: Ints,
+        indices: Ints,
         length: int,
         step: float,
         compiled: tuple[int, Any] | None = None,
     ) -> dict[str, Any]:
-        results = length * (1 + len(places) * (self._order > VALUE))
+        results = length * (1 + len(indices) * (self._order > VALUE))
         self._shifted = max(self._shifted, results)
         return {
             "routine": compiled[0] if compiled else routine,
             "context": compiled[1] if compiled else 0,
             "fallback": routine if compiled else 0,
-            "size": len(places),
-            "places": places,
+            "size": len(indices),
+            "indices": indices,
             "length": length,
             "step": step,
-            "at_known": self._room.take(1 + len(places)),
+            "at_known": self._room.take(1 + len(indices)),
             "at_results": self._room.take(results),
             "at_slopes": self._room.take(length * (self._order > VALUE)),
         }
 
-    def _term(self, channel: Channel, places: Ints) -> dict[str, Any]:
+    def _term(self, channel: Channel, indices: Ints) -> dict[str, Any]:
         table, model = channel.table, channel.model
         results = self.size + len(self._functions) + np.arange(len(table.functions))
         for i in table.functions:
             function = table.templates[i].function
-            own = places[model.indices[i][: len(function.parameters)]]
+            own = indices[model.indices[i][: len(function.parameters)]]
             routine = _callback(lambda _, known=function: known, len(own), 1)  # type: ignore[misc]
             step = _step(function.function, channel)
             self._functions.append(
@@ -153,31 +153,31 @@ class Packed:
             )
         term = {
             "channel": Records(
-                layout.Channel, table.fields | self._likelihood(channel)
+                layout.Channel, table.fields | self._routine_fields(channel)
             ),
-            "places": np.concatenate([places, results]),
+            "indices": np.concatenate([indices, results]),
             "externals": len(self._sources),
             "external_count": len(table.others),
             "first_bin": self.bins,
         }
-        self._sources += [self._source(channel, i, places) for i in table.others]
+        self._sources += [self._source(channel, i, indices) for i in table.others]
         self.bins += len(channel.bins)
         return term
 
-    def _likelihood(self, channel: Channel) -> dict[str, Any]:
-        if (likelihood := channel.form.likelihood) is None:
+    def _routine_fields(self, channel: Channel) -> dict[str, Any]:
+        if (routines := channel.likelihood.routines) is None:
             return {}
-        options = np.atleast_2d(channel.form.kernel_options(channel))
+        options = np.atleast_2d(channel.likelihood.kernel_options(channel))
         fields = {
-            "value_routine": routine_address(likelihood.value),
-            "slope_routine": self._order and routine_address(likelihood.gradient),
+            "value_routine": routine_address(routines.value),
+            "slope_routine": self._order and routine_address(routines.gradient),
         }
         each = [fields | {"options": row} for row in options]
         whole = fields | {
             "options": options,
             "options_stride": options.shape[1] * (len(each) > 1),
         }
-        if (terms := channel.held_variance) is not None:
+        if (terms := channel.fixed_variance) is not None:
             rows = np.pad(terms[..., channel.bins, :], ((0, 0), (0, LANES), (0, 0)))
             each, whole = _around(
                 fixed_variance,
@@ -191,12 +191,12 @@ class Packed:
             )
         return whole
 
-    def _source(self, channel: Channel, index: int, places: Ints) -> dict[str, Any]:
-        source = channel.form.encoded(channel.model.sources[index])
+    def _source(self, channel: Channel, index: int, indices: Ints) -> dict[str, Any]:
+        source = channel.likelihood.encoded(channel.model.sources[index])
         factors = channel.draws and channel.draws.factors[index]
-        own, length = places[channel.model.indices[index]], 2 * channel.grid.size
+        own, length = indices[channel.model.indices[index]], 2 * channel.grid.size
 
-        def variant(number: int) -> Source:
+        def toy(number: int) -> Source:
             return source if factors is None else source.repeated(factors[number])
 
         # Python remembers a result, which pays where a minimiser moves one parameter of many.
@@ -206,23 +206,23 @@ class Packed:
             or isinstance(source, TemplateSource)
         )
         compiled = source.compiled(factors) if wanted else None
-        self._shifted = max(self._shifted, len(own) ** 2 * source.knows_bends)
+        self._shifted = max(self._shifted, len(own) ** 2 * source.has_hessian)
         external = self._external(
-            _callback(variant, len(own), length),
+            _callback(toy, len(own), length),
             own,
             length,
             _step(source, channel),
             compiled,
         )
-        return external | {"knows_bends": source.knows_bends and not compiled}
+        return external | {"has_hessian": source.has_hessian and not compiled}
 
-    def _whole(self, channel: Channel, places: Ints) -> dict[str, Any]:
+    def _whole(self, channel: Channel, indices: Ints) -> dict[str, Any]:
         routine = _callback(
-            lambda i: channel.form.whole(channel.variant(i)), len(places), 1
+            lambda i: channel.likelihood.whole(channel.toy(i)), len(indices), 1
         )
         exact = all(each.exact_derivatives for each in channel.model.sources)
         return self._external(
-            routine, places, 1, _FINE_STEP if exact else _COARSE_STEP
+            routine, indices, 1, _FINE_STEP if exact else _COARSE_STEP
         ) | {"central": 1}
 
     @property
@@ -236,22 +236,22 @@ class Packed:
             raise error
 
     def _answer(
-        self, order: int, variant: int, points: Floats, out: Floats, predictions: Floats
+        self, order: int, toy: int, points: Floats, out: Floats, predictions: Floats
     ) -> float:
-        value: float = _answer()(self.address, order, variant, points, out, predictions)
+        value: float = _answer()(self.address, order, toy, points, out, predictions)
         if not value > -math.inf:
             self.raise_error(value)
             out[:] = math.nan
         return value
 
-    def value(self, x: Floats, variant: int = 0) -> float:
+    def value(self, x: Floats, toy: int = 0) -> float:
         """−ln L, less constants."""
-        return self._answer(VALUE, variant, x, _NOTHING, _NOTHING)
+        return self._answer(VALUE, toy, x, _NOTHING, _NOTHING)
 
-    def predictions(self, x: Floats, variant: int = 0) -> Floats:
+    def predictions(self, x: Floats, toy: int = 0) -> Floats:
         """sumw in all fitted bins, scaled as the data."""
         found = np.full(self.bins, math.nan)
-        self._answer(VALUE, variant, x, _NOTHING, found)
+        self._answer(VALUE, toy, x, _NOTHING, found)
         return found
 
     def gradient(self, x: Floats) -> Floats:
@@ -261,40 +261,42 @@ class Packed:
         return out[: self.size]
 
     def expansion(
-        self, points: Floats, order: int, variant: int = 0
+        self, points: Floats, order: int, toy: int = 0
     ) -> tuple[float, Floats, Floats]:
         """The value, the gradient and the curvature; see ``evaluate.answer`` for ``points``."""
         out = np.empty((1 + self.stride * (order >= FISHER), self.stride))
-        value = self._answer(order, variant, points.ravel(), out.ravel(), _NOTHING)
+        value = self._answer(order, toy, points.ravel(), out.ravel(), _NOTHING)
         return value, out[0, : self.size], out[1 : 1 + self.size, : self.size]
 
-    def misled(self, x: Floats, box: Floats, covariance: Floats) -> tuple[int, Floats]:
+    def misled(
+        self, x: Floats, bounds: Floats, covariance: Floats
+    ) -> tuple[int, Floats]:
         """The parameter that the MC's noise misleads most, or −1; see ``debiasing.noise_kernel``."""
         report = np.empty(noise_kernel.REPORT_SIZE)
-        worst = _judge()(self.address, x, box, covariance, report)
+        worst = _judge()(self.address, x, bounds, covariance, report)
         if worst < 0:
             take_error(aborted=False)
         return worst, report
 
 
 def _step(source: Any, channel: Channel) -> float:
-    if not channel.form.likelihood:
+    if not channel.likelihood.routines:
         return 0.0
     return _FINE_STEP if source.exact_derivatives else _COARSE_STEP
 
 
 def _around(
-    module: Any, kind: Any, variants: list[dict[str, Any]]
+    module: Any, kind: Any, toys: list[dict[str, Any]]
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """A likelihood that calls another: its fields for each variant, and for all."""
     fields = {
         "value_routine": address(module.value),
         "slope_routine": address(module.slope),
     }
-    each = [fields | {"options": Records(kind, row)} for row in variants]
-    stride = kind.dtype.itemsize // 8 * (len(variants) > 1)
+    each = [fields | {"options": Records(kind, row)} for row in toys]
+    stride = kind.dtype.itemsize // 8 * (len(toys) > 1)
     return each, fields | {
-        "options": Records(kind, *variants),
+        "options": Records(kind, *toys),
         "options_stride": stride,
     }
 
@@ -327,14 +329,14 @@ def _spread() -> Callback:
     kernel = entry(evaluate.visit_piece, numba.int64, numba.int64)
 
     def share(call: Any) -> None:
-        threads.each(functools.partial(kernel, call.context), range(call.variant))
+        threads.each(functools.partial(kernel, call.context), range(call.toy))
 
     return Callback(share)
 
 
-def _callback(variant: Callable[[int], Any], size: int, length: int) -> Callback:
+def _callback(toy: Callable[[int], Any], size: int, length: int) -> Callback:
     """A routine that asks ``variant(number)``, which has a source's ``evaluate``."""
-    variant = functools.lru_cache(maxsize=1)(variant)
+    toy = functools.lru_cache(maxsize=1)(toy)
 
     @np.errstate(all="ignore")
     def answer(call: Any) -> None:
@@ -342,11 +344,11 @@ def _callback(variant: Callable[[int], Any], size: int, length: int) -> Callback
         if call.slopes:
             slopes = np.frombuffer(ctypes.string_at(call.slopes, 8 * length))
             found, wanted = (
-                variant(call.variant).second_derivatives(values, slopes),
+                toy(call.toy).second_derivatives(values, slopes),
                 size**2,
             )
         else:
-            found = variant(call.variant).evaluate(values, call.derivatives > 0)
+            found = toy(call.toy).evaluate(values, call.derivatives > 0)
             wanted = length * (1 + size * call.derivatives)
         if found.size != wanted or found.itemsize != 8:
             raise TypeError(
@@ -357,15 +359,15 @@ def _callback(variant: Callable[[int], Any], size: int, length: int) -> Callback
     return Callback(answer)
 
 
-def _gaussian(gaussian: "Gaussian", places: Ints) -> dict[str, Any]:
+def _gaussian(gaussian: "Gaussian", indices: Ints) -> dict[str, Any]:
     return {
-        "size": len(places),
-        "places": places,
+        "size": len(indices),
+        "indices": indices,
         "centre": gaussian.centre,
-        "centre_stride": len(places) * (gaussian.centre.ndim == 2),
+        "centre_stride": len(indices) * (gaussian.centre.ndim == 2),
         "precision": gaussian.precision
         if gaussian.above is None
         else np.append(gaussian.precision, 1 / gaussian.above),
-        "above": 0 if gaussian.above is None else len(places),
+        "above": 0 if gaussian.above is None else len(indices),
         "correlated": gaussian.covariance.ndim == 2,
     }

@@ -40,7 +40,7 @@ class Table:
     """
 
     def __init__(self, channel: "Channel") -> None:
-        model, likelihood = channel.model, channel.form.likelihood
+        model, routines = channel.model, channel.likelihood.routines
         kinds = [each.is_tabled for each in model.sources]
         #: By their places among the model's sources.
         self.templates: dict[int, Any] = {
@@ -49,16 +49,18 @@ class Table:
         self.others = [i for i, is_template in enumerate(kinds) if not is_template]
         self.functions = [i for i, each in self.templates.items() if each.function]
         groups, sources = np.empty(0, np.int64), 0
-        if likelihood and likelihood.per_source:
-            groups = channel.form.groups(len(kinds))[[*self.templates, *self.others]]
+        if routines and routines.per_source:
+            groups = channel.likelihood.groups(len(kinds))[
+                [*self.templates, *self.others]
+            ]
             sources = int(groups.max()) + 1
         self.fields: dict[str, Any] = {
             "sources": sources,
             "groups": groups,
-            "morphs_sources": bool(likelihood and likelihood.morphs_sources),
-            "moments": likelihood.moments if likelihood else 2,
-            "quadratic": bool(likelihood and likelihood.quadratic),
-            "noisy": channel.form.sees_mc_variance,
+            "morphs_sources": bool(routines and routines.morphs_sources),
+            "moments": routines.moments if routines else 2,
+            "quadratic": bool(routines and routines.quadratic),
+            "noisy": channel.likelihood.sees_mc_variance,
             "bins": len(channel.bins),
             "templates": len(self.templates),
         }
@@ -76,12 +78,12 @@ class Table:
         chains, shapes = [np.empty(0, Modifier.dtype)], [np.empty(0, np.int64)]
         result = len(channel.parameters)
         for i, template in self.templates.items():
-            places, chain = channel.model.indices[i], template.modifiers.copy()
+            indices, chain = channel.model.indices[i], template.modifiers.copy()
             if template.function:
-                places, result = np.append(places, result), result + 1
-            chain["parameter"] = places[chain["parameter"]]
+                indices, result = np.append(indices, result), result + 1
+            chain["parameter"] = indices[chain["parameter"]]
             chains.append(chain)
-            shapes.append(places[template.shapes])
+            shapes.append(indices[template.shapes])
         parameters = np.concatenate(shapes)
         order = parameters.argsort(kind="stable")
         owners = np.arange(-1, len(self.templates)).repeat(
@@ -112,7 +114,7 @@ class Table:
                 if factors is None
                 else template.repeated_rows(factors)
             )
-            own = channel.form.encoded_rows(own)[..., chosen]
+            own = channel.likelihood.encoded_rows(own)[..., chosen]
             used[:, 1 + 2 * j : 3 + 2 * j] = own[:, :2]
             used[:, at : (at := at + own.shape[1] - 2)] = own[:, 2:]
         if channel.data_scale is not None:

@@ -66,7 +66,7 @@ class Offset(NamedTuple):
     value: float
 
 
-class Foreign(NamedTuple):
+class OutsideCost(NamedTuple):
     """A function of somebody else's, which only Minuit can minimise."""
 
     function: Any
@@ -82,7 +82,7 @@ class Foreign(NamedTuple):
         return np.asarray(found, np.float64) / self.errordef
 
 
-Term = Channel | Gaussian | Offset | Foreign
+Term = Channel | Gaussian | Offset | OutsideCost
 T = TypeVar("T", bound=Term)
 
 
@@ -97,13 +97,13 @@ class Total:
     ) -> None:
         self.parameters, self.terms, self.errordef = parameters, terms, errordef
         self.channels, self.gaussians = self.of_kind(Channel), self.of_kind(Gaussian)
-        self.foreign = self.of_kind(Foreign)
+        self.outside_costs = self.of_kind(OutsideCost)
         #: The channels without those that are Poisson constraints.
         self.regions = [pair for pair in self.channels if not pair[0].auxiliary]
         self._last_predictions: tuple[bytes | None, Floats] = None, np.empty(0)
 
     @classmethod
-    def of_function(cls, names: Iterable[str], function: Foreign) -> Self:
+    def of_function(cls, names: Iterable[str], function: OutsideCost) -> Self:
         """A foreign function on its own."""
         parameters = dict.fromkeys(names, Parameter())
         return cls(
@@ -120,7 +120,7 @@ class Total:
     def with_terms(self, terms: Sequence[Term]) -> Self:
         """Each term replaced by one over the same parameters."""
         pairs = zip(terms, self.terms, strict=True)
-        placed = [(new, places) for new, (_, places) in pairs]
+        placed = [(new, indices) for new, (_, indices) in pairs]
         return type(self)(self.parameters, placed, self.errordef)
 
     def with_channels(self, change: Callable[[Channel, Ints], Channel]) -> Self:
@@ -129,12 +129,12 @@ class Total:
             [change(t, at) if isinstance(t, Channel) else t for t, at in self.terms]
         )
 
-    def variant(self, index: int) -> Self:
+    def toy(self, index: int) -> Self:
         """One of a batch's variants as a sum of its own."""
         terms = [term for term, _ in self.terms]
         for i, term in enumerate(terms):
             if isinstance(term, Channel):
-                terms[i] = term.variant(index)
+                terms[i] = term.toy(index)
             elif isinstance(term, Gaussian) and term.centre.ndim == 2:
                 terms[i] = term._replace(centre=term.centre[index])
         return self.with_terms(terms)
@@ -156,18 +156,19 @@ class Total:
     @property
     def is_opaque(self) -> bool:
         """Whether all is foreign."""
-        return len(self.foreign) == len(self.terms)
+        return len(self.outside_costs) == len(self.terms)
 
     @property
     def has_gradient(self) -> bool:
         """Whether every term has one."""
-        return all(term.gradient for term, _ in self.foreign)
+        return all(term.gradient for term, _ in self.outside_costs)
 
     @property
     def precision(self) -> float | None:
         """The relative precision of the coarsest foreign term, if any states one."""
         return max(
-            filter(None, (term.precision for term, _ in self.foreign)), default=None
+            filter(None, (term.precision for term, _ in self.outside_costs)),
+            default=None,
         )
 
     @cached_property
@@ -177,10 +178,10 @@ class Total:
             (each.initial, each.low, each.high) for each in self.parameters.values()
         ]
         table, useful = np.array(rows).T.copy(), np.zeros(len(rows), bool)
-        for term, places in self.terms:
+        for term, indices in self.terms:
             if isinstance(term, Channel) and term.inert:
-                places = places[[name not in term.inert for name in term.parameters]]
-            useful[places] = True
+                indices = indices[[name not in term.inert for name in term.parameters]]
+            useful[indices] = True
         errors = np.where(table[0] != 0, 0.01 * np.abs(table[0]), 0.1)
         return table[0], errors, table[1:], useful & (table[1] < table[2])
 
@@ -194,8 +195,8 @@ class Total:
     @cached_property
     def _with_functions(self) -> list[tuple[Source, Ints]]:
         return [
-            (source, places[own])
-            for term, places in self.channels
+            (source, indices[own])
+            for term, indices in self.channels
             for source, own in zip(
                 term.samples.sources, term.samples.indices, strict=True
             )
@@ -209,17 +210,17 @@ class Total:
     def priors(self) -> dict[int, tuple[float, float]]:
         """Centre and width by the place of each constrained parameter."""
         precision, pulled = np.zeros((2, len(self.parameters)))
-        for gaussian, places in self.gaussians:
+        for gaussian, indices in self.gaussians:
             variances = gaussian.variances
             if gaussian.above is not None:
                 variances = (np.sqrt(variances) + np.sqrt(gaussian.above)) ** 2 / 4
-            precision[places] += 1 / variances
-            pulled[places] += gaussian.centre / variances
-        for channel, places in self.channels:
+            precision[indices] += 1 / variances
+            pulled[indices] += gaussian.centre / variances
+        for channel, indices in self.channels:
             if channel.auxiliary:
                 count, rate = channel.counts[0], channel.samples.total(np.ones(1))[0, 0]
-                precision[places] += rate**2 / max(count, 1.0)
-                pulled[places] += rate * count / max(count, 1.0)
+                precision[indices] += rate**2 / max(count, 1.0)
+                pulled[indices] += rate * count / max(count, 1.0)
         return {
             int(i): (float(pulled[i] / precision[i]), float(precision[i] ** -0.5))
             for i in precision.nonzero()[0]
@@ -233,12 +234,12 @@ class Total:
     @cached_property
     def as_poisson(self) -> Self:
         """The same with Poisson's likelihood in every channel."""
-        return self.with_channels(lambda each, _: each.but(form=POISSON_FORM))
+        return self.with_channels(lambda each, _: each.but(likelihood=POISSON_FORM))
 
     @property
     def has_auxiliary_data(self) -> bool:
         """Whether a channel has another fitter's own likelihood."""
-        return any(term.form.has_auxiliary_data for term, _ in self.channels)
+        return any(term.likelihood.has_auxiliary_data for term, _ in self.channels)
 
     def opened(self, masked_channels: bool = False) -> Self:
         """The same without blind bins, whose data are then zero or what they were set to."""
@@ -248,7 +249,9 @@ class Total:
         """The same with likelihoods that go by the samples' sumw2."""
         if not self.has_auxiliary_data:
             return self
-        return self.with_channels(lambda each, _: each.but(form=each.form.on_samples()))
+        return self.with_channels(
+            lambda each, _: each.but(likelihood=each.likelihood.on_samples())
+        )
 
     @cached_property
     def numerical(self) -> bool:
@@ -263,7 +266,7 @@ class Total:
     def is_linear(self) -> bool:
         """Whether every sample is a template with at most a plain scale."""
         sources = (each for term, _ in self.channels for each in term.samples.sources)
-        return not self.foreign and all(
+        return not self.outside_costs and all(
             len(each.parameters) < 2
             and all(map(each.is_proportional_to, each.parameters))
             for each in sources
@@ -273,7 +276,7 @@ class Total:
         """Whether a parameter does nothing to the model but multiply templates."""
         name = list(self.parameters)[index]
         sources = (each for term, _ in self.channels for each in term.model.sources)
-        return not any(index in places for _, places in self.foreign) and all(
+        return not any(index in indices for _, indices in self.outside_costs) and all(
             source.is_proportional_to(name)
             for source in sources
             if name in source.parameters
@@ -301,15 +304,15 @@ class Total:
         """Whether the prediction, in all, has lost any touch with the data."""
         return bool(np.abs(self.predictions(x)).sum() > 100 * (self.counts.sum() + 10))
 
-    def warn_of_walls(self, x: Floats, where: str) -> None:
+    def warn_of_penalties(self, x: Floats, where: str) -> None:
         """Tell of bins whose cost at ``x`` is no likelihood."""
         suspect = self.channels and np.count_nonzero(self.predictions(x) < FLOOR)
         first = 0
-        for channel, places in self.channels:
+        for channel, indices in self.channels:
             if suspect:
                 own = self.predictions(x)[first : (first := first + len(channel.bins))]
-                channel.warn_of_walls(x[places], where, own >= FLOOR)
-            channel.form.warn_at(channel, x[places], where)
+                channel.warn_of_penalties(x[indices], where, own >= FLOOR)
+            channel.likelihood.warn_at(channel, x[indices], where)
 
     def warn_of_escapes(self, x: Floats, where: str) -> None:
         """Tell of bins that the fit at ``x`` has silenced with their MC variance."""
@@ -319,8 +322,8 @@ class Total:
             np.count_nonzero(far)
             and (far & checks.is_no_closer(counts, self._at_start, found)).any()
         ):
-            for channel, places in self.regions:
-                channel.warn_of_escape(x[places], where)
+            for channel, indices in self.regions:
+                channel.warn_of_escape(x[indices], where)
 
     @cached_property
     def _at_start(self) -> Floats:
@@ -363,13 +366,13 @@ class Total:
         found: float = kernel(address, x)
         if not found > -math.inf:
             packed.raise_error(found)
-        for term, places in self.foreign:
-            found += term.call(term.function, np.frombuffer(x)[places]).item() / 2
+        for term, indices in self.outside_costs:
+            found += term.call(term.function, np.frombuffer(x)[indices]).item() / 2
         return factor * found + constant
 
     def gradient(self, x: Floats) -> Floats:
         """The derivatives of ``value``."""
         gradient = self._for_gradients.gradient(x)
-        for term, places in self.foreign:
-            gradient[places] += term.call(term.gradient, x[places]) / 2
+        for term, indices in self.outside_costs:
+            gradient[indices] += term.call(term.gradient, x[indices]) / 2
         return gradient if self.errordef == 0.5 else 2 * self.errordef * gradient

@@ -61,10 +61,10 @@ class Interval(tuple[float, float]):
     @classmethod
     def _of(cls, bounds: Sequence[tuple[float, End]]) -> Self:
         """From the ends of all pieces, in rising order."""
-        places = [float(place) for place, _ in bounds]
-        self = cls((places[0], places[-1]))
+        indices = [float(place) for place, _ in bounds]
+        self = cls((indices[0], indices[-1]))
         self.ends = bounds[0][1], bounds[-1][1]
-        self.pieces = tuple(zip(places[::2], places[1::2], strict=True))
+        self.pieces = tuple(zip(indices[::2], indices[1::2], strict=True))
         return self
 
     def __repr__(self) -> str:

@@ -30,7 +30,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
-    Likelihood,
+    BlockRoutines,
     rows,
 )
 
@@ -175,4 +175,4 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
             work[row + D_SUMW, i], work[row + D_SUMW2, i] = by_sumw, by_sumw2
 
 
-BARLOW_BEESTON = Likelihood(_value, _slope, per_source=True)
+BARLOW_BEESTON = BlockRoutines(_value, _slope, per_source=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from finitemc._math.stirling import poisson_floors
 from finitemc._typing import Floats, Ints
-from finitemc.likelihoods.blocks import Likelihood
+from finitemc.likelihoods.blocks import BlockRoutines
 from finitemc.likelihoods.lite import DEMBINSKI_ABDELMOTTELEB
 from finitemc.likelihoods.poisson_counts import POISSON
 from finitemc.model.component import Source
@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class Likelihood:
     """A likelihood and its traits. One with special needs overrides the methods."""
 
     #: ``None`` if ``whole`` computes it, and no block routine.
-    likelihood: Likelihood | None
+    routines: BlockRoutines | None
     options: tuple[float, ...] = ()
     #: 0.5 for −ln L, and 1 for a χ².
     errordef: float = 0.5
@@ -39,7 +39,7 @@ class Form:
         """Whether a fit could gain from a larger sumw2, beyond what another fitter allows."""
         return self.sees_mc_variance and not self.has_auxiliary_data
 
-    def checked(self, channel: "Channel") -> "Form":
+    def checked(self, channel: "Channel") -> "Likelihood":
         """The form for this channel. It refuses input that the likelihood cannot take."""
         return self
 
@@ -65,15 +65,17 @@ class Form:
         model = channel.conditioned(x) if fitted else channel.samples
         return channel.on_data(np.maximum(model.total(x)[0], 0.0), model)
 
-    def redrawn(self, streams: Iterator[np.random.Generator], count: int) -> "Form":
+    def redrawn(
+        self, streams: Iterator[np.random.Generator], count: int
+    ) -> "Likelihood":
         """With so many variants of its auxiliary data."""
         return self
 
-    def variant(self, index: int) -> "Form":
+    def toy(self, index: int) -> "Likelihood":
         """One of those."""
         return self
 
-    def on_samples(self) -> "Form":
+    def on_samples(self) -> "Likelihood":
         """This likelihood or, if it has auxiliary data, its closest kin that goes by sumw2."""
         return self
 
@@ -93,14 +95,14 @@ class Form:
         """A variance of each bin's expectation that only this likelihood knows of."""
         return None
 
-    def with_exact_mc(self) -> "Form":
+    def with_exact_mc(self) -> "Likelihood":
         """The likelihood that this one tends to as the MC grows."""
         return POISSON_FORM
 
-    def saturating(self) -> "Form":
+    def saturating(self) -> "Likelihood":
         """This likelihood or, if it has no value for a perfect model, its closest kin."""
         return self if self.saturates else DEMBINSKI_ABDELMOTTELEB_FORM
 
 
-POISSON_FORM = Form(POISSON, sees_mc_variance=False)
-DEMBINSKI_ABDELMOTTELEB_FORM = Form(DEMBINSKI_ABDELMOTTELEB, errordef=1.0)
+POISSON_FORM = Likelihood(POISSON, sees_mc_variance=False)
+DEMBINSKI_ABDELMOTTELEB_FORM = Likelihood(DEMBINSKI_ABDELMOTTELEB, errordef=1.0)

@@ -37,7 +37,7 @@ FLOOR = 1e-30
 Routine = Callable[[Any, int, int, Any, int], None]
 
 
-class Likelihood(NamedTuple):
+class BlockRoutines(NamedTuple):
     """The routines of one likelihood."""
 
     value: Routine

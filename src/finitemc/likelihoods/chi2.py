@@ -12,7 +12,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
-    Likelihood,
+    BlockRoutines,
     rows,
 )
 
@@ -32,4 +32,4 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
         work[D_SUMW, i], work[D_SUMW2, i] = t - t * t / 2, -with_mc * t * t / 2
 
 
-CHI2 = Likelihood(_value, _slope, quadratic=True)
+CHI2 = BlockRoutines(_value, _slope, quadratic=True)

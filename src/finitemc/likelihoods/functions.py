@@ -12,7 +12,7 @@ from finitemc._jit import threads
 from finitemc._jit.compilation import routine_address
 from finitemc._typing import Floats
 from finitemc.likelihoods import pointwise
-from finitemc.likelihoods.blocks import BLOCK, Likelihood
+from finitemc.likelihoods.blocks import BLOCK, BlockRoutines
 from finitemc.likelihoods.gamma import GAMMA, MEAN, MODE, prior_options
 from finitemc.likelihoods.poisson_counts import POISSON
 
@@ -60,7 +60,7 @@ def poisson(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike = 0.0) -> Floats:
 
 
 def _evaluate(
-    likelihood: Likelihood, options: tuple[float, ...], *inputs: ArrayLike
+    likelihood: BlockRoutines, options: tuple[float, ...], *inputs: ArrayLike
 ) -> Floats:
     arrays: Any = list(map(numbers, ("k", "sumw", "sumw2"), inputs))
     try:

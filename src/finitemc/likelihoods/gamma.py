@@ -28,7 +28,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
-    Likelihood,
+    BlockRoutines,
     rows,
 )
 
@@ -157,4 +157,4 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
     widen_loops()
 
 
-GAMMA = Likelihood(_value, _slope)
+GAMMA = BlockRoutines(_value, _slope)

@@ -19,7 +19,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
-    Likelihood,
+    BlockRoutines,
     rows,
 )
 
@@ -79,5 +79,5 @@ def _dembinski_slope(
     gamma.write_slopes(work, count, 0.0, 0.0, 0.0)
 
 
-CONWAY = Likelihood(_conway, _conway_slope)
-DEMBINSKI_ABDELMOTTELEB = Likelihood(_dembinski, _dembinski_slope)
+CONWAY = BlockRoutines(_conway, _conway_slope)
+DEMBINSKI_ABDELMOTTELEB = BlockRoutines(_dembinski, _dembinski_slope)

@@ -23,7 +23,7 @@ from finitemc.likelihoods.blocks import (
     SUMW2,
     UNFLOORED,
     VALUE,
-    Likelihood,
+    BlockRoutines,
 )
 
 #: The options are the number of bins, and then for each bin: the centre of the added Gaussian,
@@ -157,5 +157,5 @@ def _slope(work: Reals, count: int, sources: int, options: Reals, offset: int) -
 
 
 #: Without and with a Gaussian that adds to the total, which alone needs sumw2.
-FACTORS = Likelihood(_value, _slope, per_source=True, morphs_sources=True, moments=1)
+FACTORS = BlockRoutines(_value, _slope, per_source=True, morphs_sources=True, moments=1)
 FACTORS_AND_SUMS = FACTORS._replace(moments=2)

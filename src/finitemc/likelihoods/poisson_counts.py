@@ -10,7 +10,7 @@ from finitemc.likelihoods.blocks import (
     DATA,
     SUMW,
     VALUE,
-    Likelihood,
+    BlockRoutines,
     rows,
 )
 
@@ -30,4 +30,4 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
         work[D_SUMW2, i] = 0.0
 
 
-POISSON = Likelihood(_value, _slope, moments=1)
+POISSON = BlockRoutines(_value, _slope, moments=1)

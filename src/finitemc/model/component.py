@@ -11,7 +11,7 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.contents import Contents
 from finitemc.binning.grid import Grid
 from finitemc.description.parameters import Parameter
-from finitemc.model.resampling import Lumps, noisy_counts
+from finitemc.model.resampling import ResamplingUnits, noisy_counts
 
 
 class Events(NamedTuple):
@@ -50,7 +50,7 @@ class Source(ABC):
     #: Whether its derivatives come from formulas, and not from differences.
     exact_derivatives = False
     #: Whether it has a quicker way to second derivatives than differences of the first.
-    knows_bends = False
+    has_hessian = False
     #: Whether it is normalised, so that the noise of its total does not count.
     keeps_total = False
     #: Whether it is a ``TemplateSource`` whose rows a channel's table can sum.
@@ -71,7 +71,7 @@ class Source(ABC):
 
     @abstractmethod
     def repeated(self, factors: Floats) -> Self:
-        """The source with the events of each of its ``lumps`` counted ``factors`` times."""
+        """The source with the events of each of its ``resampling_units`` counted ``factors`` times."""
 
     def unscaled(self, start: Floats) -> Floats:
         """sumw and sumw2 before a scale that may be zero; or else at the start values."""
@@ -92,19 +92,19 @@ class Source(ABC):
             (np.abs(found - alike).sum(axis=1) > 1e-3 * np.abs(alike).sum(axis=1)).any()
         )
 
-    def lumps(self, values: Floats) -> Lumps:
+    def resampling_units(self, values: Floats) -> ResamplingUnits:
         """The smallest groups of MC events that it knows of."""
         sumw, sumw2 = self.evaluate(values)[0]
-        return Lumps(np.arange(len(sumw)), sumw, sumw2)
+        return ResamplingUnits(np.arange(len(sumw)), sumw, sumw2)
 
     @property
-    def lump_count(self) -> int:
+    def unit_count(self) -> int:
         """How many there are."""
         return len(self.occupied)
 
     def event_counts(self, values: Floats) -> Floats:
         """For each lump, the mean of the Poisson count behind it; zero if it is exact."""
-        return noisy_counts(*self.lumps(values)[1:])
+        return noisy_counts(*self.resampling_units(values)[1:])
 
     def left_occupied(self, factors: Floats) -> Bools:
         """``occupied`` after ``repeated``, for each row of factors."""
@@ -128,7 +128,7 @@ class Source(ABC):
         return list(self.parameters)
 
     def second_derivatives(self, values: Floats, slopes: Floats) -> Floats:
-        """With ``knows_bends``: the Hessian of Σ slopes × (sumw, sumw2), or a ValueError."""
+        """With ``has_hessian``: the Hessian of Σ slopes × (sumw, sumw2), or a ValueError."""
         raise NotImplementedError
 
     def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:

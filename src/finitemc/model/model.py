@@ -73,10 +73,12 @@ class Model:
     ) -> Self:
         """The model with each bin's MC rates at their best fit to the data."""
         pairs = zip(self.sources, self.indices, strict=True)
-        lumps = [source.lumps(x[index]) for source, index in pairs]
-        if not any(each.sumw2.any() for each in lumps):
+        resampling_units = [
+            source.resampling_units(x[index]) for source, index in pairs
+        ]
+        if not any(each.sumw2.any() for each in resampling_units):
             return self
-        factors = best_fit_factors(lumps, counts, scale, used)
+        factors = best_fit_factors(resampling_units, counts, scale, used)
         return self.with_sources(
             [s.repeated(f) for s, f in zip(self.sources, factors, strict=True)]
         )

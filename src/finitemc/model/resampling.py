@@ -12,7 +12,7 @@ from finitemc.model.resampling_kernel import bisect_factors
 _MOST_EVENTS = 1e18
 
 
-class Lumps(NamedTuple):
+class ResamplingUnits(NamedTuple):
     """Groups of MC events that count as equally weighted: single events, or bins."""
 
     bins: Ints
@@ -31,7 +31,7 @@ def noisy_counts(sumw: Floats, sumw2: Floats) -> Floats:
 
 
 def best_fit_factors(
-    sources: Sequence[Lumps], counts: Floats, scale: Floats, used: Bools
+    sources: Sequence[ResamplingUnits], counts: Floats, scale: Floats, used: Bools
 ) -> list[Floats]:
     """Per lump, the true rate of its events over the simulated one, given the data.
 
@@ -54,4 +54,7 @@ def best_fit_factors(
     high = np.where(solvable, np.arcsinh(-1 / lightest), 0.0)
     factors = np.empty(len(bins))
     bisect_factors(bins, sumw, weights, counts, np.array([low, high]), factors)
-    return np.split(factors, np.cumsum([len(lumps.bins) for lumps in sources])[:-1])
+    return np.split(
+        factors,
+        np.cumsum([len(resampling_units.bins) for resampling_units in sources])[:-1],
+    )

@@ -37,7 +37,7 @@ class Wrapper(Source):
         self.parameters = merge([inner.parameters, *others])
         place = {name: i for i, name in enumerate(self.parameters)}
         #: Where the inner source's parameters stand among all, and those of each of the others.
-        self.places = [
+        self.indices = [
             np.array([place[n] for n in each], np.int64)
             for each in (inner.parameters, *others)
         ]
@@ -48,13 +48,13 @@ class Wrapper(Source):
         if not derivatives:
             return rows
         result = np.zeros((1 + len(self.parameters), *rows.shape[1:]))
-        result[0], result[1 + self.places[part]] = rows[0], rows[1:]
+        result[0], result[1 + self.indices[part]] = rows[0], rows[1:]
         return result
 
     def inner_moments(self, values: Floats, derivatives: bool) -> Floats:
         """The inner source's ``evaluate``, by all parameters."""
         return self.spread(
-            self.inner.evaluate(values[self.places[0]], derivatives), 0, derivatives
+            self.inner.evaluate(values[self.indices[0]], derivatives), 0, derivatives
         )
 
     def repeated(self, factors: Floats) -> Self:
@@ -64,17 +64,17 @@ class Wrapper(Source):
         return other
 
     @property
-    def lump_count(self) -> int:
-        return self.inner.lump_count
+    def unit_count(self) -> int:
+        return self.inner.unit_count
 
     def event_counts(self, values: Floats) -> Floats:
-        return self.inner.event_counts(values[self.places[0]])
+        return self.inner.event_counts(values[self.indices[0]])
 
     def hides_samples(self, values: Floats, bins: Ints) -> bool:
-        return self.inner.hides_samples(values[self.places[0]], bins)
+        return self.inner.hides_samples(values[self.indices[0]], bins)
 
     def is_faithful(self, values: Floats) -> bool:
-        return self.inner.is_faithful(values[self.places[0]])
+        return self.inner.is_faithful(values[self.indices[0]])
 
     def may_jump(self) -> list[str]:
         return self.inner.may_jump()

@@ -17,7 +17,7 @@ from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
 from finitemc.debiasing.score_test import Debiased
 from finitemc.description.parameters import describe
-from finitemc.engine.terms import Foreign, Total
+from finitemc.engine.terms import OutsideCost, Total
 from finitemc.solver.minuit import handover
 from finitemc.solver.minuit.handover import Objective, Setting
 from finitemc.solver.minuit.migrad import Migrad
@@ -53,7 +53,7 @@ class Problem:
         ncall: int | None = None,
     ) -> None:
         self.objective, self.total, self.ncall = objective, total, ncall
-        self.names, self.values, self.errors, self.box, self.free = setting
+        self.names, self.values, self.errors, self.bounds, self.free = setting
         self.fitted = False
         #: If not ``None``, the unbiased equation's test of these stands in for the likelihood.
         self.debiased_for: Bools | None = None
@@ -66,7 +66,7 @@ class Problem:
         total = total_of(objective.cost)
         if total.is_opaque:
             errordef = getattr(objective.cost, "errordef", minuit.errordef)
-            term = Foreign(*objective[:3], errordef, objective.precision)
+            term = OutsideCost(*objective[:3], errordef, objective.precision)
             total = Total.of_function(setting.names, term)
         problem = cls(
             objective, total, setting, None if ncall is None else count("ncall", ncall)
@@ -98,22 +98,22 @@ class Problem:
             raise ValueError(
                 "The cost has no parameters to fit. Call it to get its value."
             )
-        values, errors, box, free = total.defaults
+        values, errors, bounds, free = total.defaults
         setting = Setting(
-            tuple(total.parameters), values.copy(), errors.copy(), box, free
+            tuple(total.parameters), values.copy(), errors.copy(), bounds, free
         )
         return cls(Objective(cost), total, setting)
 
     def minuit(self) -> Minuit:
         """A Minuit object that has not run."""
-        setting = Setting(self.names, self.values, self.errors, self.box, self.free)
+        setting = Setting(self.names, self.values, self.errors, self.bounds, self.free)
         return handover.at_start(self.objective, setting)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k not in ("_engine", "frame")}
 
     def but(self, **changes: Any) -> Self:
-        """The same with another ``total`` or ``box``, for instance."""
+        """The same with another ``total`` or ``bounds``, for instance."""
         other = object.__new__(type(self))
         other.__dict__ = self.__getstate__() | changes
         return other
@@ -147,10 +147,12 @@ class Problem:
             for name, value in by_name("The values", values).items()
         }
         for i, value in point.items():
-            if not (self.box[0, i] <= value <= self.box[1, i] and math.isfinite(value)):
+            if not (
+                self.bounds[0, i] <= value <= self.bounds[1, i] and math.isfinite(value)
+            ):
                 raise ValueError(
-                    f"{self.names[i]} = {value:g} is outside its limits ({self.box[0, i]:g}, "
-                    f"{self.box[1, i]:g}). Choose a value within them, or widen them with "
+                    f"{self.names[i]} = {value:g} is outside its limits ({self.bounds[0, i]:g}, "
+                    f"{self.bounds[1, i]:g}). Choose a value within them, or widen them with "
                     "m.limits: nothing outside the limits is fitted."
                 )
         return point
@@ -165,7 +167,7 @@ class Problem:
 
     def at_limit(self, x: Floats, errors: Floats | None = None) -> Bools:
         """The free parameters that lie at one of their limits."""
-        distance: Floats = np.minimum(x - self.box[0], self.box[1] - x)
+        distance: Floats = np.minimum(x - self.bounds[0], self.bounds[1] - x)
         return self.free & (
             distance < 1e-2 * (self.errors if errors is None else errors)
         )
@@ -173,15 +175,15 @@ class Problem:
     @cached_property
     def _engine(self) -> Engine:
         if self.debiased_for is not None:
-            return Debiased(self.total, self.debiased_for, self.box, self.errors)
-        if self.total.foreign:
+            return Debiased(self.total, self.debiased_for, self.bounds, self.errors)
+        if self.total.outside_costs:
             return Migrad(self.total, self.errors, self.ncall)
         return Native(self.total)
 
     @cached_property
     def frame(self) -> Floats:
         """The limits, and each parameter's size as far as it can be told without a fit."""
-        return np.array([*self.box, np.maximum(np.abs(self.values), self.errors)])
+        return np.array([*self.bounds, np.maximum(np.abs(self.values), self.errors)])
 
     def minimize_each(
         self, starts: Floats, free: Bools, effort: Effort = REFIT, varied: bool = False
@@ -257,8 +259,8 @@ class Problem:
         if not self.total.numerical:
             return contextlib.nullcontext()
         free = self.free if free is None else free
-        box = np.where(free, self.box, 0.0).T.tolist()
-        return confined(dict(zip(self.names, box, strict=True)))
+        bounds = np.where(free, self.bounds, 0.0).T.tolist()
+        return confined(dict(zip(self.names, bounds, strict=True)))
 
     def lowest(self, best: Minimum, rival: Minimum) -> Minimum:
         """The better of two fits, with a warning if it is the rival by much."""

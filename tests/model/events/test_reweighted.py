@@ -221,10 +221,10 @@ def test_only_components_whose_parameters_changed_are_summed(monkeypatch):
     cost, summed, sums = (
         fm.EffectiveBinnedNLL(DATA, model),
         [],
-        evaluators.CompiledWeigher.sums,
+        evaluators.CompiledEvaluator.sums,
     )
     monkeypatch.setattr(
-        evaluators.CompiledWeigher,
+        evaluators.CompiledEvaluator,
         "sums",
         lambda self, x, *rest: (summed.append(x[0]), sums(self, x, *rest))[1],
     )

@@ -30,7 +30,7 @@ def few_rows(columns: Sequence[NDArray[Any]], size: int) -> Ints:
     return np.unique(np.concatenate(rows))
 
 
-class Witness:
+class ValidationSample:
     """A few events with their own trace, so that a check costs little."""
 
     def __init__(self, plain: PlainWeight) -> None:

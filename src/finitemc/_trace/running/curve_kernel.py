@@ -6,7 +6,7 @@ those meet the product of the later ones. Nothing is divided, so a spline may be
 
 from finitemc._jit.compilation import inline
 from finitemc._jit.intrinsics import fma, select
-from finitemc._jit.records import Reals, Struct, Wholes, cast_to
+from finitemc._jit.records import Integers, Reals, Struct, cast_to
 from finitemc._trace.running.event_kernel import CHUNK, Chunk, sums
 
 #: For each curve in the scratch: four weights, their derivatives, and the knot before its argument.
@@ -18,14 +18,14 @@ class Curve(Struct):
 
     knot_count: int
     knots: Reals
-    chosen: Wholes
+    chosen: Integers
     polynomials: Reals
     #: A row of ``stride`` events for each number in the basis.
     rows: Reals
     stride: int
     place: int
     links: int
-    chain: Wholes
+    chain: Integers
 
 
 class Run(Struct):
@@ -44,7 +44,7 @@ class Curves(Struct):
     curves: Curve
     products: int
     runs: Run
-    starts: Wholes
+    starts: Integers
 
 
 _as_curves = cast_to(Curves)
@@ -121,7 +121,7 @@ def multiply(chunk: Chunk) -> None:
 
 
 @inline
-def _bin_of(offsets: Wholes, bins: int, event: int) -> int:
+def _bin_of(offsets: Integers, bins: int, event: int) -> int:
     low, high = 0, bins
     while high - low > 1:
         middle = (low + high) >> 1

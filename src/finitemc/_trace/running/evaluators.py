@@ -33,11 +33,11 @@ _MANY_EVENTS, _MANY_PARAMETERS = 80_000, 6
 _MOST_ROWS = 1000
 
 
-class Weigher(Protocol):
+class WeightEvaluator(Protocol):
     """Results have one row for the value, and with ``derivatives`` one per parameter."""
 
     exact_derivatives: bool
-    knows_bends: bool
+    has_hessian: bool
     #: How often each event counts before any resampling; ``None`` means once.
     counts: Floats | None
 
@@ -61,10 +61,10 @@ class Weigher(Protocol):
         return None
 
 
-class NumpyWeigher(Weigher):
+class NumpyEvaluator(WeightEvaluator):
     """Calls the function on all events, since it may look at whole columns."""
 
-    exact_derivatives = knows_bends = False
+    exact_derivatives = has_hessian = False
 
     def __init__(
         self, plain: PlainWeight, order: NDArray[np.integer], counts: Floats | None
@@ -89,11 +89,11 @@ class _Piece(NamedTuple):
     offsets: Ints
 
 
-class CompiledWeigher(Weigher):
+class CompiledEvaluator(WeightEvaluator):
     """Runs a traced function over its own copy of the columns, with ``_trace.running.event_kernel``."""
 
     #: The same sums from fewer events, if it has such.
-    shortcut: "CompiledWeigher | None" = None
+    shortcut: "CompiledEvaluator | None" = None
 
     def __init__(
         self,
@@ -129,7 +129,7 @@ class CompiledWeigher(Weigher):
         )
 
     @property
-    def knows_bends(self) -> bool:  # type: ignore[override]
+    def has_hessian(self) -> bool:  # type: ignore[override]
         plain = not (
             local_rows(self._trace.program)
             or self._trace.outsides
@@ -283,7 +283,7 @@ class CompiledWeigher(Weigher):
         if self.shortcut and multiplicity is self.counts:
             return self.shortcut.compiled(self.shortcut.counts)
         if (
-            len(self._pieces) > 1 or self._trace.outsides or self.knows_bends
+            len(self._pieces) > 1 or self._trace.outsides or self.has_hessian
         ):  # threads gain more than Python loses
             return None
         return _bin_sums(), self._describe(self._pieces[0], True, multiplicity)

@@ -14,9 +14,9 @@ from finitemc._jit.calls import DONE, UNDEFINED, Call
 from finitemc._jit.compilation import helper, inline, kernel
 from finitemc._jit.intrinsics import LANES, accumulate, prefetch
 from finitemc._jit.records import (
+    Integers,
     Reals,
     Struct,
-    Wholes,
     as_address,
     as_reals,
     cast_to,
@@ -40,7 +40,7 @@ class Routine(Struct):
     direct: int
     lookups: int
     #: For each of these rows: −1, a parameter's place, or the column that has such places.
-    targets: Wholes
+    targets: Integers
 
 
 class Events(Struct):
@@ -58,7 +58,7 @@ class Events(Struct):
     constant_count: int
     bins: int
     #: Bin i holds the events from offsets[i] up to offsets[i + 1].
-    offsets: Wholes
+    offsets: Integers
     #: Null, or how often each event counts; and the distance between two variants' rows.
     multiplicity: Reals
     multiplicity_stride: int
@@ -224,7 +224,7 @@ def bin_sums(call: Call) -> None:
         if as_address(events.multiplicity):
             plain = chunk.plain = work + rows * CHUNK
             times = events.multiplicity + (
-                call.variant * events.multiplicity_stride + start
+                call.toy * events.multiplicity_stride + start
             )
             for i in range(count):
                 plain[i] = work[i]

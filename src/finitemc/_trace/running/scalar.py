@@ -7,7 +7,7 @@ import numpy as np
 
 from finitemc._jit import calls
 from finitemc._jit.compilation import address
-from finitemc._jit.records import Reals, Records, Struct, Wholes, cast_to
+from finitemc._jit.records import Integers, Reals, Records, Struct, cast_to
 from finitemc._trace.graph.derivatives import differentiate
 from finitemc._trace.graph.program import FETCHES, OPERATIONS, Program
 from finitemc._trace.recording.trace import Trace
@@ -20,10 +20,10 @@ class Tape(Struct):
 
     length: int
     #: For each node, the number of its operation and three operands; and its datum.
-    steps: Wholes
+    steps: Integers
     data: Reals
     #: The node of each row, or −1 for a zero.
-    results: Wholes
+    results: Integers
     parameters: int
     constants: Reals
     constant_count: int

@@ -5,8 +5,8 @@ import numpy as np
 from finitemc._jit.compilation import kernel
 from finitemc._jit.records import (
     as_address,
+    as_integers,
     as_reals,
-    as_wholes,
     cast_to,
     on_stack,
 )
@@ -32,7 +32,7 @@ _SAMPLE_WORDS = Sample.dtype.itemsize // 8
 @kernel
 def add_channel(
     layout: Ints,
-    wholes: Ints,
+    integers: Ints,
     numbers: Floats,
     data: Floats,
     bins: Ints,
@@ -43,7 +43,7 @@ def add_channel(
 ) -> None:
     """Add one channel's equation to zeroed results.
 
-    ``layout`` points into ``wholes`` and ``numbers``. The rows of ``data`` are the scaled
+    ``layout`` points into ``integers`` and ``numbers``. The rows of ``data`` are the scaled
     counts, that scale, any further variance, and the scaled weight of a data event.
     ``neighbours`` has each bin's neighbours with their shares. ``vectors`` gets the equation,
     what it would be for exact MC, and each source's two sums. ``rows`` gets g for each of
@@ -62,9 +62,9 @@ def add_channel(
     b.event_slopes, b.matrices = at + 8 * stride, at + 9 * stride
     for j in range(sources):
         sample, own = samples[j], at + (own_rows + 4 * j) * stride
-        sample.size, sample.places = (
+        sample.size, sample.indices = (
             layout[j, PARAMETERS],
-            as_wholes(wholes) + layout[j, PLACES],
+            as_integers(integers) + layout[j, PLACES],
         )
         sample.slopes, sample.cross, sample.rates = own, own + size, own + 2 * size
         sample.apart = len(bins) <= _FEW_BINS
@@ -82,7 +82,7 @@ def add_channel(
         for j in range(sources):
             moments, nearby = (
                 as_reals(numbers) + layout[j, MOMENTS],
-                as_wholes(neighbours) + 2 * reach * place,
+                as_integers(neighbours) + 2 * reach * place,
             )
             read_sample(b, samples[j], moments, grid, place, nearby, reach, scale)
         if not b.filled:
@@ -99,7 +99,7 @@ def add_channel(
                 add_histogram(b, samples[j])
             else:
                 offsets, weights = (
-                    as_wholes(wholes) + layout[j, OFFSETS],
+                    as_integers(integers) + layout[j, OFFSETS],
                     as_reals(numbers) + layout[j, WEIGHTS],
                 )
                 add_events(

@@ -26,7 +26,7 @@ def _leave_out(
     b: Bin, sample: Sample, times: float, weight: float, least: float, last: bool
 ) -> None:
     """Add ``times`` events of this weight and of ``event_slopes``. No other is below ``least``."""
-    size, e, own, places = b.size, b.e, b.event_slopes, sample.places
+    size, e, own, indices = b.size, b.e, b.event_slopes, sample.indices
     sumw = sample.sumw - weight
     sumw2 = max(sample.sumw2 - weight * weight, least * abs(sumw))
     if last or sumw2 < 1e-12 * sample.sumw2:
@@ -50,7 +50,7 @@ def _leave_out(
     # The MC skews the test the other way, but threefold back through the variance's estimate.
     b.whole[size] += 2 * second * weight
     for i in range(sample.size):
-        p, rate = places[i], sample.rates[i]
+        p, rate = indices[i], sample.rates[i]
         if sample.nearby_weight == 0:
             rate = (sample.cross[i] - weight * own[i]) / sumw2 if sumw2 > 0 else 0.0
         e[i] = x * (noise * rate - sample.noise_cross[i]) - a * own[i]
@@ -60,12 +60,12 @@ def _leave_out(
         b.slope_s[p] += times * a * own[i]
         b.slope_x[p] += times * x * own[i]
         for j in range(sample.size):
-            b.matrices[(SLOPE * size + p) * b.stride + places[j]] += (
+            b.matrices[(SLOPE * size + p) * b.stride + indices[j]] += (
                 times * e[i] * own[j]
             )
         for j in range(i + 1):
             share = b.trust * first / (1 + (i == j))
-            b.matrices[(VARIANCE * size + p) * b.stride + places[j]] += (
+            b.matrices[(VARIANCE * size + p) * b.stride + indices[j]] += (
                 share * e[i] * e[j]
             )
     if as_address(sample.sums):
@@ -74,8 +74,8 @@ def _leave_out(
             sample.sums[p] += first * g
             sample.sums[size + p] += second * g
         for i in range(sample.size):
-            sample.sums[places[i]] += first * e[i]
-            sample.sums[size + places[i]] += second * e[i]
+            sample.sums[indices[i]] += first * e[i]
+            sample.sums[size + indices[i]] += second * e[i]
 
 
 @inline
@@ -89,7 +89,7 @@ def add_histogram(b: Bin, sample: Sample) -> None:
     """A bin as events of one size and either sign. What they do not explain is exact."""
     sumw, sumw2 = sample.sumw, sample.sumw2
     for i in range(sample.size):
-        _add_exact_slope(b, sample.places[i], sample.slopes[i])
+        _add_exact_slope(b, sample.indices[i], sample.slopes[i])
     if not sumw2 > (1e-15 * sumw) ** 2:
         b.u_s -= sumw * b.a
         b.u_x -= sumw * b.b
@@ -107,7 +107,7 @@ def add_histogram(b: Bin, sample: Sample) -> None:
                 b.event_slopes[i] = factor * (
                     sample.slopes[i] * sumw + _FEW_EVENTS * sample.cross[i]
                 )
-                _add_exact_slope(b, sample.places[i], -times * b.event_slopes[i])
+                _add_exact_slope(b, sample.indices[i], -times * b.event_slopes[i])
             _leave_out(b, sample, times, sign * weight, weight, abs(net - sign) < 1e-9)
 
 

@@ -1,9 +1,9 @@
 """What is known of the present bin, and of each source in it."""
 
 from finitemc._jit.records import (
+    Integers,
     Reals,
     Struct,
-    Wholes,
 )
 
 #: The matrices: the equation's slope, its variance, and the slope if the MC were exact.
@@ -14,7 +14,7 @@ class Sample(Struct):
     """One source in the present bin."""
 
     size: int
-    places: Wholes
+    indices: Integers
     sumw: float
     sumw2: float
     #: The derivatives of sumw, half those of sumw2, and the neighbours' ∂ ln w.

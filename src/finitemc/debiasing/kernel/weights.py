@@ -4,8 +4,8 @@ import math
 
 from finitemc._jit.compilation import inline
 from finitemc._jit.records import (
+    Integers,
     Reals,
-    Wholes,
 )
 from finitemc.debiasing.kernel.records import Bin, Sample
 
@@ -51,7 +51,7 @@ def read_sample(
     moments: Reals,
     bins: int,
     at: int,
-    nearby: Wholes,
+    nearby: Integers,
     reach: int,
     scale: float,
 ) -> None:
@@ -82,8 +82,8 @@ def read_sample(
         elif sample.sumw2 > 0:
             sample.rates[i] = sample.cross[i] / sample.sumw2
         sample.noise_cross[i] = sample.noise * sample.rates[i]
-        b.slopes[sample.places[i]] += sample.slopes[i]
-        b.noise_cross[sample.places[i]] += sample.noise_cross[i]
+        b.slopes[sample.indices[i]] += sample.slopes[i]
+        b.noise_cross[sample.indices[i]] += sample.noise_cross[i]
     b.sumw += sample.sumw
     b.prior += sample.prior
     b.noise += sample.noise

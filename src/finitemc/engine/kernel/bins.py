@@ -14,7 +14,7 @@ from finitemc._math.vectors import (
     set_scaled,
     total,
 )
-from finitemc.engine.kernel.layout import Channel, Visit
+from finitemc.engine.kernel.layout import Channel, Context
 from finitemc.engine.objective import FISHER
 from finitemc.likelihoods.blocks import (
     BLOCK,
@@ -40,12 +40,12 @@ def block_size(channel: Channel, block: int) -> tuple[int, int, int]:
 
 
 @inline
-def block_table(visit: Visit, block: int) -> Reals:
+def block_table(context: Context, block: int) -> Reals:
     """The block's first row, which is the data."""
-    channel = visit.channel
+    channel = context.channel
     rows = block + 2 * (channel.template_starts[block] + channel.shape_starts[block])
     return channel.table + (
-        visit.request.variant * channel.table_stride + rows * channel.width
+        context.request.toy * channel.table_stride + rows * channel.width
     )
 
 
@@ -56,10 +56,10 @@ def source_rows(work: Reals, source: int) -> Reals:
 
 
 @inline
-def run_likelihood(visit: Visit, routine: int, work: Reals, block: int) -> None:
+def run_likelihood(context: Context, routine: int, work: Reals, block: int) -> None:
     """Call one of the likelihood's routines on a block."""
-    channel = visit.channel
-    options = channel.options + visit.request.variant * channel.options_stride
+    channel = context.channel
+    options = channel.options + context.request.toy * channel.options_stride
     run(
         routine,
         work,
@@ -100,11 +100,11 @@ def wall_slope(work: Reals, i: int, channel: Channel) -> float:
 
 
 @inline
-def sum_model(visit: Visit, work: Reals, block: int) -> None:
+def sum_model(context: Context, work: Reals, block: int) -> None:
     """Fill in a block's data, sumw and sumw2."""
-    channel, term, row = visit.channel, visit.term, block_table(visit, block)
+    channel, term, row = context.channel, context.term, block_table(context, block)
     count, size, lanes = block_size(channel, block)
-    width, scales = channel.width, visit.room + channel.at_scales
+    width, scales = channel.width, context.room + channel.at_scales
     sumw, sumw2 = work + SUMW * BLOCK, work + SUMW2 * BLOCK
     clear(sumw, lanes)
     clear(sumw2, lanes)
@@ -128,7 +128,10 @@ def sum_model(visit: Visit, work: Reals, block: int) -> None:
         row += 2 * width
     for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
         s = channel.listed_shapes[entry]
-        j, blend = channel.shape_templates[s], visit.room + (channel.at_blends + 4 * s)
+        j, blend = (
+            channel.shape_templates[s],
+            context.room + (channel.at_blends + 4 * s),
+        )
         odd, even = scales[j] * blend[0], scales[j] * blend[1]
         add_two(sumw, odd, row, even, row + width, size)
         if channel.morphs_sources and channel.groups[j] >= 0:
@@ -137,7 +140,7 @@ def sum_model(visit: Visit, work: Reals, block: int) -> None:
             )
         row += 2 * width
     for e in range(term.external_count):
-        results = visit.request.scratch + term.externals[e].at_results
+        results = context.request.scratch + term.externals[e].at_results
         spread = results + term.externals[e].length // 2
         group = group_of(channel, channel.templates + e)
         own = source_rows(work, group)
@@ -155,11 +158,11 @@ def sum_model(visit: Visit, work: Reals, block: int) -> None:
 
 
 @helper
-def _is_idle(visit: Visit, work: Reals, block: int, i: int) -> bool:
+def _is_idle(context: Context, work: Reals, block: int, i: int) -> bool:
     """Whether a bin has neither data nor any sample's yield, so that it must not steer."""
     if work[DATA * BLOCK + i] > 0 or work[UNFLOORED * BLOCK + i] != 0:
         return False
-    channel, row = visit.channel, block_table(visit, block) + i
+    channel, row = context.channel, block_table(context, block) + i
     templates = channel.template_starts[block + 1] - channel.template_starts[block]
     shapes = channel.shape_starts[block + 1] - channel.shape_starts[block]
     for r in range(2 * (templates + shapes)):
@@ -170,9 +173,9 @@ def _is_idle(visit: Visit, work: Reals, block: int, i: int) -> bool:
 
 
 @inline
-def _apply_floor(visit: Visit, work: Reals, block: int) -> int:
+def _apply_floor(context: Context, work: Reals, block: int) -> int:
     """Make each prediction positive. Returns how many were below the floor."""
-    count, _, lanes = block_size(visit.channel, block)
+    count, _, lanes = block_size(context.channel, block)
     below = 0
     for i in range(lanes):
         # Spare lanes get a harmless value, so that no loop needs a scalar tail.
@@ -181,17 +184,17 @@ def _apply_floor(visit: Visit, work: Reals, block: int) -> int:
         work[SUMW * BLOCK + i] = select(mu < FLOOR, FLOOR, mu)
         below += mu < FLOOR
     for i in range(count if below else 0):
-        if _is_idle(visit, work, block, i):
+        if _is_idle(context, work, block, i):
             work[SUMW2 * BLOCK + i] = 0.0
     return below
 
 
 @inline
-def _add_value(visit: Visit, piece: Reals, block: int, below: int) -> None:
-    channel = visit.channel
+def _add_value(context: Context, piece: Reals, block: int, below: int) -> None:
+    channel = context.channel
     work = piece + channel.at_work
     count, size, _ = block_size(channel, block)
-    run_likelihood(visit, channel.value_routine, work, block)
+    run_likelihood(context, channel.value_routine, work, block)
     values = work + VALUE * BLOCK
     for i in range(count, size):
         values[i] = 0.0
@@ -205,8 +208,8 @@ def _add_value(visit: Visit, piece: Reals, block: int, below: int) -> None:
 
 
 @inline
-def _sum_slopes(visit: Visit, piece: Reals, block: int) -> None:
-    channel, term, row = visit.channel, visit.term, block_table(visit, block)
+def _sum_slopes(context: Context, piece: Reals, block: int) -> None:
+    channel, term, row = context.channel, context.term, block_table(context, block)
     count, size, _ = block_size(channel, block)
     width, work = channel.width, piece + channel.at_work
     by_sumw, by_sumw2 = work + D_SUMW * BLOCK, work + D_SUMW2 * BLOCK
@@ -235,7 +238,7 @@ def _sum_slopes(visit: Visit, piece: Reals, block: int) -> None:
         sums[1] += dot(slopes, row + width, size)
         row += 2 * width
     for e in range(term.external_count):
-        slopes = visit.request.scratch + term.externals[e].at_slopes
+        slopes = context.request.scratch + term.externals[e].at_slopes
         half, group = (
             term.externals[e].length // 2,
             group_of(channel, channel.templates + e),
@@ -253,33 +256,33 @@ def _sum_slopes(visit: Visit, piece: Reals, block: int) -> None:
             slopes[at], slopes[half + at] = scale * first, scale * scale * second
 
 
-def sum_piece(visit: Visit, index: int) -> None:
+def sum_piece(context: Context, index: int) -> None:
     """Fill in one piece's value, count of walls, and sums."""
-    channel, request = visit.channel, visit.request
-    piece = visit.room + (channel.at_pieces + index * channel.piece_size)
+    channel, request = context.channel, context.request
+    piece = context.room + (channel.at_pieces + index * channel.piece_size)
     work = piece + channel.at_work
     clear(piece, channel.at_work if request.order else WIDTH)
     blocks, pieces = channel.blocks, channel.pieces
     for block in range(blocks * index // pieces, blocks * (index + 1) // pieces):
         count = block_size(channel, block)[0]
-        sum_model(visit, work, block)
-        below = _apply_floor(visit, work, block)
+        sum_model(context, work, block)
+        below = _apply_floor(context, work, block)
         if as_address(request.predictions):
-            out = request.predictions + (visit.term.first_bin + block * BLOCK)
+            out = request.predictions + (context.term.first_bin + block * BLOCK)
             for i in range(count):
                 out[i] = work[UNFLOORED * BLOCK + i]
         if channel.value_routine:
-            _add_value(visit, piece, block, below)
+            _add_value(context, piece, block, below)
         for i in range(count if below and as_address(request.predictions) else 0):
-            out = request.predictions + (visit.term.first_bin + block * BLOCK + i)
+            out = request.predictions + (context.term.first_bin + block * BLOCK + i)
             out[0] = out[0] if out[0] >= FLOOR else work[UNFLOORED * BLOCK + i]
         if channel.value_routine and request.order:
-            run_likelihood(visit, channel.slope_routine, work, block)
+            run_likelihood(context, channel.slope_routine, work, block)
             for i in range(count if below else 0):
                 if on_wall(work, i):
                     work[D_SUMW * BLOCK + i] = wall_slope(work, i, channel)
                 if work[UNFLOORED * BLOCK + i] < FLOOR and work[SUMW2 * BLOCK + i] == 0:
                     work[D_SUMW2 * BLOCK + i] = 0.0  # it would only measure the floor
-            _sum_slopes(visit, piece, block)
+            _sum_slopes(context, piece, block)
         if request.order >= FISHER:
-            run(visit.plan.bend_block, visit, work, block)
+            run(context.plan.bend_block, context, work, block)

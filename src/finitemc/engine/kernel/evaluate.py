@@ -10,7 +10,13 @@ from finitemc._jit.records import as_address, as_reals, call, run
 from finitemc._math.vectors import WIDTH, add_scaled, aligned, clear
 from finitemc._typing import Floats
 from finitemc.engine.kernel.externals import refresh, weighed
-from finitemc.engine.kernel.layout import Gaussian, Visit, as_plan, as_visit, new_visit
+from finitemc.engine.kernel.layout import (
+    Context,
+    Gaussian,
+    as_context,
+    as_plan,
+    new_context,
+)
 from finitemc.engine.kernel.scales import add_gradient, find_scales
 from finitemc.engine.objective import (
     FISHER,
@@ -23,47 +29,47 @@ from finitemc.engine.objective import (
 
 
 @inline
-def _add_channel(visit: Visit) -> float:
-    plan, channel, order = visit.plan, visit.channel, visit.request.order
-    find_scales(visit)
+def _add_channel(context: Context) -> float:
+    plan, channel, order = context.plan, context.channel, context.request.order
+    find_scales(context)
     if order >= FISHER:
         size = channel.templates * (plan.stride + channel.templates)
-        clear(visit.room + channel.at_by_scale, (size + WIDTH) & -WIDTH)
+        clear(context.room + channel.at_by_scale, (size + WIDTH) & -WIDTH)
     if channel.pieces > 1 and plan.spread and order < FISHER:
         shared = new_call()
-        shared.context, shared.variant = as_address(visit), channel.pieces
+        shared.context, shared.toy = as_address(context), channel.pieces
         run(plan.spread, shared)
-        visit.request.aborted |= shared.outcome != DONE
+        context.request.aborted |= shared.outcome != DONE
     else:
         for index in range(channel.pieces):
-            run(plan.sum_piece, visit, index)
-    first = visit.room + channel.at_pieces
+            run(plan.sum_piece, context, index)
+    first = context.room + channel.at_pieces
     for index in range(1, channel.pieces):
         other = first + index * channel.piece_size
         add_scaled(first, 1.0, other, channel.at_work if order else WIDTH)
     if order:
-        add_gradient(visit)
+        add_gradient(context)
     if order >= FISHER:
-        run(plan.bend_scales, visit)
-    visit.request.walls += int(first[1])
+        run(plan.bend_scales, context)
+    context.request.penalised_bins += int(first[1])
     return first[0]
 
 
 @inline
 def _add_gaussian(gaussian: Gaussian, request: Request, stride: int) -> float:
-    size, places, x = gaussian.size, gaussian.places, request.x
-    centre = gaussian.centre + request.variant * gaussian.centre_stride
+    size, indices, x = gaussian.size, gaussian.indices, request.x
+    centre = gaussian.centre + request.toy * gaussian.centre_stride
     value, dense = 0.0, gaussian.correlated
     for i in range(size):
-        side = gaussian.above * (x[places[i]] > centre[i])
+        side = gaussian.above * (x[indices[i]] > centre[i])
         pull, row = 0.0, gaussian.precision + (dense * i * size + side)
         for j in range(0 if dense else i, size if dense else i + 1):
-            pull += row[j] * (x[places[j]] - centre[j])
+            pull += row[j] * (x[indices[j]] - centre[j])
             if request.order >= FISHER:
-                request.curvature[places[i] * stride + places[j]] += row[j] / 2
-        value += pull * (x[places[i]] - centre[i])
+                request.curvature[indices[i] * stride + indices[j]] += row[j] / 2
+        value += pull * (x[indices[i]] - centre[i])
         if request.order:
-            request.gradient[places[i]] += pull
+            request.gradient[indices[i]] += pull
     return value / 2
 
 
@@ -74,7 +80,7 @@ def evaluate(objective: Objective, request: Request) -> float:
         z[p] = request.x[p]
     for e in range(0 if request.warm else plan.external_count):
         request.scratch[plan.externals[e].at_known] = 0.0
-    request.warm, request.walls, value = 1, 0, 0.0
+    request.warm, request.penalised_bins, value = 1, 0, 0.0
     for e in range(plan.external_count):
         external = plan.externals[e]
         if request.aborted or not refresh(external, request):
@@ -88,11 +94,11 @@ def evaluate(objective: Objective, request: Request) -> float:
         clear(request.gradient, plan.stride)
     if request.order >= FISHER:
         clear(request.curvature, plan.stride * plan.stride)
-    visit = new_visit()
-    visit.plan, visit.request, visit.room = plan, request, z + plan.at_channel
+    context = new_context()
+    context.plan, context.request, context.room = plan, request, z + plan.at_channel
     for t in range(plan.term_count):
-        visit.term, visit.channel = plan.terms[t], plan.terms[t].channel
-        value += _add_channel(visit)
+        context.term, context.channel = plan.terms[t], plan.terms[t].channel
+        value += _add_channel(context)
     for g in range(plan.gaussian_count):
         value += _add_gaussian(plan.gaussians[g], request, plan.stride)
     for e in range(plan.external_count if request.order else 0):
@@ -102,7 +108,7 @@ def evaluate(objective: Objective, request: Request) -> float:
             slopes[0] = request.gradient[plan.size + e]
         for p in range(external.size):
             row = request.scratch + (external.at_results + (1 + p) * external.length)
-            request.gradient[external.places[p]] += weighed(
+            request.gradient[external.indices[p]] += weighed(
                 row, slopes, external.length
             )
     if request.order >= FISHER:
@@ -127,7 +133,7 @@ def value_at(address: int, packed: bytes) -> float:
 def answer(
     address: int,
     order: int,
-    variant: int,
+    toy: int,
     points: Floats,
     out: Floats,
     predictions: Floats,
@@ -140,7 +146,7 @@ def answer(
     objective, request = as_objective(address), new_request()
     size = objective.large_scratch if order >= FISHER else objective.small_scratch
     room, x, n = np.empty(size + WIDTH), as_reals(points), objective.size
-    request.order, request.variant, request.scratch = order, variant, aligned(room)
+    request.order, request.toy, request.scratch = order, toy, aligned(room)
     request.x, request.low, request.high = x, x + n, x + 2 * n
     request.widths, request.units = x + 3 * n, x + 4 * n
     request.gradient, request.curvature = (
@@ -155,5 +161,5 @@ def answer(
 @kernel
 def visit_piece(address: int, index: int) -> None:
     """One piece of a visit, for another thread."""
-    visit = as_visit(address)
-    run(visit.plan.sum_piece, visit, index)
+    context = as_context(address)
+    run(context.plan.sum_piece, context, index)

@@ -18,7 +18,7 @@ def _ask(
     call = new_call()
     if derivatives > 1:
         call.slopes = request.scratch + external.at_slopes
-    call.context, call.variant = external.context, request.variant
+    call.context, call.toy = external.context, request.toy
     call.values, call.derivatives, call.out = values, derivatives, out
     run(external.routine, call)
     if call.outcome == UNDEFINED and external.fallback:
@@ -33,8 +33,8 @@ def refresh(external: External, request: Request) -> bool:
     """Bring an external's results up to date, if it is defined here."""
     known, wanted = request.scratch + external.at_known, 1 + (request.order > 0)
     for p in range(external.size):
-        if known[1 + p] != request.x[external.places[p]]:
-            known[0], known[1 + p] = 0.0, request.x[external.places[p]]
+        if known[1 + p] != request.x[external.indices[p]]:
+            known[0], known[1 + p] = 0.0, request.x[external.indices[p]]
     if known[0] < wanted:
         results = request.scratch + external.at_results
         known[0] = wanted * _ask(external, request, known + 1, wanted - 1, results)
@@ -77,17 +77,17 @@ def _add_bends(plan: Plan, external: External, request: Request) -> None:
         request.scratch + plan.at_shifted,
     )
     if (
-        external.knows_bends
+        external.has_hessian
         and external.step
         and _ask(external, request, values, 2, shifted)
     ):
         for i in range(size):
             for k in range(size):
-                at = external.places[i] * stride + external.places[k]
+                at = external.indices[i] * stride + external.indices[k]
                 request.curvature[at] += shifted[i * size + k] / 2
         return
     for i in range(size):
-        p = external.places[i]
+        p = external.indices[i]
         if not (request.widths[p] and external.step) or request.aborted:
             continue
         step, here_value, share = _step(external, request, p), values[i], 1.0
@@ -104,7 +104,7 @@ def _add_bends(plan: Plan, external: External, request: Request) -> None:
                     shifted[k] -= here[k]
                 for k in range(size):
                     change = weighed(shifted + (1 + k) * length, slopes, length) * taken
-                    request.curvature[p * stride + external.places[k]] += change / (
+                    request.curvature[p * stride + external.indices[k]] += change / (
                         2 * (values[i] - here_value)
                     )
                 share -= taken
@@ -123,14 +123,14 @@ def finish_curvature(plan: Plan, request: Request) -> None:
         slopes = request.scratch + (external.at_results + 1)
         for i in range(external.size):
             add_scaled(
-                matrix + external.places[i] * stride,
+                matrix + external.indices[i] * stride,
                 slopes[i],
                 matrix + own * stride,
                 stride,
             )
         for i in range(external.size):
             for row in range(size + plan.function_count):
-                matrix[row * stride + external.places[i]] += (
+                matrix[row * stride + external.indices[i]] += (
                     slopes[i] * matrix[row * stride + own]
                 )
     for corner in range(0, size, 16):  # in strips, whose columns stay in the cache

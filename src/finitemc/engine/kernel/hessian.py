@@ -8,7 +8,7 @@ With scales as directions, a thousand normalisations cost no more than one.
 
 from finitemc._jit.compilation import inline
 from finitemc._jit.intrinsics import select
-from finitemc._jit.records import Reals, Wholes, as_wholes
+from finitemc._jit.records import Integers, Reals, as_integers
 from finitemc._math.lapack import multiply
 from finitemc._math.vectors import (
     add_product,
@@ -25,7 +25,7 @@ from finitemc.engine.kernel.bins import (
     on_wall,
     run_likelihood,
 )
-from finitemc.engine.kernel.layout import PANEL, Visit
+from finitemc.engine.kernel.layout import PANEL, Context
 from finitemc.engine.objective import EXACT, FISHER
 from finitemc.likelihoods.blocks import (
     BLOCK,
@@ -56,18 +56,20 @@ def _input(work: Reals, r: int, moments: int) -> Reals:
 
 
 @inline
-def _information(visit: Visit, work: Reals, i: int, slope: float) -> float:
+def _information(context: Context, work: Reals, i: int, slope: float) -> float:
     """One over the variance, or more if a step would carry the prediction beyond the data."""
     mu, k = abs(work[UNFLOORED * BLOCK + i]), work[DATA * BLOCK + i]
-    variance = max(mu, 1.0) + visit.channel.noisy * work[SUMW2 * BLOCK + i]
+    variance = max(mu, 1.0) + context.channel.noisy * work[SUMW2 * BLOCK + i]
     return max(1 / variance, abs(slope) / (mu + max(k, 1.0)))
 
 
 @inline
-def _differentiate_slopes(visit: Visit, work: Reals, block: int, inputs: int) -> None:
-    channel = visit.channel
+def _differentiate_slopes(
+    context: Context, work: Reals, block: int, inputs: int
+) -> None:
+    channel = context.channel
     count, size, _ = block_size(channel, block)
-    bends, slopes = visit.room + channel.at_bends, visit.room + channel.at_slopes
+    bends, slopes = context.room + channel.at_bends, context.room + channel.at_slopes
     kept = slopes + inputs * size
     for r in range(inputs):
         set_scaled(
@@ -84,7 +86,7 @@ def _differentiate_slopes(visit: Visit, work: Reals, block: int, inputs: int) ->
             add_scaled(
                 row, 2 * _STEP, work + UNFLOORED * BLOCK, size
             )  # a yield may be zero
-        run_likelihood(visit, channel.slope_routine, work, block)
+        run_likelihood(context, channel.slope_routine, work, block)
         for i in range(size):
             step, row[i] = row[i] - kept[i], kept[i]
             kept[i] = select(abs(step) > 1e-300, 1 / step, 0.0)
@@ -102,19 +104,25 @@ def _differentiate_slopes(visit: Visit, work: Reals, block: int, inputs: int) ->
             for r in range(inputs * inputs):
                 bends[r * size + i] = 0.0
             if on_wall(work, i) and work[DATA * BLOCK + i] > 0:
-                bends[i] = _information(visit, work, i, slopes[i])
+                bends[i] = _information(context, work, i, slopes[i])
 
 
 @inline
 def _fill_jacobian(
-    visit: Visit, block: int, inputs: int, columns: Wholes
+    context: Context, block: int, inputs: int, columns: Integers
 ) -> tuple[int, int]:
     """Returns the number of directions before the shapes', and of all."""
-    channel, term, stride = visit.channel, visit.term, visit.plan.stride
+    channel, term, stride = context.channel, context.term, context.plan.stride
     count, size, _ = block_size(channel, block)
     width, length = channel.width, inputs * size
-    jacobian, scales = visit.room + channel.at_jacobian, visit.room + channel.at_scales
-    row, direction_of = block_table(visit, block) + width, columns + -channel.templates
+    jacobian, scales = (
+        context.room + channel.at_jacobian,
+        context.room + channel.at_scales,
+    )
+    row, direction_of = (
+        block_table(context, block) + width,
+        columns + -channel.templates,
+    )
     a, moments = 0, min(channel.moments, inputs)
     # The distance from the totals to the first source's own inputs, if they are wanted.
     apart = moments * size * (inputs > moments)
@@ -135,14 +143,14 @@ def _fill_jacobian(
         external, known = term.externals[e], a
         own = (1 + group_of(channel, channel.templates + e)) * apart
         for p in range(external.size):
-            found = visit.request.scratch + (
+            found = context.request.scratch + (
                 external.at_results + (1 + p) * external.length
             )
             b = first  # externals share the direction of a parameter that they share
-            while b < known and columns[b] != external.places[p]:
+            while b < known and columns[b] != external.indices[p]:
                 b += 1
             if b == known:
-                b, columns[a], a = a, external.places[p], a + 1
+                b, columns[a], a = a, external.indices[p], a + 1
                 clear(jacobian + b * length, length)
             for i in range(count):
                 at, scale = (
@@ -158,10 +166,13 @@ def _fill_jacobian(
     full, parameter = a, -1
     for entry in range(channel.shape_starts[block], channel.shape_starts[block + 1]):
         s = channel.listed_shapes[entry]
-        j, blend = channel.shape_templates[s], visit.room + (channel.at_blends + 4 * s)
+        j, blend = (
+            channel.shape_templates[s],
+            context.room + (channel.at_blends + 4 * s),
+        )
         if channel.shape_parameters[s] != parameter:  # they are sorted by it
             parameter = channel.shape_parameters[s]
-            columns[a] = term.places[parameter]
+            columns[a] = term.indices[parameter]
             clear(jacobian + a * length, length)
             a += 1
         own = (1 + group_of(channel, j)) * apart * channel.morphs_sources
@@ -176,14 +187,14 @@ def _fill_jacobian(
 
 @inline
 def _add_products(
-    visit: Visit, size: int, inputs: int, columns: Wholes, full: int, count: int
+    context: Context, size: int, inputs: int, columns: Integers, full: int, count: int
 ) -> None:
-    channel, plan, length = visit.channel, visit.plan, inputs * size
+    channel, plan, length = context.channel, context.plan, inputs * size
     jacobian, weighted = (
-        visit.room + channel.at_jacobian,
-        visit.room + channel.at_weighted,
+        context.room + channel.at_jacobian,
+        context.room + channel.at_weighted,
     )
-    bends, panel = visit.room + channel.at_bends, visit.room + channel.at_panel
+    bends, panel = context.room + channel.at_bends, context.room + channel.at_panel
     first = 0
     while first < count:
         # Where shapes act on the total sumw alone, one input is enough from them on.
@@ -218,26 +229,26 @@ def _add_products(
         for b in range(rows):
             column = columns[first + b]
             if column < plan.stride:
-                target = visit.request.curvature + column * plan.stride
+                target = context.request.curvature + column * plan.stride
             else:
                 at = (column - plan.stride) * (plan.stride + channel.templates)
-                target = visit.room + (channel.at_by_scale + at)
+                target = context.room + (channel.at_by_scale + at)
             target[column] += panel[b * rest + b] / 2
             for a in range(b + 1, rest):
                 target[columns[first + a]] += panel[b * rest + a]
         first += rows
 
 
-def bend_block(visit: Visit, work: Reals, block: int) -> None:
+def bend_block(context: Context, work: Reals, block: int) -> None:
     """Add a block's part, after its slopes are in ``work``.
 
     The rows that belong to scales go to ``at_by_scale``, and have a column for each scale.
     """
-    channel, order = visit.channel, visit.request.order
+    channel, order = context.channel, context.request.order
     size, inputs = block_size(channel, block)[1], 1
     if channel.value_routine and order > FISHER:
         inputs = channel.moments * (1 + channel.sources)
-        _differentiate_slopes(visit, work, block, inputs)
+        _differentiate_slopes(context, work, block, inputs)
     elif channel.value_routine or order < EXACT:
         for i in range(size):
             slope = work[D_SUMW * BLOCK + i]
@@ -245,9 +256,9 @@ def bend_block(visit: Visit, work: Reals, block: int) -> None:
                 slope = work[DATA * BLOCK + i] / (
                     work[SUMW * BLOCK + i] + work[SUMW2 * BLOCK + i]
                 )
-            visit.room[channel.at_bends + i] = _information(visit, work, i, slope)
+            context.room[channel.at_bends + i] = _information(context, work, i, slope)
     else:
         return
-    columns = as_wholes(visit.room + channel.at_directions) + channel.templates
-    full, count = _fill_jacobian(visit, block, inputs, columns)
-    _add_products(visit, size, inputs, columns, full, count)
+    columns = as_integers(context.room + channel.at_directions) + channel.templates
+    full, count = _fill_jacobian(context, block, inputs, columns)
+    _add_products(context, size, inputs, columns, full, count)

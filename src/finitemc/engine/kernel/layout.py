@@ -6,7 +6,7 @@ term may go to whichever side is quicker to reach. Fields named ``at_…`` are o
 scratch memory.
 """
 
-from finitemc._jit.records import Reals, Struct, Wholes, cast_to, on_stack
+from finitemc._jit.records import Integers, Reals, Struct, cast_to, on_stack
 from finitemc.engine.objective import Request
 from finitemc.model.templates.modifiers import Modifier
 
@@ -22,14 +22,14 @@ class External(Struct):
     #: Null, or a routine for where the first is undefined. It may know better, or say why.
     fallback: int
     size: int
-    places: Wholes
+    indices: Integers
     length: int
     #: The step for differences of its derivatives, in errors; zero to take none.
     step: float
     #: Whether those go both ways, as they must where they give all of a curvature.
     central: int
     #: Whether it may be asked for second derivatives itself.
-    knows_bends: int
+    has_hessian: int
     #: 0 for nothing, 1 for the results and 2 with derivatives; then the values they are for.
     at_known: int
     at_results: int
@@ -41,7 +41,7 @@ class Gaussian(Struct):
     """A constraint. Its precision is a matrix if it is ``correlated``, and else a row."""
 
     size: int
-    places: Wholes
+    indices: Integers
     centre: Reals
     #: The distance between the centres of two variants.
     centre_stride: int
@@ -67,8 +67,8 @@ class Channel(Struct):
     #: Zero, unless the likelihood reads each source.
     sources: int
     #: For each template and then each external, the source that it is part of, or −1.
-    groups: Wholes
-    #: As for a ``Likelihood``.
+    groups: Integers
+    #: As for a ``BlockRoutines``.
     morphs_sources: int
     moments: int
     quadratic: int
@@ -83,17 +83,17 @@ class Channel(Struct):
     templates: int
     #: Template j has the modifiers from chains[j] up to chains[j + 1].
     modifiers: Modifier
-    chains: Wholes
+    chains: Integers
     shapes: int
-    shape_parameters: Wholes
-    shape_templates: Wholes
+    shape_parameters: Integers
+    shape_templates: Integers
     #: Block b has the entries of ``listed_…`` from …_starts[b] up to …_starts[b + 1].
-    template_starts: Wholes
-    listed_templates: Wholes
-    shape_starts: Wholes
-    listed_shapes: Wholes
+    template_starts: Integers
+    listed_templates: Integers
+    shape_starts: Integers
+    listed_shapes: Integers
     #: For each bin, its place among an external's results, and its factor on them.
-    grid_bins: Wholes
+    grid_bins: Integers
     data_scale: Reals
     #: Fixed runs of blocks, each with sums of its own, so that none depends on threads.
     pieces: int
@@ -123,7 +123,7 @@ class Term(Struct):
 
     channel: Channel
     #: For each of the channel's parameters, its place in z.
-    places: Wholes
+    indices: Integers
     #: Its sources that are no templates. Their results are sumw and then sumw2.
     externals: External
     external_count: int
@@ -156,7 +156,7 @@ class Plan(Struct):
     dgemm: int
 
 
-class Visit(Struct):
+class Context(Struct):
     """A channel at one point."""
 
     plan: Plan
@@ -168,5 +168,5 @@ class Visit(Struct):
 
 
 as_plan = cast_to(Plan)
-as_visit = cast_to(Visit)
-new_visit = on_stack(Visit)
+as_context = cast_to(Context)
+new_context = on_stack(Context)

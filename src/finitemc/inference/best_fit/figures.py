@@ -77,13 +77,13 @@ def plot_correlations(
         order = [
             i for i in np.argsort(-strongest, kind="stable").tolist() if problem.free[i]
         ]
-        places = sorted(order[: count("most", most, 1)])
+        indices = sorted(order[: count("most", most, 1)])
     else:
-        places = list(map(problem.index, names("parameters", parameters)))
-    if not places:
+        indices = list(map(problem.index, names("parameters", parameters)))
+    if not indices:
         raise ValueError("There is no free parameter to show. Name one.")
     return draw_correlations(
-        ax, [problem.names[i] for i in places], matrix[np.ix_(places, places)]
+        ax, [problem.names[i] for i in indices], matrix[np.ix_(indices, indices)]
     )
 
 
@@ -116,7 +116,7 @@ def plot_variations(
     from finitemc.plot.variations import draw_variations
 
     problem = Problem.starting(cost, {})
-    index, (found, places) = (
+    index, (found, indices) = (
         problem.index(parameter, may_be_fixed=True),
         region_of(problem.total, channel),
     )
@@ -135,7 +135,7 @@ def plot_variations(
         raise ValueError(f"There is no sample {sample!r}. {nearest(sample, known)}")
 
     def view(x: Floats) -> Any:
-        whole = Prediction(found, x[places]).spectrum("")
+        whole = Prediction(found, x[indices]).spectrum("")
         one = (
             views_of(whole)[0]
             if axis is None or not whole.projections

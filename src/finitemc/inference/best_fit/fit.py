@@ -73,7 +73,7 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         value = problem.value(x)  # which raises the model's own error, if it has one
     covariance, count = found.covariances[0], np.count_nonzero(problem.free)
     complete = np.count_nonzero(covariance.diagonal()) == count
-    if not (complete or total.foreign or status == UNDEFINED):
+    if not (complete or total.outside_costs or status == UNDEFINED):
         with np.errstate(all="ignore"), problem.confining():
             covariance = _completed(problem, x, covariance)
     errors = np.sqrt(covariance.diagonal())
@@ -89,14 +89,14 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     if valid:
         _warn_at_limits(problem, x, errors)
     if status != UNDEFINED:
-        total.warn_of_walls(x, "the best fit")
+        total.warn_of_penalties(x, "the best fit")
     if valid and total.channels:
         total.warn_of_escapes(x, "the best fit")
 
     wider = (problem.objective.errordef or total.errordef) / total.errordef
     known = errors > 0
     errors = np.where(known, errors * math.sqrt(wider), problem.errors)
-    setting = handover.Setting(problem.names, x, errors, problem.box, problem.free)
+    setting = handover.Setting(problem.names, x, errors, problem.bounds, problem.free)
     if accurate and (lost := handover.beyond_minuit(setting)):
         warn(
             f"Minuit's own steps cannot resolve {listing(map(repr, lost))} at this size or "
@@ -111,7 +111,7 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         accurate,
         2 * total.errordef * (0.0 if status == KINK else distance),
         calls,
-        "Migrad" if total.foreign else "Newton",
+        "Migrad" if total.outside_costs else "Newton",
         time.perf_counter() - began,
     )
     return handover.at_minimum(problem.objective, setting, verdict)
@@ -123,11 +123,13 @@ def _warn_of_asimov_bias(problem: Problem, covariance: Floats) -> bool:
     if not total.regions or any(term.truth is None for term, _ in total.regions):
         return False
     truth = problem.values.copy()
-    for term, places in total.channels:
-        truth[places] = truth[places] if term.truth is None else term.truth
-    biased = [term.title for term, _ in total.regions if not term.form.fits_asimov]
+    for term, indices in total.channels:
+        truth[indices] = truth[indices] if term.truth is None else term.truth
+    biased = [
+        term.title for term, _ in total.regions if not term.likelihood.fits_asimov
+    ]
     errors = np.sqrt(covariance.diagonal())
-    if biased and not total.foreign and errors.any():
+    if biased and not total.outside_costs and errors.any():
         shifts = (
             -covariance
             @ total.packed.gradient(truth)
@@ -147,9 +149,9 @@ def _warn_at_limits(problem: Problem, x: Floats, errors: Floats) -> None:
     # A vast error makes any place look near a limit.
     pressed = problem.at_limit(x, np.minimum(errors, 0.1 * problem.frame[2]))
     if np.count_nonzero(pressed):
-        places = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
+        indices = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
         warn(
-            f"The fit ends at the limit of {listing(places)}. Errors come from the curvature "
+            f"The fit ends at the limit of {listing(indices)}. Errors come from the curvature "
             "there, and give no interval; use fm.profile or fm.upper_limit."
         )
 

@@ -88,13 +88,15 @@ def goodness_of_fit(
     (0.38, 2, 0)
     """
     problem = Problem.of(m)
-    if problem.total.foreign:
+    if problem.total.outside_costs:
         raise TypeError(
             "Cannot test the fit of other costs than finitemc's and NormalConstraint."
         )
     best = best_fit(problem).x
     distance = float(_distances(problem, best[np.newaxis])[0])
-    constraints = (problem.free[places].sum() for _, places in problem.total.gaussians)
+    constraints = (
+        problem.free[indices].sum() for _, indices in problem.total.gaussians
+    )
     bins = (len(t.bins) * _measures(problem, t, at) for t, at in problem.total.channels)
     count = int(sum(bins) + sum(constraints))
     ndof = count - int(problem.free.sum())
@@ -118,24 +120,24 @@ def goodness_of_fit(
     return result
 
 
-def _measures(problem: Problem, channel: Channel, places: Ints) -> bool:
+def _measures(problem: Problem, channel: Channel, indices: Ints) -> bool:
     """The constraint of a fixed parameter measures nothing."""
-    return not channel.auxiliary or bool(problem.free[places].all())
+    return not channel.auxiliary or bool(problem.free[indices].all())
 
 
 def _distances(problem: Problem, x: Floats) -> Floats:
     """The statistic of each variant, at its row of ``x``."""
     total = problem.total.with_channels(
         lambda each, at: each.but(
-            form=each.form.saturating(),
+            likelihood=each.likelihood.saturating(),
             selected=each.selected & _measures(problem, each, at),
         )
     )
     nothing = np.zeros(len(problem.names), bool)
     result = problem.but(total=total).minimize_each(x, nothing, varied=True).values
-    for gaussian, places in total.gaussians:
-        if (fixed := ~problem.free[places]).any():
-            offsets = (x[:, places] - gaussian.centre)[:, fixed].T
+    for gaussian, indices in total.gaussians:
+        if (fixed := ~problem.free[indices]).any():
+            offsets = (x[:, indices] - gaussian.centre)[:, fixed].T
             pulls = np.linalg.solve(gaussian.matrix[fixed][:, fixed], offsets)
             if gaussian.above is not None:
                 pulls = np.where(
@@ -154,16 +156,16 @@ def _obstacle(problem: Problem, x: Floats, ndof: int, noisy_mc: bool) -> str:
     """Why the χ² distribution cannot be trusted, or nothing."""
     tolerated = _TOLERATED_SHIFT * math.sqrt(2 * ndof)
     from_counts = from_ignored_mc = 0.0
-    for term, places in problem.total.channels:
-        if not term.form.saturates:
+    for term, indices in problem.total.channels:
+        if not term.likelihood.saturates:
             return f"{term.title} is not χ²-distributed"
-        sumw, sumw2 = term.fitted(x[places])
+        sumw, sumw2 = term.fitted(x[indices])
         events: Any = np.minimum(sumw, effective_counts(sumw, sumw2))
         if events.min(initial=math.inf) < _LEAST_EVENTS:
             return f"a bin has only {events.min():.2g} expected or effective MC events"
         from_counts += np.sum(1 / (6 * events))
         from_ignored_mc += np.sum(sumw2 / sumw) * (
-            noisy_mc and not term.form.sees_mc_variance
+            noisy_mc and not term.likelihood.sees_mc_variance
         )
     if from_counts > tolerated:
         return "many bins have few expected or effective MC events"

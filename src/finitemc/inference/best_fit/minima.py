@@ -113,7 +113,7 @@ def _starts(
     ) / max(count, 1)
     gaussians, starts = problem.total.priors(), np.tile(problem.values, (count, 1))
     for i in problem.free.nonzero()[0].tolist():
-        (low, high), share = problem.box[:, i].tolist(), shares[i]
+        (low, high), share = problem.bounds[:, i].tolist(), shares[i]
         found, error = abs(first.x[0, i]), first.errors[0, i]
         sizes = [
             s for s in (abs(problem.values[i]), max(found, error)) if 0 < s < math.inf
@@ -135,7 +135,7 @@ def _starts(
                 origin
                 + np.take(signs, side.astype(int)) * least * (most / least) ** rest
             )
-    return starts.clip(*problem.box)
+    return starts.clip(*problem.bounds)
 
 
 def _joined(problem: Problem, fit: Minimum, lower: Minimum) -> bool:

@@ -125,11 +125,11 @@ def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     {'mc': 100 ± 10}
     """
     problem = Problem.of(m)
-    found, places = region_of(problem.total, channel)
-    covariance = covariance_of(m, problem)[np.ix_(places, places)]
+    found, indices = region_of(problem.total, channel)
+    covariance = covariance_of(m, problem)[np.ix_(indices, indices)]
     chosen = None if bins is None else found.grid.selection(bins)
     with problem.confining():
-        return PostFit._of(found, problem.values[places], covariance, FIT_BAND, chosen)
+        return PostFit._of(found, problem.values[indices], covariance, FIT_BAND, chosen)
 
 
 def covariance_of(m: Minuit, problem: Problem) -> Floats:
@@ -148,7 +148,7 @@ def covariance_of(m: Minuit, problem: Problem) -> Floats:
         )
     elif m.fmin.has_parameters_at_limit:
         room = np.minimum(
-            problem.values - problem.box[0], problem.box[1] - problem.values
+            problem.values - problem.bounds[0], problem.bounds[1] - problem.values
         )
         near = np.compress(
             problem.free & (room <= 0.5 * problem.errors), problem.names

@@ -177,13 +177,13 @@ def _of_priors(problem: Problem) -> Floats:
     priors = {
         i: width for i, (_, width) in problem.total.priors().items() if problem.free[i]
     }
-    places, widths = list(priors), np.ones(len(problem.names))
-    widths[places] = list(priors.values())
+    indices, widths = list(priors), np.ones(len(problem.names))
+    widths[indices] = list(priors.values())
     precision = np.eye(len(widths))  # in units of the widths
     for gaussian, at in problem.total.gaussians:
         if gaussian.covariance.ndim == 2:
             extra = gaussian.precision - np.diag(1 / gaussian.variances)
             precision[np.ix_(at, at)] += extra * np.outer(widths[at], widths[at])
-    result, chosen = np.zeros_like(precision), np.ix_(places, places)
+    result, chosen = np.zeros_like(precision), np.ix_(indices, indices)
     result[chosen] = np.linalg.inv(precision[chosen])
     return result * np.outer(widths, widths)

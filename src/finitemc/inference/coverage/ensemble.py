@@ -53,8 +53,10 @@ class Ensemble:
         require_drawable(total)
         self._truth, self._data, self._mc = truth, data, mc
 
-        def at_truth(channel: Channel, places: Ints) -> Channel:
-            return channel.form.expecting(channel, truth[places], fitted_mc and mc)
+        def at_truth(channel: Channel, indices: Ints) -> Channel:
+            return channel.likelihood.expecting(
+                channel, truth[indices], fitted_mc and mc
+            )
 
         terms = total.with_channels(at_truth).terms
         #: The experiment in which nothing fluctuates.
@@ -67,7 +69,7 @@ class Ensemble:
 
     def _event_counts(self, channel: Channel, x: Floats) -> list[Floats]:
         pairs = zip(channel.samples.sources, channel.samples.indices, strict=True)
-        redraw = self._mc and not channel.form.has_auxiliary_data
+        redraw = self._mc and not channel.likelihood.has_auxiliary_data
         return [s.event_counts(x[at]) if redraw else np.empty(0) for s, at in pairs]
 
     def draw(self, seed: int, number: int, count: int) -> Batch:
@@ -77,25 +79,27 @@ class Ensemble:
         refused = np.zeros(count, bool)
         messages: dict[int, Callable[[], str]] = {}
         terms: list[Term] = []
-        for term, places in self.asimov.terms:
+        for term, indices in self.asimov.terms:
             if isinstance(term, Channel):
-                draws = self._draw_channel(term, self._truth[places], count, streams)
-                channel, stranded = term.varied(draws)
-                if self._mc and term.form.has_auxiliary_data:
-                    channel = channel.but(form=term.form.redrawn(streams, count))
+                draws = self._draw_channel(term, self._truth[indices], count, streams)
+                channel, without_mc = term.varied(draws)
+                if self._mc and term.likelihood.has_auxiliary_data:
+                    channel = channel.but(
+                        likelihood=term.likelihood.redrawn(streams, count)
+                    )
                 describe = (
                     checks.notice_of if term.empty == "warn" else checks.refusal_of
                 )
-                hit = stranded.any(axis=1) & (term.empty != "skip")
+                hit = without_mc.any(axis=1) & (term.empty != "skip")
                 for toy in np.flatnonzero(hit).tolist():
                     if toy not in messages or term.empty != "warn":
                         messages[toy] = functools.partial(
-                            describe, term.grid, draws.counts[toy], stranded[toy]
+                            describe, term.grid, draws.counts[toy], without_mc[toy]
                         )
                 refused |= hit & (term.empty != "warn")
                 term = channel
             elif isinstance(term, Gaussian) and self._data:
-                noise = next(streams).standard_normal((count, len(places)))
+                noise = next(streams).standard_normal((count, len(indices)))
                 if term.covariance.ndim == 2:
                     # BLAS would make the last digits depend on the count and the threads.
                     noise = np.einsum(
@@ -122,7 +126,7 @@ class Ensemble:
         ends = np.cumsum([len(expected), *map(len, events)])
         means = np.empty((count, ends[-1]))
         means[:] = np.concatenate([expected * channel.scale * self._data, *events])
-        if self._data and (variance := channel.form.own_variance()) is not None:
+        if self._data and (variance := channel.likelihood.own_variance()) is not None:
             smeared = next(streams).normal(
                 expected, np.sqrt(variance), (count, len(expected))
             )
@@ -142,7 +146,7 @@ class Ensemble:
 
 def require_drawable(total: Total) -> None:
     """Refuse a sum whose toys cannot be drawn."""
-    if total.foreign:
+    if total.outside_costs:
         raise TypeError(
             "Cannot draw toys for other costs than finitemc's and NormalConstraint. "
             "fm.toys also takes a function rng -> cost."
@@ -155,7 +159,7 @@ def batch_size(total: Total) -> int:
     numbers = len(total.parameters) ** 2
     for channel, _ in total.channels:
         numbers += channel.table.size + sum(
-            each.lump_count for each in channel.samples.sources
+            each.unit_count for each in channel.samples.sources
         )
     most = _LARGEST_PYTHON_BATCH if total.packed.calls_python else _LARGEST_BATCH
     return min(max(_NUMBERS_PER_BATCH // numbers, 1), most)

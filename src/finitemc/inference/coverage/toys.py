@@ -128,7 +128,7 @@ def toys(
         "method": method,
         "resampling": f"{resample_data} {resample_mc}",
         "likelihood": " ".join(term.title for term, _ in problem.total.channels),
-        "limits": " ".join(f"{each:.6g}" for each in problem.box.flat),
+        "limits": " ".join(f"{each:.6g}" for each in problem.bounds.flat),
     }
     if isinstance(draw, _Resampler):  # a function's model changes from toy to toy
         sums = (

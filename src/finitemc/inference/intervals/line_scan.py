@@ -116,17 +116,17 @@ class LineScan(Scan):
         return self._region(fits, levels, failed, None)
 
     def _from_toys(self, cl: float) -> Interval:
-        index, places = self._axes[0], list(self._toys)
-        fits = [self._fits[place] for place in places]
+        index, indices = self._axes[0], list(self._toys)
+        fits = [self._fits[place] for place in indices]
         levels = [
-            self._best.value + self._toys[place].threshold(cl) for place in places
+            self._best.value + self._toys[place].threshold(cl) for place in indices
         ]
         if not any(fit.value <= level for fit, level in zip(fits, levels, strict=True)):
             raise ValueError(
                 f"No point of the grid lies in the {cl:.1%} region. Scan a finer grid "
                 f"around {self.parameters[0]} = {self._best.x[index]:.5g}."
             )
-        toys = [self._toys[place] for place in places]
+        toys = [self._toys[place] for place in indices]
         return self._region(
             fits, levels, [not self.valid[0], not self.valid[-1]], (toys, cl)
         )

@@ -78,9 +78,9 @@ class PlaneScan(Scan):
         """A contour's point in parameters, from its position in grid steps."""
         if not self._toys:
             ends = (np.floor(steps + 1e-9), np.ceil(steps - 1e-9))
-            places = (int(i) * len(self.grid[1]) + int(j) for i, j in ends)
+            indices = (int(i) * len(self.grid[1]) + int(j) for i, j in ends)
             inside, outside = sorted(
-                (self._fits[p] for p in places), key=lambda f: f.value
+                (self._fits[p] for p in indices), key=lambda f: f.value
             )
             if inside.value <= level < outside.value:
                 found = self._crossing(inside, outside, (level, level))

@@ -223,8 +223,8 @@ class _SavedLine(_Saved, LineScan):
             [p for p in others if -3 < p[0] < -0.1],
             [p for p in others if 1.1 < p[0] < 4],
         )
-        places, values = np.transpose(ends + sorted(before)[-1:] + sorted(after)[:1])
-        excess = values - levels[0] - places * (min(levels[1], 1e6) - levels[0])
-        curve = np.polynomial.Polynomial.fit(places, excess, len(places) - 1)
+        indices, values = np.transpose(ends + sorted(before)[-1:] + sorted(after)[:1])
+        excess = values - levels[0] - indices * (min(levels[1], 1e6) - levels[0])
+        curve = np.polynomial.Polynomial.fit(indices, excess, len(indices) - 1)
         share = brentq(curve, 0, 1) if curve(0) < 0 < curve(1) else float(curve(0) < 0)
         return np.asarray(inside.x + share * (outside.x - inside.x))

@@ -51,7 +51,7 @@ class Scan(Report):
     ) -> None:
         self._problem = problem
         self._hold(
-            problem.names, problem.box[:, list(axes)], landscape, axes, grids, fits
+            problem.names, problem.bounds[:, list(axes)], landscape, axes, grids, fits
         )
         self._best = settle(problem, landscape.best, fits)
         if failed := [fit for fit in fits if not fit.valid]:
@@ -123,9 +123,9 @@ class Scan(Report):
         return fit.x, LikelihoodRatio({i: float(fit.x[i]) for i in self._axes})
 
     def _calibrate(self, calibration: Calibration, executor: Executor | None) -> None:
-        places = [i for i, fit in enumerate(self._fits) if fit.valid]
-        cases = [self._case(self._fits[i]) for i in places]
-        self._toys = dict(zip(places, calibration.run(cases, executor), strict=True))
+        indices = [i for i, fit in enumerate(self._fits) if fit.valid]
+        cases = [self._case(self._fits[i]) for i in indices]
+        self._toys = dict(zip(indices, calibration.run(cases, executor), strict=True))
         self._calibration = calibration
 
     def threshold(self, cl: float) -> Floats:

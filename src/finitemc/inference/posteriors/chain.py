@@ -192,7 +192,7 @@ def _starts(posterior: LogPosterior, walkers: int, rng: np.random.Generator) -> 
             "are unlikely to reach. Sample each peak within limits of its own."
         )
     centre = best.x[problem.free]
-    low, high = problem.box[:, problem.free]
+    low, high = problem.bounds[:, problem.free]
     spread = 0.3 * np.minimum(problem.errors[problem.free], high - low)
     starts = []
     for _ in range(_STARTING_TRIES * walkers):

@@ -44,7 +44,7 @@ class LogPosterior:
     def __init__(self, cost: Any, prior: Callable[..., float] | None = None) -> None:
         problem = self._problem = Problem.starting(cost, {})
         self.parameters = problem.free_names
-        self._low, self._high = problem.box[:, problem.free]
+        self._low, self._high = problem.bounds[:, problem.free]
         self._prior = (
             None if prior is None else UserFunction(prior, "The prior", inputs=0)
         )

@@ -89,7 +89,7 @@ class _Pulls(_Profile):
         problem = self.problem
         assert problem.debiased_for is not None
         return Debiased(
-            problem.total, problem.debiased_for, problem.box, problem.errors
+            problem.total, problem.debiased_for, problem.bounds, problem.errors
         )
 
 
@@ -97,7 +97,8 @@ def _opened(problem: Problem, index: int) -> Problem | None:
     """If the search is blind: the problem on what the visible data predict for all bins."""
     total = problem.total
     lost = (
-        not total.defaults[3][index] and problem.box[0, index] < problem.box[1, index]
+        not total.defaults[3][index]
+        and problem.bounds[0, index] < problem.bounds[1, index]
     )
     if not (lost or any(term.blind.any() for term, _ in total.channels)):
         return None
@@ -124,9 +125,9 @@ class AsymptoticCLs:
         problem = hidden or problem
         problem.point({parameter: 0.0})
         best = problem.solve(problem.values) if self.blind else best_fit(problem)
-        box = problem.box.copy()
-        box[0, self.index] = 0.0
-        problem = problem.but(box=box)
+        bounds = problem.bounds.copy()
+        bounds[0, self.index] = 0.0
+        problem = problem.but(bounds=bounds)
         if best.x[self.index] < 0:
             best = problem.solve(problem.solve(best.x, {self.index: 0.0}).x)
         problem, landscape = surveyed(problem, [self.index], debias, best)
@@ -136,7 +137,7 @@ class AsymptoticCLs:
         if hidden:  # a biased likelihood would move it once more
             self.background = Minimum(hidden.values, problem.value(hidden.values), True)
         if problem.debiased_for is None:
-            problem.total.warn_of_walls(self.background.x, f"{parameter} = 0")
+            problem.total.warn_of_penalties(self.background.x, f"{parameter} = 0")
             asimov = problem.but(
                 total=Ensemble(problem.total, self.background.x, fitted_mc=True).asimov
             )
@@ -221,7 +222,7 @@ class AsymptoticCLs:
             [0.0, *(place for place in self.minima(profiles) if excess(place) < 0)]
         )
         limit, step = (
-            float(self.problem.box[1, self.index]),
+            float(self.problem.bounds[1, self.index]),
             float(self.problem.errors[self.index]),
         )
         # The strengths that other limits have tried cost nothing on Asimov data.
@@ -249,7 +250,7 @@ class AsymptoticCLs:
             return ""
         channels = self._asimov.problem.total.channels
         plain = self.problem.debiased_for is None
-        if plain and not all(term.form.fits_asimov for term, _ in channels):
+        if plain and not all(term.likelihood.fits_asimov for term, _ in channels):
             # A parabola with its minimum at b has the slope −2b/σ² at zero.
             error = median / self._separation(median)
             asimov = self._asimov.problem
@@ -263,7 +264,7 @@ class AsymptoticCLs:
         with_signal = self.background.x.copy()
         with_signal[self.index] = median
         moments = [
-            [term.fitted(x[places]) for term, places in channels]
+            [term.fitted(x[indices]) for term, indices in channels]
             for x in (self.background.x, with_signal)
         ]
         background, signal = (np.concatenate(each, axis=1) for each in moments)
@@ -273,7 +274,9 @@ class AsymptoticCLs:
         )
         mean, noise = np.maximum((background + signal) / 2, 1e-100)
         variance = weights**2 @ (mean + noise)
-        blind = plain and not any(term.form.sees_mc_variance for term, _ in channels)
+        blind = plain and not any(
+            term.likelihood.sees_mc_variance for term, _ in channels
+        )
         if (
             blind
             and noisy_mc

@@ -138,7 +138,7 @@ def significance(
 def _obstacle(m: Minuit, parameter: str, noisy_mc: bool, debias: bool) -> str:
     """Why the asymptotic formula cannot be trusted, as far as that can be told."""
     problem = Problem.of(m)
-    if problem.total.foreign or not problem.total.channels:
+    if problem.total.outside_costs or not problem.total.channels:
         return ""
     with collecting():  # the caller has seen these
         asymptotic = AsymptoticCLs(problem, parameter, debias)
@@ -152,7 +152,7 @@ def _observe(
     problem, (best, *_) = surveyed(problem, list(statistic.point), debias)
     held = problem.solve(best.x, statistic.point)
     if problem.debiased_for is None:
-        problem.total.warn_of_walls(held.x, "the tested point")
+        problem.total.warn_of_penalties(held.x, "the tested point")
         if problem.total.channels:
             problem.total.warn_of_escapes(held.x, "the tested point")
     return problem, held.x, statistic.between(held, settle(problem, best, [held]))

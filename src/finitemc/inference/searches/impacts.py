@@ -216,8 +216,8 @@ def _members(problem: Problem, index: int, groups: Any) -> dict[str, list[int]]:
                     f"{nearest(pattern, problem.names)}"
                 )
             chosen.update([pattern] if pattern in problem.names else matches)
-        places = (i for i, name in enumerate(problem.names) if name in chosen)
-        members[str(group)] = [i for i in places if problem.free[i] and i != index]
+        indices = (i for i, name in enumerate(problem.names) if name in chosen)
+        members[str(group)] = [i for i in indices if problem.free[i] and i != index]
     return members
 
 
@@ -226,8 +226,8 @@ def _shares(
 ) -> dict[str, float]:
     """The part of a parameter's error that each group explains."""
     errors, found = np.sqrt(covariance.diagonal()), {}
-    for group, places in members.items():
-        at = [i for i in places if errors[i] > 0]
+    for group, indices in members.items():
+        at = [i for i in indices if errors[i] > 0]
         link = covariance[index, at] / errors[at]
         correlation = covariance[np.ix_(at, at)] / np.outer(errors[at], errors[at])
         found[group] = math.sqrt(abs(link @ np.linalg.solve(correlation, link)))
@@ -254,7 +254,7 @@ class _Shifts:
         """For each, the shifts with it held an error up and down."""
         held = np.repeat(nuisances, 2)
         steps = np.sqrt(self.covariance[held, held]) * np.tile([1, -1], len(nuisances))
-        values = (self.best[held] + steps).clip(*self.problem.box[:, held])
+        values = (self.best[held] + steps).clip(*self.problem.bounds[:, held])
         x, valid = held_nearby(self.problem, self.best, self.covariance, held, values)
         shifts = np.where(
             valid & (steps != 0), x[:, self.index] - self.best[self.index], math.nan
@@ -264,14 +264,15 @@ class _Shifts:
 
 def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:
     """The error with each bin's MC rates held at their best fit."""
-    if not any(term.form.sees_mc_variance for term, _ in problem.total.channels):
+    if not any(term.likelihood.sees_mc_variance for term, _ in problem.total.channels):
         return math.inf
 
-    def exact(channel: Channel, places: Ints) -> Channel:
-        if not channel.form.sees_mc_variance:
+    def exact(channel: Channel, indices: Ints) -> Channel:
+        if not channel.likelihood.sees_mc_variance:
             return channel
         return channel.but(
-            form=channel.form.with_exact_mc(), samples=channel.conditioned(x[places])
+            likelihood=channel.likelihood.with_exact_mc(),
+            samples=channel.conditioned(x[indices]),
         )
 
     sources = (

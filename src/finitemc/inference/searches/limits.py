@@ -178,7 +178,7 @@ def upper_limit(
 def _curve(asymptotic: AsymptoticCLs, limits: Sequence[float]) -> Curve:
     problem, index = asymptotic.problem, asymptotic.index
     reach = 1.15 * max(limits, default=10 * problem.errors[index])
-    even = np.linspace(0, min(reach, problem.box[1, index]), _CURVE_POINTS)
+    even = np.linspace(0, min(reach, problem.bounds[1, index]), _CURVE_POINTS)
     strengths = np.unique([*even, *limits])
     rows = np.transpose([asymptotic.cls(each) for each in strengths.tolist()])
     return Curve(strengths, rows[0], rows[1:])
@@ -198,7 +198,7 @@ def _strengths(asymptotic: AsymptoticCLs, limits: list[float], grid: Any) -> Flo
     points = np.append(
         points, [x for x in asymptotic.minima() if x > 0 and asymptotic.has_rivals]
     )
-    return np.unique(points.clip(max=problem.box[1, index]))
+    return np.unique(points.clip(max=problem.bounds[1, index]))
 
 
 def _from_toys(

@@ -172,7 +172,7 @@ class Reweighted(Component):
         source = ReweightedSource(
             name,
             self._weight.checks,
-            self._weight.weigher(chosen, offsets),
+            self._weight.evaluator(chosen, offsets),
             chosen,
             offsets,
         )

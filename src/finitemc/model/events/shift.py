@@ -16,7 +16,7 @@ from finitemc._arguments import real, wrong
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.grid import Grid
 from finitemc.model.component import Events, Source
-from finitemc.model.resampling import Lumps
+from finitemc.model.resampling import ResamplingUnits
 from finitemc.model.templates.systematics import NUISANCE, Effect, Systematic
 from finitemc.model.wrapper import Wrapper, product, ratio
 
@@ -138,7 +138,7 @@ class MovedSource(Wrapper):
 
     def _shares(self, sums: Floats, values: Floats) -> tuple[Ints, Ints, Floats]:
         """For the pairs of a bin and a cell in it: each bin's first pair, the cells, and their shares."""
-        widths, place = np.diff(self._cells), self.places[1][0]
+        widths, place = np.diff(self._cells), self.indices[1][0]
         origins, speeds = self._shift._origins(self._edges, values[place])
         cell = (np.searchsorted(self._cells, origins, "right") - 1).clip(
             0, len(widths) - 1
@@ -185,7 +185,7 @@ class MovedSource(Wrapper):
 
     def events(self, values: Floats, derivatives: bool = False) -> Events | None:
         """An event whose cell an edge cuts is in both bins, with the cell's shares of sumw."""
-        found = self.inner.events(values[self.places[0]], derivatives)
+        found = self.inner.events(values[self.indices[0]], derivatives)
         assert found is not None
         firsts, cells, shares = self._shares(
             self._cell_moments(values, derivatives)[:, 0], values
@@ -209,14 +209,14 @@ class MovedSource(Wrapper):
         )
         return Events(offsets, weights, found.times[chosen], product(earlier, own))
 
-    def lumps(self, values: Floats) -> Lumps:
+    def resampling_units(self, values: Floats) -> ResamplingUnits:
         """Each event where most of its cell goes, and scaled so that a bin has its true sum."""
-        cells, sumw, sumw2 = self.inner.lumps(values[self.places[0]])
-        homes = self._homes_at(values[self.places[1][0]])[cells]
+        cells, sumw, sumw2 = self.inner.resampling_units(values[self.indices[0]])
+        homes = self._homes_at(values[self.indices[1][0]])[cells]
         bins, inside = homes.clip(min=0), homes >= 0
         assigned: Any = np.bincount(bins, sumw * inside, self._size)[np.newaxis]
         factors = ratio(self.evaluate(values)[:, 0], assigned)[0, bins] * inside
-        return Lumps(bins, sumw * factors, sumw2 * np.abs(factors))
+        return ResamplingUnits(bins, sumw * factors, sumw2 * np.abs(factors))
 
 
 def _edge_density(

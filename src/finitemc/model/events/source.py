@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from finitemc._trace.checks import Checks
-from finitemc._trace.running.evaluators import Weigher
+from finitemc._trace.running.evaluators import WeightEvaluator
 from finitemc._trace.user.differences import limits_in_force
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.description.parameters import describe
 from finitemc.model.component import Events, Source
-from finitemc.model.resampling import Lumps
+from finitemc.model.resampling import ResamplingUnits
 
 # The square of a larger weight overflows.
 _LARGEST_WEIGHT = 1e150
@@ -29,15 +29,15 @@ class ReweightedSource(Source):
         self,
         name: str,
         checks: Checks,
-        weigher: Weigher,
+        evaluator: WeightEvaluator,
         order: NDArray[Any],
         offsets: Ints,
     ) -> None:
         self.name, self.parameters, self.offsets = name, checks.parameters, offsets
-        self._checks, self._weigher, self._order = checks, weigher, order
-        self.exact_derivatives = weigher.exact_derivatives
-        self.knows_bends = weigher.knows_bends
-        self._count(weigher.counts)
+        self._checks, self._evaluator, self._order = checks, evaluator, order
+        self.exact_derivatives = evaluator.exact_derivatives
+        self.has_hessian = evaluator.has_hessian
+        self._count(evaluator.counts)
 
     def _count(self, multiplicity: Floats | None) -> None:
         #: How often each event counts; ``None`` means once.
@@ -56,7 +56,7 @@ class ReweightedSource(Source):
         self._pairs = 0
 
     @property
-    def lump_count(self) -> int:
+    def unit_count(self) -> int:
         return len(self._order)
 
     def _per_bin(self, array: Floats) -> Floats:
@@ -66,7 +66,7 @@ class ReweightedSource(Source):
         return sums
 
     def weights(self, values: Floats, derivatives: bool = False) -> Floats:
-        weights = self._weigher.weights(values, derivatives)
+        weights = self._evaluator.weights(values, derivatives)
         bad = np.flatnonzero(~(np.abs(weights[0]) < _LARGEST_WEIGHT))
         if len(bad):
             first = bad[self._order[bad].argmin()]
@@ -95,7 +95,7 @@ class ReweightedSource(Source):
         return sums if derivatives else sums[:1]
 
     def _sums(self, values: Floats, derivatives: bool) -> Floats:
-        sums = self._weigher.sums(values, derivatives, self.multiplicity)
+        sums = self._evaluator.sums(values, derivatives, self.multiplicity)
         if sums is None:
             weights = self.weights(values, derivatives)
             counted = (
@@ -115,10 +115,10 @@ class ReweightedSource(Source):
     def hides_samples(self, values: Floats, bins: Ints) -> bool:
         return False
 
-    def lumps(self, values: Floats) -> Lumps:
+    def resampling_units(self, values: Floats) -> ResamplingUnits:
         found = self.events(values)
         counted = found.weights[0] * found.times
-        return Lumps(found.bins, counted, counted * found.weights[0])
+        return ResamplingUnits(found.bins, counted, counted * found.weights[0])
 
     def _with_multiplicity(self, multiplicity: Floats | None) -> Self:
         other = object.__new__(type(self))
@@ -155,10 +155,10 @@ class ReweightedSource(Source):
         return self._checks.may_jump
 
     def second_derivatives(self, values: Floats, slopes: Floats) -> Floats:
-        return self._weigher.second_derivatives(values, slopes, self.multiplicity)
+        return self._evaluator.second_derivatives(values, slopes, self.multiplicity)
 
     def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
-        return self._weigher.compiled(
+        return self._evaluator.compiled(
             self.multiplicity
             if factors is None
             else factors * self.event_counts(factors)

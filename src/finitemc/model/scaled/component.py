@@ -17,7 +17,7 @@ from finitemc.binning.grid import Grid
 from finitemc.description.parameters import describe
 from finitemc.model.component import Component, Events, Source
 from finitemc.model.pseudo_events import squared
-from finitemc.model.resampling import Lumps
+from finitemc.model.resampling import ResamplingUnits
 from finitemc.model.scaled import kernel
 from finitemc.model.templates.template import as_component
 from finitemc.model.wrapper import Wrapper, product, ratio
@@ -159,7 +159,7 @@ class ScaledSource(Wrapper):
 
     def _part(self, number: int, values: Floats, derivatives: bool) -> Floats:
         rows = self._parts[number].evaluate(
-            values[self.places[1 + number]], derivatives
+            values[self.indices[1 + number]], derivatives
         )
         return self.spread(rows, 1 + number, derivatives)
 
@@ -169,7 +169,7 @@ class ScaledSource(Wrapper):
         )
 
     def events(self, values: Floats, derivatives: bool = False) -> Events | None:
-        if (found := self.inner.events(values[self.places[0]], derivatives)) is None:
+        if (found := self.inner.events(values[self.indices[0]], derivatives)) is None:
             return None
         weights, shares = (
             self.spread(each, 0, derivatives)
@@ -190,16 +190,16 @@ class ScaledSource(Wrapper):
             shares=product(shares, ratio(on_sumw, size)[:, bins]),
         )
 
-    def lumps(self, values: Floats) -> Lumps:
-        bins, sumw, sumw2 = self.inner.lumps(values[self.places[0]])
+    def resampling_units(self, values: Floats) -> ResamplingUnits:
+        bins, sumw, sumw2 = self.inner.resampling_units(values[self.indices[0]])
         factors = self._part(0, values, False)[0][:, bins]
-        return Lumps(bins, sumw * factors[0], sumw2 * factors[1])
+        return ResamplingUnits(bins, sumw * factors[0], sumw2 * factors[1])
 
     def left_occupied(self, factors: Floats) -> Bools:
         return self.inner.left_occupied(factors)
 
     def is_faithful(self, values: Floats) -> bool:
-        pairs = zip(self._parts, self.places[1:], strict=True)
+        pairs = zip(self._parts, self.indices[1:], strict=True)
         return all(
             [
                 super().is_faithful(values),
@@ -212,7 +212,7 @@ class ScaledSource(Wrapper):
 
     def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
         bins, records = len(self.occupied), []
-        for part, places in zip((self.inner, *self._parts), self.places, strict=True):
+        for part, indices in zip((self.inner, *self._parts), self.indices, strict=True):
             if (
                 found := part.compiled(factors if part is self.inner else None)
             ) is None:
@@ -222,8 +222,8 @@ class ScaledSource(Wrapper):
                 {
                     "routine": found[0],
                     "context": found[1],
-                    "size": len(places),
-                    "places": places,
+                    "size": len(indices),
+                    "indices": indices,
                     "bins": length,
                 }
             )
@@ -248,7 +248,7 @@ class _WidenedSource(ScaledSource):
         variance = self._part(1, values, derivatives)[:, 0]
         part = self._parts[1]
         assert isinstance(part, _Factor)
-        part.refuse(variance[0] < 0, variance[0], values[self.places[2]], "negative")
+        part.refuse(variance[0] < 0, variance[0], values[self.indices[2]], "negative")
         return super().evaluate(values, derivatives), variance
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
@@ -273,14 +273,14 @@ class _WidenedSource(ScaledSource):
             ratio(found.share_rows, wider),
         )
 
-    lumps, event_counts, left_occupied = (
-        Source.lumps,
+    resampling_units, event_counts, left_occupied = (
+        Source.resampling_units,
         Source.event_counts,
         Source.left_occupied,
     )
 
     @property
-    def lump_count(self) -> int:
+    def unit_count(self) -> int:
         return len(self.occupied)
 
     @property

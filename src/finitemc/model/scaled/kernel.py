@@ -6,7 +6,7 @@ import numpy as np
 
 from finitemc._jit.calls import DONE, UNDEFINED, Call, new_call
 from finitemc._jit.compilation import inline
-from finitemc._jit.records import Reals, Struct, Wholes, as_reals, cast_to, run
+from finitemc._jit.records import Integers, Reals, Struct, as_reals, cast_to, run
 
 
 class Part(Struct):
@@ -15,7 +15,7 @@ class Part(Struct):
     routine: int
     context: int
     size: int
-    places: Wholes
+    indices: Integers
     bins: int
 
 
@@ -59,9 +59,9 @@ def moments(call: Call) -> None:
     )
     for j in range(scaled.part_count):
         for i in range(parts[j].size):
-            inner.values[i] = call.values[parts[j].places[i]]
+            inner.values[i] = call.values[parts[j].indices[i]]
         inner.context, inner.out = parts[j].context, as_reals(room) + starts[j]
-        inner.variant = 0 if j else call.variant
+        inner.toy = 0 if j else call.toy
         run(parts[j].routine, inner)
         if inner.outcome != DONE:
             call.outcome = inner.outcome
@@ -72,7 +72,7 @@ def moments(call: Call) -> None:
     for j in range(scaled.part_count):
         part = parts[j]
         for row in range(j == 1, 1 + call.derivatives * part.size):
-            target = out + (2 * bins * (1 + part.places[row - 1]) if row else 0)
+            target = out + (2 * bins * (1 + part.indices[row - 1]) if row else 0)
             own = as_reals(room) + (starts[j] + 2 * part.bins * row)
             if j < 2:
                 _add_product(

@@ -6,7 +6,7 @@ import numpy as np
 
 from finitemc._jit.calls import DONE, UNDEFINED, Call
 from finitemc._jit.compilation import inline
-from finitemc._jit.records import Reals, Struct, Wholes, cast_to
+from finitemc._jit.records import Integers, Reals, Struct, cast_to
 from finitemc.model.templates.modifiers import Modifier, blend, factor
 
 
@@ -21,7 +21,7 @@ class Shaped(Struct):
     #: The distance between the rows of two variants.
     row_stride: int
     shape_count: int
-    shapes: Wholes
+    shapes: Integers
     #: Each shape's parameter is multiplied by this, and is blended within ±``smooth``.
     strengths: Reals
     smooth: float
@@ -32,7 +32,7 @@ class Shaped(Struct):
     normalised: int
     #: Rows with, for each bin, the place of a parameter that multiplies it, or −1.
     layer_count: int
-    layers: Wholes
+    layers: Integers
 
 
 as_shaped = cast_to(Shaped)
@@ -90,7 +90,7 @@ def moments(call: Call) -> None:
     count, bins = 1 + call.derivatives * s.parameters, s.bins
     for i in range(2 * count * bins):
         out[i] = 0.0
-    _morph(s, x, s.rows + call.variant * s.row_stride, out, count)
+    _morph(s, x, s.rows + call.toy * s.row_stride, out, count)
     _apply_layers(s, x, out, count)
     known, scale = np.empty((s.modifier_count, 2)), 1.0
     for m in range(s.modifier_count):

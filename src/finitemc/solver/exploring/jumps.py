@@ -33,7 +33,7 @@ def warn_of_jumps(problem: Problem, x: Floats) -> float | None:
             line = _Line(problem, x, i, centre)
             width = bends[i] ** -0.5 if bends[i] > 0 else problem.frame[2, i] / 4
             width = min(width, 100 * max(problem.frame[2, i], abs(x[i])))
-            ends = np.clip([x[i] - width, x[i] + width], *problem.box[:, i])
+            ends = np.clip([x[i] - width, x[i] + width], *problem.bounds[:, i])
             misfit = np.abs(
                 [line(end) for end in ends.tolist()] - (ends - x[i]) ** 2 * bends[i]
             )
@@ -87,10 +87,10 @@ class _Line:
                 self.seen[place] = math.nan
         return self.seen[place]
 
-    def change(self, *places: float) -> float:
+    def change(self, *indices: float) -> float:
         """The most that a bin's prediction changes between two places."""
         found = []
-        for place in np.clip(places, *self._problem.box[:, self._index]):
+        for place in np.clip(indices, *self._problem.bounds[:, self._index]):
             self._x[self._index] = place
             found.append(self._problem.total.predictions(self._x))
         change = np.ptp(found, axis=0)
@@ -99,17 +99,17 @@ class _Line:
 
 def _jumps(line: _Line, low: float, high: float) -> bool:
     """Close in on the cost's largest second difference, and see whether the model jumps there."""
-    places, ranges = [low, (low + high) / 2, high], []
+    indices, ranges = [low, (low + high) / 2, high], []
     for _ in range(_HALVINGS):
-        a, b, c = places
-        places = [a, (a + b) / 2, b, (b + c) / 2, c]
-        second = np.nan_to_num(np.abs(np.diff([line(place) for place in places], 2)))
-        if len(set(places)) < 5:
+        a, b, c = indices
+        indices = [a, (a + b) / 2, b, (b + c) / 2, c]
+        second = np.nan_to_num(np.abs(np.diff([line(place) for place in indices], 2)))
+        if len(set(indices)) < 5:
             break
         if second.max() <= line.noise:
             return False
-        places = places[second.argmax() :][:3]
-        ranges.append(places)
+        indices = indices[second.argmax() :][:3]
+        ranges.append(indices)
     # The cost also jumps at a wall, but the prediction does not.
     return (
         len(ranges) > _COMPARED

@@ -18,13 +18,13 @@ def held_nearby(
     jobs, variances = np.arange(len(held)), covariance[held, held]
     # To first order, the covariance tells where the others go.
     ways = covariance[held] / np.where(variances > 0, variances, np.inf)[:, np.newaxis]
-    x = (best + (values - best[held])[:, np.newaxis] * ways).clip(*problem.box)
+    x = (best + (values - best[held])[:, np.newaxis] * ways).clip(*problem.bounds)
     free = np.tile(problem.free, (len(held), 1))
     x[jobs, held], free[jobs, held] = values, False
     done = np.zeros(len(held), bool)
     if (
         len(best) >= _MANY_PARAMETERS
-        and not problem.total.foreign
+        and not problem.total.outside_costs
         and not problem.at_limit(best).any()
     ):
         with problem.confining():
@@ -60,7 +60,7 @@ def _chords(
                 x += step
                 return True
             moved = x + step
-            if not (moved == moved.clip(*problem.box)).all():
+            if not (moved == moved.clip(*problem.bounds)).all():
                 return False
             lower, gradient, _ = problem.total.packed.expansion(moved, GRADIENT)
             if not abs(value - lower - gain) < 0.4 * gain:

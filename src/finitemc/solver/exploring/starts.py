@@ -22,7 +22,9 @@ def fit_from(problem: Problem, start: Floats) -> Minima:
     first, total = problem.first_of(found), problem.total
     if not total.channels:
         return found
-    direct = first.valid and (found.details()[3] <= _DIRECT or bool(total.foreign))
+    direct = first.valid and (
+        found.details()[3] <= _DIRECT or bool(total.outside_costs)
+    )
     if not direct or is_suspect(problem, first.x):
         found = _better(problem, found, approach(problem, start))
     errors = found.errors[0]
@@ -37,7 +39,7 @@ def fit_from(problem: Problem, start: Floats) -> Minima:
 
 def is_suspect(problem: Problem, x: Floats) -> bool:
     """Whether a minimum lies on a limit, or far from the data."""
-    on_limit = (problem.box == x) & problem.free
+    on_limit = (problem.bounds == x) & problem.free
     return bool(np.count_nonzero(on_limit)) or not problem.total.stays_near_data(x)
 
 
@@ -72,8 +74,8 @@ def _off_plateau(problem: Problem, start: Floats, lost: Bools) -> Floats:
     """``start``, or a lower point with those parameters at other orders of magnitude."""
     best, lowest = start, math.inf
     for i in np.flatnonzero(lost)[:20]:
-        origin, places = best, [start[i] * factor for factor in (1.0, *_FACTORS)]
-        for place in np.clip([*places, 1.0, -1.0], *problem.box[:, i]).tolist():
+        origin, indices = best, [start[i] * factor for factor in (1.0, *_FACTORS)]
+        for place in np.clip([*indices, 1.0, -1.0], *problem.bounds[:, i]).tolist():
             trial = origin if place == origin[i] else origin.copy()
             trial[i] = place
             with (

@@ -80,17 +80,17 @@ def _dips(
 ) -> Iterator[tuple[Minimum, Minimum]]:
     """Each further minimum on one side, after the highest probe on the way to it."""
     ridge = last = best
-    limit = problem.box[side, index]
+    limit = problem.bounds[side, index]
     for probe, falls in _probes(problem, best, index, side):
         ridge = max(ridge, last, probe, key=lambda each: each.value)
         if falls or probe.value < last.value - 1e-3:
-            box, onwards = problem.box.copy(), falls and probe.x[index] != limit
-            box[:, index] = sorted(
+            bounds, onwards = problem.bounds.copy(), falls and probe.x[index] != limit
+            bounds[:, index] = sorted(
                 [probe.x[index], limit if onwards else last.x[index]]
             )
-            found = problem.but(box=box).minimize(probe.x)
+            found = problem.but(bounds=bounds).minimize(probe.x)
             inside = (
-                box[0, index] < found.x[index] < box[1, index]
+                bounds[0, index] < found.x[index] < bounds[1, index]
                 or found.x[index] == limit
             )
             if found.valid and inside:
@@ -103,7 +103,7 @@ def _probes(
     problem: Problem, best: Minimum, index: int, side: int
 ) -> Iterator[tuple[Minimum, bool]]:
     """Rough fits at growing distances, and whether the profile falls outwards there."""
-    origin, (low, high) = float(best.x[index]), problem.box[:, index].tolist()
+    origin, (low, high) = float(best.x[index]), problem.bounds[:, index].tolist()
     distance, last, level = (2 * side - 1) * float(problem.errors[index]), best, 0
     # A plain scale raises the prediction steadily, so what lies beyond a high ridge is higher.
     steady = problem.total.is_plain_scale(index)

@@ -75,14 +75,14 @@ def outwards(
     """
     step, limit = (
         (2 * side - 1) * float(problem.errors[index]),
-        problem.box[side, index],
+        problem.bounds[side, index],
     )
     results: list[Minimum] = []
     failures = 0
     while len(results) < _DOUBLINGS and failures < 6:
         if last.x[index] == limit or last.value > level:
             break
-        value = float(np.clip(last.x[index] + step, *problem.box[:, index]))
+        value = float(np.clip(last.x[index] + step, *problem.bounds[:, index]))
         found = problem.minimize_twice(last.x, {index: value})
         if found.valid:
             results.append(last := found)
@@ -140,7 +140,7 @@ def span(
         if fits[-1].value > level:
             found = crossing(problem, fits[-2], fits[-1], [index], (level, level), 1e-2)
             end = end if found is None else found
-        elif end[index] != problem.box[side, index]:
+        elif end[index] != problem.bounds[side, index]:
             end = fits[min(4, len(fits) - 1)].x  # open: show where it levels off
         ends.append(float(end[index]))
     return ends[0], ends[1]
@@ -163,7 +163,7 @@ def make_grid(
     values = np.array(grid, np.float64)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise ValueError("A grid is a number of points, or a list of finite values.")
-    low, high = problem.box[:, index]
+    low, high = problem.bounds[:, index]
     inside = (low <= values) & (values <= high)
     limits = f"the limits ({low:g}, {high:g}) of {problem.names[index]!r}"
     if not inside.any():

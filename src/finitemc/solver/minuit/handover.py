@@ -37,7 +37,7 @@ class Setting(NamedTuple):
     values: Floats
     errors: Floats
     #: The lower and the upper limits.
-    box: Floats
+    bounds: Floats
     free: Bools
 
 
@@ -82,7 +82,7 @@ def at_start(objective: Objective, setting: Setting) -> Minuit:
     columns = (
         values,
         setting.errors.tolist(),
-        *setting.box.tolist(),
+        *setting.bounds.tolist(),
         setting.free.tolist(),
     )
     for i, (name, value, error, low, high, free) in enumerate(
@@ -130,18 +130,18 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
     """A Minuit object that has found the minimum at ``setting.values``."""
     minuit = at_start(objective, setting := _off_limits(setting))
     free, up = setting.free, minuit.errordef
-    columns = np.array([setting.values, setting.errors, *setting.box])[
+    columns = np.array([setting.values, setting.errors, *setting.bounds])[
         :, free
     ].T.tolist()
-    places, errors = [], []
+    indices, errors = [], []
     for column in columns:
         place, error = _internal(*column)
-        places.append(place)
+        indices.append(place)
         errors.append(error)
     size, status, inverse = (
-        len(places),
+        len(indices),
         0,
-        [0.0] * (len(places) * (len(places) + 1) // 2),
+        [0.0] * (len(indices) * (len(indices) + 1) // 2),
     )
     if verdict.covariance is not None:
         stretch = np.divide(errors, setting.errors[free]) / math.sqrt(2 * up)
@@ -154,7 +154,7 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
         status = _POSITIVE if verdict.accurate else _MADE_POSITIVE
         minuit._covariance = util.Matrix(minuit._var2pos)
         minuit._covariance.view(np.ndarray)[:] = verdict.covariance
-    point = places, errors, verdict.value, True, False
+    point = indices, errors, verdict.value, True, False
     slopes = (
         [0.0] * size,
         [2 * up / e / e for e in errors],
@@ -190,11 +190,11 @@ def at_minimum(objective: Objective, setting: Setting, verdict: Verdict) -> Minu
 
 def _off_limits(setting: Setting) -> Setting:
     """Minos and contours fail from a point on a limit, so move it a hair inside."""
-    on_limit = (setting.box == setting.values) & setting.free
+    on_limit = (setting.bounds == setting.values) & setting.free
     if not np.count_nonzero(on_limit):
         return setting
     hair = np.maximum(1e-12 * setting.errors, np.spacing(np.abs(setting.values)))
-    hair = np.minimum(hair, 1e-9 * (setting.box[1] - setting.box[0]))
+    hair = np.minimum(hair, 1e-9 * (setting.bounds[1] - setting.bounds[0]))
     return setting._replace(
         values=setting.values + hair * on_limit[0] - hair * on_limit[1]
     )
@@ -232,7 +232,7 @@ def _internal(
 
 def beyond_minuit(setting: Setting) -> list[str]:
     """The free parameters that Minuit's own methods cannot go on with."""
-    columns = setting.values.tolist(), setting.errors.tolist(), *setting.box.tolist()
+    columns = setting.values.tolist(), setting.errors.tolist(), *setting.bounds.tolist()
     rows = zip(setting.names, setting.free.tolist(), *columns, strict=True)
     return [name for name, free, *column in rows if free and not _resolves(*column)]
 

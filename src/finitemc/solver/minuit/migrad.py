@@ -43,11 +43,16 @@ class _Scaled:
     """A Minuit object over the free parameters, in ``units`` from ``origin``."""
 
     def __init__(
-        self, total: Total, origin: Floats, free: Bools, box: Floats, units: Floats
+        self, total: Total, origin: Floats, free: Bools, bounds: Floats, units: Floats
     ) -> None:
-        self._total, self._origin, self._free, self._box = total, origin, free, box
-        self.units = np.minimum(units, box[1] - box[0])[free]
-        limits = (box[:, free] - origin[free]) / self.units
+        self._total, self._origin, self._free, self._bounds = (
+            total,
+            origin,
+            free,
+            bounds,
+        )
+        self.units = np.minimum(units, bounds[1] - bounds[0])[free]
+        limits = (bounds[:, free] - origin[free]) / self.units
         limits = np.where(abs(limits) > _FAR, [[-math.inf], [math.inf]], limits)
         # Minuit's transformation is flat at a limit, where it would stay.
         start = np.clip(0.0, limits[0] + 0.05, limits[1] - 0.05)
@@ -82,7 +87,7 @@ class _Scaled:
         """All parameters, in their own units."""
         x = self._origin.copy()
         x[self._free] += scaled * self.units
-        return x.clip(*self._box)
+        return x.clip(*self._bounds)
 
     def _value(self, scaled: Floats) -> float:
         # Minuit may have lost its way, which is no fault of the model.
@@ -124,7 +129,7 @@ class Migrad:
         self,
         x: Floats,
         free: Bools,
-        box: Floats,
+        bounds: Floats,
         effort: Effort,
         covariance: Floats | None,
     ) -> tuple[int, float, float, float, int]:
@@ -135,8 +140,8 @@ class Migrad:
         units, calls, before = self._errors.copy(), 0, math.nan
         for attempt in range(_ROUNDS if effort.confirm else 1):
             if covariance is not None:
-                self._measure_units(x, free, box, units)
-            scaled = _Scaled(self._total, x.copy(), free, box, units)
+                self._measure_units(x, free, bounds, units)
+            scaled = _Scaled(self._total, x.copy(), free, bounds, units)
             minuit = scaled.minuit
             minuit.tol = 1e-3 if covariance is not None else 1e-2
             if attempt >= 2:
@@ -169,11 +174,11 @@ class Migrad:
         return status, *outcome, float(status == CONVERGED), calls
 
     def _measure_units(
-        self, x: Floats, free: Bools, box: Floats, units: Floats
+        self, x: Floats, free: Bools, bounds: Floats, units: Floats
     ) -> None:
         """Find for each parameter a step over which the cost bends by about one."""
         for i in np.flatnonzero(free).tolist():
-            (low, high), step, moved = box[:, i].tolist(), float(units[i]), x.copy()
+            (low, high), step, moved = bounds[:, i].tolist(), float(units[i]), x.copy()
             for _ in range(10):
                 step = min(step, (high - low) / 2)
                 middle, values = min(max(x[i], low + step), high - step), []

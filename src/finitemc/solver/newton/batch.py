@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from finitemc._jit.compilation import inline, kernel
-from finitemc._jit.records import Reals, as_reals, as_wholes, call, run
+from finitemc._jit.records import Reals, as_integers, as_reals, call, run
 from finitemc._math.vectors import WIDTH, aligned
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.engine.objective import as_objective, new_request
@@ -37,7 +37,7 @@ def _lay_out(s: Search, room: Reals) -> None:
         room + 3 * n,
     )
     s.metric, s.solution, s.goal = room + 4 * n, room + 5 * n, room + 6 * n
-    s.moving, s.free = as_wholes(room + 7 * n), as_wholes(room + 8 * n)
+    s.moving, s.free = as_integers(room + 7 * n), as_integers(room + 8 * n)
     s.request.widths, room, area = room + 9 * n, room + _VECTORS * n, n * n
     s.hessian, s.trial_hessian, s.factor = room, room + area, room + 2 * area
     s.fisher, s.missing, s.request.scratch = (
@@ -55,7 +55,7 @@ def minimise_each(
     most_steps: int,
     confirm: bool,
     frame: Floats,
-    variants: Ints,
+    toys: Ints,
     free: Bools,
     x: Floats,
     outcomes: Floats,
@@ -73,7 +73,7 @@ def minimise_each(
     s.request.low, s.request.high, s.request.units = s.low, s.high, s.high + size
     for job in range(jobs):
         outcome = as_reals(outcomes) + job * OUTCOME_SIZE
-        s.request.variant, s.request.warm, s.calls = variants[job], 0, 0
+        s.request.toy, s.request.warm, s.calls = toys[job], 0, 0
         for p in range(size):
             s.x[p] = min(max(x[job, p], s.low[p]), s.high[p])
             s.free[p] = free[job if len(free) > 1 else 0, p]

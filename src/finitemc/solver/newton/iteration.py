@@ -67,7 +67,7 @@ def _try(s: Search, length: float, order: int) -> float:
     _place_trial(s, length)
     value = _probe(s, s.trial, order, s.trial_gradient, s.trial_hessian)
     # From far above the data, a wall can look like progress. It says nothing of the way on.
-    return math.inf if s.request.walls > s.walls else value
+    return math.inf if s.request.penalised_bins > s.penalised_bins else value
 
 
 @inline
@@ -77,7 +77,12 @@ def _noise(s: Search) -> float:
 
 @helper
 def _accept(s: Search, value: float) -> None:
-    s.value, s.walls, s.x, s.trial = value, s.request.walls, s.trial, s.x
+    s.value, s.penalised_bins, s.x, s.trial = (
+        value,
+        s.request.penalised_bins,
+        s.trial,
+        s.x,
+    )
     s.gradient, s.trial_gradient = s.trial_gradient, s.gradient
     s.hessian, s.trial_hessian = s.trial_hessian, s.hessian
     if s.corrected:
@@ -244,7 +249,7 @@ def minimise(s: Search, tolerance: float, most_steps: int, outcome: Reals) -> fl
     s.corrected, s.blend, s.ridge, outcome[DISTANCE] = 0, 0.0, 0.0, 0.0
     choose(s, False)
     s.value = _probe(s, s.x, PARTIAL if s.count else VALUE, s.gradient, s.hessian)
-    s.walls = s.request.walls
+    s.penalised_bins = s.request.penalised_bins
     if not (s.value < math.inf and s.count):
         return CONVERGED if s.value < math.inf else UNDEFINED
     incomplete = s.objective.incomplete != 0 and s.confirm != 0

@@ -27,12 +27,10 @@ _MOST_STEPS = 150
 class Model:
     """A packed problem's free parameters, for Python."""
 
-    def __init__(
-        self, packed: Packed, variant: int, free: Bools, frame: Floats
-    ) -> None:
+    def __init__(self, packed: Packed, toy: int, free: Bools, frame: Floats) -> None:
         self._packed, self._variant, self._frame, self.free = (
             packed,
-            variant,
+            toy,
             frame,
             free,
         )

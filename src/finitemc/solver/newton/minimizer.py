@@ -54,13 +54,13 @@ class Native:
     def __call__(
         self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
     ) -> Minima:
-        variants = np.arange(len(starts)) if varied else np.zeros(len(starts), np.int64)
+        toys = np.arange(len(starts)) if varied else np.zeros(len(starts), np.int64)
         with (
             lapack.one_thread() if self._uses_blas else _NOTHING,
             # A trial point may overflow in the user's code, and is then just refused.
             np.errstate(all="ignore") if self._packed.calls_python else _NOTHING,
         ):
-            found = self._newton(starts, free, variants, frame, effort)
+            found = self._newton(starts, free, toys, frame, effort)
             statuses = found.outcomes[:, STATUS]
             if (
                 effort.confirm
@@ -68,7 +68,7 @@ class Native:
             ):
                 for row in np.flatnonzero(~found.valid):
                     own = free[row if len(free) > 1 else 0]
-                    job = _Job(int(variants[row]), own, frame, effort)
+                    job = _Job(int(toys[row]), own, frame, effort)
                     stalled = Minima(*(each[row : row + 1] for each in found))
                     for old, new in zip(
                         stalled, self._rescue(job, starts[row], stalled), strict=True
@@ -77,7 +77,7 @@ class Native:
         return found
 
     def _newton(
-        self, starts: Floats, free: Bools, variants: Ints, frame: Floats, effort: Effort
+        self, starts: Floats, free: Bools, toys: Ints, frame: Floats, effort: Effort
     ) -> Minima:
         jobs, size = starts.shape
         found = Minima(
@@ -91,7 +91,7 @@ class Native:
             self._packed.address,
             *effort[:3],
             frame,
-            variants,
+            toys,
             free,
             *found,
         )
@@ -123,7 +123,7 @@ class Native:
         return stalled
 
     def _one(self, job: "_Job", x: Floats, **changes: Any) -> Minima:
-        rows = x[np.newaxis], job.free[np.newaxis], np.array([job.variant])
+        rows = x[np.newaxis], job.free[np.newaxis], np.array([job.toy])
         return self._newton(*rows, job.frame, job.effort._replace(**changes))
 
     def _by_barrier(
@@ -131,7 +131,7 @@ class Native:
     ) -> tuple[Floats, float]:
         """A minimum where some bin's prediction is zero, and its value; or else NaN."""
         try:
-            if not (np.abs(self._packed.predictions(x, job.variant)) < 1e-3).any():
+            if not (np.abs(self._packed.predictions(x, job.toy)) < 1e-3).any():
                 return x, math.nan
             height = np.empty(1)
             soft = Native(self._total, self._total.pack(EXACT, barrier_height=height))
@@ -139,7 +139,7 @@ class Native:
             for height[0] in _BARRIER_HEIGHTS:
                 found = soft._one(job, x, tolerance=height[0] / 10, covariances=False)
                 x = found.x[0]
-            return x, self._packed.value(x, job.variant) if found.valid[0] else math.nan
+            return x, self._packed.value(x, job.toy) if found.valid[0] else math.nan
         except (ValueError, ArithmeticError):
             return x, math.nan
 
@@ -152,7 +152,7 @@ class Native:
 
 
 class _Job(NamedTuple):
-    variant: int
+    toy: int
     free: Bools
     frame: Floats
     effort: Effort

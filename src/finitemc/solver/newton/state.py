@@ -1,6 +1,6 @@
 """What one minimisation holds, and how it can end."""
 
-from finitemc._jit.records import Reals, Struct, Wholes, cast_to, on_stack
+from finitemc._jit.records import Integers, Reals, Struct, cast_to, on_stack
 from finitemc.engine.objective import Objective, Request
 
 #: The gradient vanishes, and the true curvature is positive definite.
@@ -43,7 +43,7 @@ class Search(Struct):
     request: Request
     size: int
     stride: int
-    free: Wholes
+    free: Integers
     low: Reals
     high: Reals
     calls: int
@@ -51,7 +51,7 @@ class Search(Struct):
     confirm: int
     # The present point, and the one on trial.
     value: float
-    walls: int
+    penalised_bins: int
     x: Reals
     gradient: Reals
     hessian: Reals
@@ -69,7 +69,7 @@ class Search(Struct):
     corrected: int
     #: Cholesky's factor for the first ``count`` parameters in ``moving``.
     factor: Reals
-    moving: Wholes
+    moving: Integers
     count: int
     conditioning: float
     solution: Reals
