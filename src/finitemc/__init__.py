@@ -12,8 +12,11 @@ from finitemc.cost.constraints import constrained
 from finitemc.cost.convolution import ConvolutionNLL
 from finitemc.cost.gamma import EffectiveBinnedNLL, MeanBinnedNLL, ModeBinnedNLL
 from finitemc.cost.lite import ConwayChi2, DembinskiAbdelmottelebChi2
+from finitemc.cost.native import HistFactoryChi2
 from finitemc.cost.poisson import PoissonBinnedNLL
 from finitemc.debiasing.estimate import debias
+from finitemc.description.modifiers.log_normal import LogNormal
+from finitemc.description.modifiers.morph import Morph
 from finitemc.inference.best_fit.figures import (
     plot_correlations,
     plot_pulls,
@@ -32,8 +35,8 @@ from finitemc.inference.searches.asimov import asimov
 from finitemc.inference.searches.hypotheses import pvalue, significance
 from finitemc.inference.searches.impacts import impacts
 from finitemc.inference.searches.limits import upper_limit
-from finitemc.io.combine.datacard import from_datacard
-from finitemc.io.histfactory.workspace import from_pyhf
+from finitemc.io.combine.reader import from_datacard
+from finitemc.io.histfactory.reader import from_pyhf
 from finitemc.io.results.saving import load, save
 from finitemc.io.root.events import read_events
 from finitemc.io.root.fill import fill_hist
@@ -42,7 +45,6 @@ from finitemc.model.events.reweighted import Reweighted
 from finitemc.model.events.shift import Shift
 from finitemc.model.functions import Analytic, Computed
 from finitemc.model.scaled.component import Scaled
-from finitemc.model.templates.systematics import LogNormal, Morph
 from finitemc.model.templates.template import Template
 
 __version__ = "0.2.0"
@@ -57,6 +59,7 @@ __all__ = [
     "DembinskiAbdelmottelebChi2",
     "EffectiveBinnedNLL",
     "FiniteMCWarning",
+    "HistFactoryChi2",
     "LogNormal",
     "LogPosterior",
     "MeanBinnedNLL",

@@ -151,7 +151,7 @@ def test_compiled_second_derivatives_of_many_events(rng, resampled):
     # So short a step crosses no event's kink.
     expected = numerical_gradient(gradient, x, 1e-8)
     calls = products.cache_info()
-    found = source.second_derivatives(x, slopes)
+    found = source.hessian(x, slopes)
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
     if not resampled:
         np.testing.assert_allclose(

@@ -10,9 +10,10 @@ from iminuit import Minuit
 import finitemc as fm
 from finitemc._reports import Table, rounded
 from finitemc.cli import inputs, output
+from finitemc.cost.diagnosis import Diagnosis
 from finitemc.cost.hooks import total_of
+from finitemc.cost.spectrum import spectrum_at
 from finitemc.debiasing.noise_check import MISLED
-from finitemc.engine.diagnosis import Diagnosis
 from finitemc.inference.estimates import checked_level
 
 _DIAGNOSED = "effective_events", "mc_share", "empty", "negative", "advice"
@@ -48,12 +49,12 @@ def run(options: argparse.Namespace) -> int:
     total, values = total_of(cost), np.array(m.values)
     regions = dict(zip(total.region_names, total.regions, strict=True))
     diagnoses = {
-        name: term.diagnose(values[at]) for name, (term, at) in regions.items()
+        name: Diagnosis(term, values[at]) for name, (term, at) in regions.items()
     }
     if options.plot:
         from finitemc.plot.summary import save_summary
 
-        spectra = [term.spectrum(values[places]) for term, places in total.regions]
+        spectra = [spectrum_at(term, values[places]) for term, places in total.regions]
         save_summary(options.plot, spectra, list(scans.values()))
     result = {
         "likelihood": options.likelihood,

@@ -7,16 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from finitemc._arguments import count, one_of, wrong
-from finitemc._messages import listing
-from finitemc._typing import Floats
+from finitemc._messages import listing, warn
+from finitemc._typing import Bools, Floats
 from finitemc.binning.contents import read
+from finitemc.binning.grid import Grid
 from finitemc.binning.moments import bohm_zech_scale, observed
+from finitemc.cost.diagnosis import Diagnosis
 from finitemc.cost.hooks import ChannelCost
-from finitemc.engine import checks
+from finitemc.cost.spectrum import spectrum_at
 from finitemc.engine.channel import Channel
-from finitemc.engine.diagnosis import Diagnosis
+from finitemc.engine.checks import warn_at_start
 from finitemc.likelihoods.base import Likelihood
-from finitemc.model.model import Components
+from finitemc.model.components import Components
+from finitemc.model.empty_bins import warn_left_out
+from finitemc.model.lowering import lower_channel
 
 Empty = Literal["warn", "skip", "raise", "pseudo_event"]
 Flow = Literal["drop", "fold", "keep"]
@@ -80,35 +84,35 @@ class BinnedCost(ChannelCost):
         components = Components(model, contents)
         grid = components.grid(flow)
         grid.name = name
-        whole = blind is None or isinstance(blind, bool | np.bool_)
-        hidden = np.full(grid.size, bool(blind)) if whole else grid.selection(blind)
+        hidden = _blind_bins(blind, grid)
         counts, variances = observed(contents, grid, weighted_data, hidden)
-        self._weighted = weighted_data
+        description = components.describe(grid, counts)
         channel = Channel(
-            self._likelihood,
-            type(self).__name__,
-            grid,
-            counts,
-            variances,
-            None if variances is None else bohm_zech_scale(counts, variances),
-            components.bind(grid),
-            empty,
-            np.ones(grid.size, bool),
-            hidden,
-            mc_variance,
+            description=description,
+            likelihood=self._likelihood,
+            title=type(self).__name__,
+            samples=lower_channel(description),
+            counts=counts,
+            variances=variances,
+            data_scale=None
+            if variances is None
+            else bohm_zech_scale(counts, variances),
+            selected=np.ones(grid.size, bool),
+            blind=hidden,
+            empty=empty,
+            mc_variance=mc_variance,
         )
-        channel = channel.but(likelihood=self._likelihood.checked(channel))
+        channel = channel.but(likelihood=self._likelihood.for_channel(channel))
+        self._weighted = weighted_data
         self._mask: NDArray[Any] | None = None
         self._declare(
-            channel.parameters,
-            count("verbose", +verbose if verbose is True else verbose),
+            channel.parameters, count("verbose", 1 if verbose is True else verbose)
         )
         self._hold(channel)
         if empty == "warn":
-            checks.warn_left_out(grid, counts, channel.active)
-        checks.warn_inert((channel.opened() if hidden.any() else channel).inert)
-        channel.warn_of_penalties(channel.samples.start, "the start values")
-        channel.likelihood.warn_at(channel, channel.samples.start, "the start values")
+            warn_left_out(grid, counts, channel.active)
+        _warn_of_inert_parameters(channel.opened() if hidden.any() else channel)
+        warn_at_start(channel)
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
@@ -131,9 +135,11 @@ class BinnedCost(ChannelCost):
     @mask.setter
     def mask(self, mask: ArrayLike | None) -> None:
         channel = self._channel
-        unmasked, scale = np.ones(channel.grid.size, bool), None
+        unmasked = np.ones(channel.grid.size, bool)
+        scale = None
         if mask is not None:
-            unmasked, mask = channel.grid.selection(mask), np.array(mask)
+            unmasked = channel.grid.selection(mask)
+            mask = np.array(mask)
             mask.flags.writeable = False
         if channel.variances is not None:
             scale = bohm_zech_scale(channel.counts, channel.variances * unmasked)
@@ -176,7 +182,7 @@ class BinnedCost(ChannelCost):
         active = channel.active  # which applies the rule for empty bins, and may refuse
         self._hold(channel)
         if channel.empty == "warn":
-            checks.warn_left_out(channel.grid, counts * channel.selected, active)
+            warn_left_out(channel.grid, counts * channel.selected, active)
 
     data = n
 
@@ -213,7 +219,7 @@ class BinnedCost(ChannelCost):
 
     def diagnose(self, args: Any) -> Diagnosis:
         """A table of the MC's quality in each bin, with advice."""
-        return self._channel.diagnose(self._vector(args))
+        return Diagnosis(self._channel, self._vector(args))
 
     def visualize(
         self,
@@ -227,11 +233,25 @@ class BinnedCost(ChannelCost):
 
         The default is matplotlib's current axes. The options are those of `PostFit.plot`.
         """
-        self._channel.spectrum(self._vector(args)).draw(ax, axis, log)
+        spectrum_at(self._channel, self._vector(args)).draw(ax, axis, log)
+
+
+def _blind_bins(blind: bool | ArrayLike | None, grid: Grid) -> Bools:
+    if blind is None or isinstance(blind, bool | np.bool_):
+        return np.full(grid.size, bool(blind))
+    return grid.selection(blind)
+
+
+def _warn_of_inert_parameters(channel: Channel) -> None:
+    if channel.inert:
+        warn(
+            f"Parameter {listing(map(repr, channel.inert))} has no effect on this cost, because "
+            "its sample is empty in all fitted bins. Fix it, or leave the sample out."
+        )
 
 
 def _read_only(array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-    """A change in place would never reach the cost."""
+    """A copy that refuses changes, since those would never reach the cost."""
     copy = array.reshape(shape).copy()
     copy.flags.writeable = False
     return copy

@@ -1,50 +1,16 @@
 """The Gaussian costs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from finitemc._jit.intrinsics import LANES
-from finitemc._typing import Floats
-from finitemc.binning.contents import read
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
-from finitemc.engine.channel import Channel
-from finitemc.likelihoods.base import Likelihood
-from finitemc.likelihoods.chi2 import CHI2
-
-
-@dataclass(frozen=True, eq=False)
-class _Chi2Form(Likelihood):
-    syst_variance: Any = 0.0
-
-    def checked(self, channel: Channel) -> Likelihood:
-        given, grid = self.syst_variance, channel.grid
-        if not (hasattr(given, "axes") or isinstance(given, tuple) or np.ndim(given)):
-            given = np.full(grid.shape, given)
-        variance = grid.align(read(given, "syst_variance"), "syst_variance")[0]
-        grid.refuse(
-            variance < 0,
-            variance,
-            "syst_variance is negative",
-            "Pass the squared uncertainty.",
-        )
-        return replace(self, syst_variance=variance)
-
-    def kernel_options(self, channel: Channel) -> Floats:
-        variance = (self.syst_variance * channel.scale**2)[channel.bins]
-        return np.concatenate([[self.sees_mc_variance], variance, np.zeros(LANES)])
-
-    def own_variance(self) -> Floats | None:
-        return self.syst_variance if self.syst_variance.any() else None
-
-    def with_exact_mc(self) -> Likelihood:
-        return replace(self, sees_mc_variance=False)
+from finitemc.likelihoods.chi2 import MODIFIED, PEARSON, Chi2
 
 
 class _Chi2(BinnedCost):
-    _likelihood: _Chi2Form
+    _likelihood: Chi2
 
     def __init__(
         self,
@@ -85,7 +51,7 @@ class PearsonChi2(_Chi2):
         A further variance, independent between bins: a number, or one per bin.
     """
 
-    _likelihood = _Chi2Form(CHI2, errordef=1.0, sees_mc_variance=False)
+    _likelihood = PEARSON
 
 
 class ModifiedChi2(_Chi2):
@@ -99,4 +65,4 @@ class ModifiedChi2(_Chi2):
         A further variance, independent between bins: a number, or one per bin.
     """
 
-    _likelihood = _Chi2Form(CHI2, errordef=1.0)
+    _likelihood = MODIFIED

@@ -1,28 +1,7 @@
 """The cost that gives every MC event its own nuisance."""
 
-import numpy as np
-
-from finitemc._math.stirling import poisson_floors
-from finitemc.binning.moments import effective_counts
 from finitemc.cost.base import BinnedCost
-from finitemc.cost.by_event import EventForm
-from finitemc.engine.channel import Channel
-from finitemc.likelihoods.chirkin import chirkin
-
-
-class _ChirkinForm(EventForm):
-    def constant(self, channel: Channel) -> float:
-        """As in Barlow and Beeston's, a histogram's counts have their Poisson normalisation."""
-        total, model = super().constant(channel), channel.model
-        for source, index in zip(model.sources, model.indices, strict=True):
-            if source.counts is None:
-                events = effective_counts(*source.unscaled(model.start[index]))[
-                    channel.bins
-                ]
-                total += float(poisson_floors(events[np.isfinite(events)]).sum())
-        return total
-
-    kernel = staticmethod(chirkin)
+from finitemc.likelihoods.chirkin import CHIRKIN
 
 
 class ChirkinNLL(BinnedCost):
@@ -35,4 +14,4 @@ class ChirkinNLL(BinnedCost):
     except that a sample never contributes where it has no MC.
     """
 
-    _likelihood = _ChirkinForm(None)
+    _likelihood = CHIRKIN

@@ -11,38 +11,53 @@ import numpy as np
 from finitemc._messages import listing, nearest, warn
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
-from finitemc.cost.hooks import ChannelCost, Sum, SystematicConstraints, total_of
+from finitemc.cost.hooks import (
+    ChannelCost,
+    DeclaredGaussian,
+    SplitNormalConstraint,
+    Sum,
+    SystematicConstraints,
+    total_of,
+)
+from finitemc.description.analysis import ChannelDescription
+from finitemc.description.constraints import (
+    Constraint,
+    Gaussian,
+    PoissonCount,
+    SplitGaussian,
+)
+from finitemc.description.histogram import Histogram
+from finitemc.description.modifiers.norm_factor import NormFactor
 from finitemc.description.parameters import Parameter
+from finitemc.description.sample import Sample
 from finitemc.engine.channel import Channel
-from finitemc.engine.terms import Gaussian, Total
-from finitemc.likelihoods.base import POISSON_FORM
-from finitemc.model.model import Model
-from finitemc.model.templates.source import TemplateSource
-from finitemc.model.templates.systematics import linear
+from finitemc.engine.terms import Total
+from finitemc.likelihoods.poisson_counts import POISSON
+from finitemc.model.lowering import lower_channel
+
+_POISSON_CHI2 = replace(POISSON, errordef=1.0)
 
 
 class PoissonConstraint(ChannelCost):
-    """A count whose mean is ``rate`` times a parameter. As a channel, it has toys like any."""
+    """iminuit's face of a ``PoissonCount``. As a channel of one bin, it has toys like any other."""
 
     def __init__(
-        self, name: str, parameter: Parameter, count: float, rate: float
+        self, name: str, parameter: Parameter, constraint: PoissonCount
     ) -> None:
         grid = Grid([Axis(np.arange(2.0))], "drop", has_edges=False)
         grid.name = f"constraint of {name}"
-        source = TemplateSource(
-            name, np.array([[rate], [0.0]]), [linear(name)], {}, {name: parameter}
-        )
+        nominal = Histogram.of([constraint.rate], [0.0])
+        sample = Sample(name, nominal, (NormFactor(name),), {name: parameter})
+        description = ChannelDescription(grid, np.array([constraint.count]), (sample,))
         channel = Channel(
-            replace(POISSON_FORM, errordef=1.0),
-            type(self).__name__,
-            grid,
-            np.array([count], np.float64),
-            None,
-            None,
-            Model([source]),
-            "skip",
-            np.ones(1, bool),
-            np.zeros(1, bool),
+            description=description,
+            likelihood=_POISSON_CHI2,
+            title=type(self).__name__,
+            samples=lower_channel(description),
+            counts=description.counts,
+            selected=np.ones(1, bool),
+            blind=np.zeros(1, bool),
+            empty="skip",
             auxiliary=True,
         )
         self._declare(channel.parameters, 0)
@@ -58,25 +73,40 @@ def constrained(cost: Any) -> Sum:
     A list of costs is added up. Like every sum in iminuit, the result is in units of χ² and has ``errordef`` 1.
     """
     cost = Sum(cost)
-    if not (loose := _unconstrained(total_of(cost))):
-        return cost  # type: ignore[no-any-return]
-    centres, widths = zip(*loose.values(), strict=True)
-    return Sum(cost, SystematicConstraints(list(loose), centres, widths))
+    total = total_of(cost)
+    terms: list[Any] = []
+    gaussians: dict[str, Gaussian] = {}
+    for name, constraint in _missing_constraints(total).items():
+        if isinstance(constraint, PoissonCount):
+            terms.append(PoissonConstraint(name, total.parameters[name], constraint))
+        elif isinstance(constraint, SplitGaussian):
+            terms.append(SplitNormalConstraint(name, constraint))
+        else:
+            gaussians[name] = constraint
+    if gaussians:
+        centres = [each.centre[0] for each in gaussians.values()]
+        widths = [each.width for each in gaussians.values()]
+        terms.append(SystematicConstraints(list(gaussians), centres, widths))
+    return Sum(cost, *terms) if terms else cost
 
 
-def _unconstrained(total: Total) -> dict[str, tuple[float, float]]:
-    """Centre and width for each systematic that no Gaussian covers."""
+def _missing_constraints(total: Total) -> dict[str, Constraint]:
+    """By name, the constraints that parameters declare and that no term of the sum provides."""
     covered = {i for _, indices in total.gaussians for i in indices.tolist()}
+    covered.update(
+        int(indices[0]) for term, indices in total.channels if term.auxiliary
+    )
     return {
         name: parameter.constraint
         for i, (name, parameter) in enumerate(total.parameters.items())
-        if parameter.constraint and i not in covered
+        if parameter.constraint is not None and i not in covered
     }
 
 
 def warn_of_constraints(total: Total, free: Container[str]) -> None:
     """Tell of constraints that are missing, that stand twice, or that act on nothing."""
-    if loose := [name for name in _unconstrained(total) if name in free]:
+    loose = [name for name in _missing_constraints(total) if name in free]
+    if loose:
         warn(
             f"The systematic {listing(map(repr, loose))} has no constraint, so it floats "
             "freely. Use fm.constrained(cost) instead."
@@ -84,9 +114,14 @@ def warn_of_constraints(total: Total, free: Container[str]) -> None:
     if not (total.gaussians and total.channels):
         return
     names = list(total.parameters)
-    automatic = (at.tolist() for term, at in total.gaussians if term.automatic)
+    automatic = (
+        at.tolist()
+        for term, at in total.gaussians
+        if isinstance(term, DeclaredGaussian)
+    )
     counts = collections.Counter(names[i] for indices in automatic for i in indices)
-    if twice := [name for name, count in counts.items() if count > 1]:
+    twice = [name for name, count in counts.items() if count > 1]
+    if twice:
         warn(
             f"The sum constrains the systematic {listing(map(repr, twice))} twice, which "
             "makes it too narrow. Use fm.constrained(cost) on the whole sum."
@@ -96,13 +131,16 @@ def warn_of_constraints(total: Total, free: Container[str]) -> None:
 
 def warn_of_orphans(total: Total) -> None:
     """Tell of constraints on names that nothing else has, which may be misspelt."""
+    if not total.channels:
+        return
     others = (at.tolist() for term, at in total.terms if not isinstance(term, Gaussian))
-    used, names = set[int]().union(*others), list(total.parameters)
-    for gaussian, at in total.gaussians if total.channels else ():
+    used = set[int]().union(*others)
+    names = list(total.parameters)
+    for gaussian, at in total.gaussians:
         indices = at.tolist()
         orphans = [names[i] for i in indices if i not in used]
         known = [names[i] for i in sorted(used.difference(indices))] if orphans else []
-        if gaussian.covariance.ndim == 2 and used.intersection(indices):
+        if gaussian.is_correlated and used.intersection(indices):
             # A published covariance may well cover more than this fit does.
             orphans = [
                 name for name in orphans if difflib.get_close_matches(name, known)

@@ -5,12 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
-from finitemc.likelihoods.base import Likelihood
-from finitemc.likelihoods.gamma import GAMMA, MEAN, MODE, prior_options
-
-
-def _gamma(options: tuple[float, ...]) -> Likelihood:
-    return Likelihood(GAMMA, options, saturates=False, fits_asimov=False)
+from finitemc.likelihoods.gamma import MEAN, MODE, gamma_likelihood, prior_options
 
 
 class EffectiveBinnedNLL(BinnedCost):
@@ -49,7 +44,7 @@ class EffectiveBinnedNLL(BinnedCost):
         mc_variance: Variance = "follow",
         blind: bool | ArrayLike = False,
     ) -> None:
-        self._likelihood = _gamma(prior_options(prior))
+        self._likelihood = gamma_likelihood(prior_options(prior))
         super().__init__(
             data,
             model,
@@ -69,10 +64,10 @@ class MeanBinnedNLL(BinnedCost):
     This is `EffectiveBinnedNLL` with ``prior=(0, 0)``.
     """
 
-    _likelihood = _gamma(MEAN)
+    _likelihood = gamma_likelihood(MEAN)
 
 
 class ModeBinnedNLL(BinnedCost):
     """−ln L_Mode: the gamma's mode is ``sumw``, and its variance ``sumw2``."""
 
-    _likelihood = _gamma(MODE)
+    _likelihood = gamma_likelihood(MODE)

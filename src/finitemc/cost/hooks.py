@@ -9,6 +9,7 @@ import copy
 import importlib
 import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -19,9 +20,11 @@ from iminuit.util import describe, gradient
 from finitemc._arguments import named_values, numbers, wrong
 from finitemc._messages import listing
 from finitemc._typing import Floats
+from finitemc.cost.spectrum import spectrum_at
+from finitemc.description.constraints import Gaussian, SplitGaussian
 from finitemc.description.parameters import Parameter, merge
 from finitemc.engine.channel import Channel
-from finitemc.engine.terms import Gaussian, Offset, OutsideCost, Term, Total
+from finitemc.engine.terms import Offset, OutsideCost, Term, Total
 
 
 def _import_costs() -> object:
@@ -152,21 +155,30 @@ class SystematicConstraints(NormalConstraint):  # type: ignore[misc]
     """The Gaussians that `constrained` adds. A sum holds each of them once."""
 
 
-class SplitNormalConstraint(NormalConstraint):  # type: ignore[misc]
-    """A Gaussian on one parameter, with another width above its centre than below."""
+class DeclaredGaussian(Gaussian):
+    """The term of ``SystematicConstraints``."""
 
-    def __init__(self, name: str, centre: float, below: float, above: float) -> None:
-        super().__init__([name], [centre], [below])
-        self.above = np.array([above**2])
+
+class SplitNormalConstraint(NormalConstraint):  # type: ignore[misc]
+    """iminuit's face of a ``SplitGaussian`` on one parameter."""
+
+    def __init__(self, name: str, gaussian: SplitGaussian) -> None:
+        super().__init__([name], gaussian.centre, gaussian.widths[0])
+        self._gaussian = gaussian
+
+    @property
+    def term(self) -> SplitGaussian:
+        """The constraint as it is now, since iminuit lets its centre and width be set."""
+        return replace(
+            self._gaussian, centre=self.value.copy(), covariance=self.covariance.copy()
+        )
 
     def _value(self, args: Sequence[float]) -> float:
-        return float(self._grad(args)[0] * (args[0] - self.value[0]) / 2)
+        return float(self.term.chi2(np.array([args]), np.ones(1, bool))[0])
 
     def _grad(self, args: Sequence[float]) -> Floats:
-        offset = np.asarray(args) - self.value
-        return np.asarray(
-            2 * offset / np.where(offset > 0, self.above, self.covariance)
-        )
+        x = np.asarray(args, np.float64)
+        return np.asarray(2 * (x - self.value) * self.term.precision_at(x))
 
 
 class Sum(NamedCost, CostSum):  # type: ignore[misc]
@@ -235,7 +247,7 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
             )
             if hasattr(item, "visualize") and not isinstance(item, own)
         ]
-        spectra = [channel.spectrum(x[at]) for channel, at in total.regions]
+        spectra = [spectrum_at(channel, x[at]) for channel, at in total.regions]
         axes = summary.draw_fit(
             spectra,
             total.named_priors(),
@@ -335,12 +347,12 @@ def _term_of(cost: Any, in_sum: bool = True) -> Term:
     if _computes_as(cost, ChannelCost):
         return cost._channel  # type: ignore[no-any-return]
     if _computes_as(cost, NormalConstraint) and len(cost.value) == cost.npar:
-        arrays = (np.array(each, np.float64) for each in (cost.value, cost.covariance))
-        return Gaussian(
-            next(arrays), next(arrays), isinstance(cost, SystematicConstraints)
+        kind = DeclaredGaussian if isinstance(cost, SystematicConstraints) else Gaussian
+        return kind(
+            np.array(cost.value, np.float64), np.array(cost.covariance, np.float64)
         )
     if _computes_as(cost, SplitNormalConstraint):
-        return Gaussian(cost.value.copy(), cost.covariance.copy(), False, cost.above)
+        return cost.term  # type: ignore[no-any-return]
     if _computes_as(cost, Constant):
         return Offset(cost.value)
     if in_sum:

@@ -1,8 +1,7 @@
 """The "lite" Barlow–Beeston costs, with one nuisance per bin."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.likelihoods.base import DEMBINSKI_ABDELMOTTELEB_FORM, Likelihood
-from finitemc.likelihoods.lite import CONWAY
+from finitemc.likelihoods.lite import CONWAY, DEMBINSKI_ABDELMOTTELEB
 
 
 class ConwayChi2(BinnedCost):
@@ -12,7 +11,7 @@ class ConwayChi2(BinnedCost):
     HistFactory's ``staterror`` do. See Conway, PHYSTAT 2011, arXiv:1103.0354.
     """
 
-    _likelihood = Likelihood(CONWAY, errordef=1.0)
+    _likelihood = CONWAY
 
 
 class DembinskiAbdelmottelebChi2(BinnedCost):
@@ -22,4 +21,4 @@ class DembinskiAbdelmottelebChi2(BinnedCost):
     (2022) 1043.
     """
 
-    _likelihood = DEMBINSKI_ABDELMOTTELEB_FORM
+    _likelihood = DEMBINSKI_ABDELMOTTELEB

@@ -1,155 +1,79 @@
-"""The likelihood of HistFactory or Combine, whose per-bin nuisances the kernel solves."""
+"""The costs of HistFactory and Combine, whose nuisances in each bin the kernel solves for."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Literal
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from finitemc._jit.compilation import routine_address
-from finitemc._typing import Floats, Ints
-from finitemc.cost.base import BinnedCost
-from finitemc.engine.channel import Channel
-from finitemc.likelihoods import native, pointwise
-from finitemc.likelihoods.base import Likelihood
-from finitemc.likelihoods.lite import CONWAY
-from finitemc.likelihoods.native import (
-    ADDED,
-    CENTRE,
-    FIELDS,
-    HIGH,
-    KIND,
-    LOW,
-    POISSON,
-    WIDTH,
-)
-from finitemc.likelihoods.poisson_counts import POISSON as PLAIN
+from finitemc._arguments import one_of
+from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
+from finitemc.likelihoods.native.likelihood import HISTFACTORY, NATIVE
+
+Staterror = Literal["gaussian", "poisson"]
 
 
-def no_nuisances(bins: int) -> Floats:
-    """A group's rules, of shape (bins, fields), with each factor held at 1."""
-    rules = np.ones((bins, FIELDS))
-    rules[:, [KIND, WIDTH]] = native.GAUSSIAN, 0.0
-    return rules
+def is_poisson(staterror: Staterror) -> bool:
+    """Check the argument ``staterror``, and say whether it asks for Poisson constraints."""
+    return bool(one_of("staterror", staterror, "gaussian", "poisson") == "poisson")
 
 
 class NativeChi2(BinnedCost):
-    """What a reader makes of ``cost="native"``, in units of χ².
+    """What a reader makes of ``cost="native"``, in units of χ²."""
 
-    ``groups`` gives, for the names of a group's samples, its rules; see ``likelihoods.native``.
+    _likelihood = NATIVE
+
+
+class HistFactoryChi2(BinnedCost):
+    """HistFactory's likelihood, in units of χ²: the Poisson deviance, with a staterror.
+
+    In each bin, one factor multiplies all samples that have MC errors. Its constraint has the
+    relative error that those samples have together at the start values, so start the scales
+    near their true values. Samples without errors are left alone. The factors are solved
+    inside the kernel, within pyhf's bounds of 10⁻¹⁰ and 10, and are no parameters of the fit.
+
+    See Cranmer et al., CERN-OPEN-2012-016.
+
+    Parameters
+    ----------
+    data, model, empty, flow, weighted_data, verbose, name, blind
+        As for every cost.
+    staterror
+        The kind of constraint: ``"gaussian"`` as in pyhf, or ``"poisson"`` as in ROOT.
+    mc_variance
+        It does not change this likelihood, whose relative errors always stay as they start.
+
+    Examples
+    --------
+    >>> import finitemc as fm
+    >>> model = {"signal": fm.Template([20, 5], variance="zero"), "b": fm.Template([100, 100], 1.0)}
+    >>> m = fm.fit(HistFactoryChi2([140, 110], model))
+    >>> print(f"{m.values['signal']:.2f} ± {m.errors['signal']:.2f}")
+    2.00 ± 0.75
     """
 
     def __init__(
         self,
         data: Any,
         model: Any,
-        groups: Mapping[tuple[str, ...], Floats],
-        blind: Any,
+        *,
+        staterror: Staterror = "gaussian",
+        empty: Empty = "warn",
+        flow: Flow = "drop",
+        weighted_data: bool | None = None,
+        verbose: int = 0,
+        name: str | None = None,
+        mc_variance: Variance = "follow",
+        blind: bool | ArrayLike = False,
     ) -> None:
-        place = {sample: g for g, samples in enumerate(groups) for sample in samples}
-        self._likelihood = _NativeForm(
-            PLAIN, errordef=1.0, sees_mc_variance=bool(groups)
+        self._likelihood = replace(HISTFACTORY, poisson=is_poisson(staterror))
+        super().__init__(
+            data,
+            model,
+            empty=empty,
+            flow=flow,
+            weighted_data=weighted_data,
+            verbose=verbose,
+            name=name,
+            mc_variance=mc_variance,
+            blind=blind,
         )
-        if groups:
-            rules = np.stack(list(groups.values()), axis=1)
-            adds = (rules[..., KIND] == ADDED).any()
-            self._likelihood = replace(
-                self._likelihood,
-                routines=native.FACTORS_AND_SUMS if adds else native.FACTORS,
-                members=np.array([place.get(sample, -1) for sample in model]),
-                rules=rules,
-                shifts=np.zeros(len(rules)),
-            )
-        super().__init__(data, model, blind=blind)
-
-
-@dataclass(frozen=True, eq=False)
-class _NativeForm(Likelihood):
-    """In toys the templates stay as they are, and the constraints' centres fluctuate."""
-
-    has_auxiliary_data: bool = True
-    members: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    #: Of shape (bins, groups, fields). With variants, these two have a first axis for them.
-    rules: Floats = field(default_factory=lambda: np.empty((0, 0, FIELDS)))
-    shifts: Floats = field(default_factory=lambda: np.empty(0))
-
-    def groups(self, sources: int) -> Ints:
-        return self.members
-
-    def _options(self, bins: Ints) -> Floats:
-        first = self.shifts.shape[:-1]
-        rules = self.rules[..., bins, :, :].reshape(*first, len(bins), -1)
-        cells = np.concatenate([self.shifts[..., bins, np.newaxis], rules], axis=-1)
-        count = np.full((*first, 1), len(bins))
-        return np.concatenate([count, cells.reshape(*first, -1)], axis=-1)
-
-    def kernel_options(self, channel: Channel) -> Floats:
-        return (
-            self._options(channel.bins)
-            if self.rules.size and len(channel.bins)
-            else np.zeros(1)
-        )
-
-    def expecting(self, channel: Channel, x: Floats, fitted: bool) -> Channel:
-        rates = channel.samples.total(x)[0]
-        if not self.rules.size:
-            return channel.on_data(np.maximum(rates, 0.0), channel.samples)
-        own = np.zeros(
-            (self.rules.shape[1] + 1, 2, len(rates))
-        )  # the last is for no group
-        np.add.at(own, self.members, [each[0] for each in channel.samples.each(x)])
-        yields, variances = own[:-1].transpose(1, 2, 0)
-        kind, _, centre, low, high = np.moveaxis(self.rules, -1, 0)
-        error = np.sqrt((variances * (kind == ADDED)).sum(axis=1))
-        gamma, shifts = np.ones_like(centre).clip(low, high), np.zeros(len(rates))
-        if fitted:
-            assert self.routines is not None
-            found = np.empty((len(own), len(rates)))
-            pointwise.with_sources(
-                routine_address(self.routines.value),
-                routine_address(self.routines.gradient),
-                self._options(np.arange(len(rates))),
-                channel.counts,
-                rates,
-                own[:-1],
-                found,
-            )
-            used = channel.active & np.isfinite(found[0])
-            gamma[used], shifts[used] = (
-                found[1:].T[used],
-                (self.shifts - found[0] * error)[used],
-            )
-        rules = self.rules.copy()
-        rules[..., CENTRE] = gamma
-        rates = rates + (yields * (gamma - 1)).sum(axis=1) + shifts * error
-        likelihood = replace(self, rules=rules, shifts=shifts)
-        return channel.on_data(np.maximum(rates, 0.0), channel.samples).but(
-            likelihood=likelihood
-        )
-
-    def redrawn(self, streams: Any, count: int) -> Self:
-        if not self.rules.size:
-            return self
-        rules = np.repeat(self.rules[np.newaxis], count, axis=0)
-        width, centre = rules[..., WIDTH], rules[..., CENTRE]
-        moves = rules[..., LOW] < rules[..., HIGH]
-        counted = moves & (rules[..., KIND] == POISSON)
-        noise = next(streams).standard_normal(
-            (count, len(self.shifts), 1 + rules.shape[2])
-        )
-        means = centre[counted] * width[counted]
-        centre += noise[..., 1:] * width * moves
-        # Beyond this, NumPy has no Poisson numbers, and nothing fluctuates visibly.
-        drawn = np.where(
-            means < 1e18, next(streams).poisson(means.clip(max=1e18)), means
-        )
-        centre[counted] = drawn / width[counted]
-        return replace(self, rules=rules, shifts=self.shifts + noise[..., 0])
-
-    def toy(self, index: int) -> Self:
-        if self.shifts.ndim < 2:
-            return self
-        return replace(self, rules=self.rules[index], shifts=self.shifts[index])
-
-    def on_samples(self) -> Likelihood:
-        return Likelihood(CONWAY, errordef=1.0)

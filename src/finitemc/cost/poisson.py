@@ -1,7 +1,7 @@
 """The cost that ignores the MC's noise."""
 
 from finitemc.cost.base import BinnedCost
-from finitemc.likelihoods.base import POISSON_FORM
+from finitemc.likelihoods.poisson_counts import POISSON
 
 
 class PoissonBinnedNLL(BinnedCost):
@@ -11,4 +11,4 @@ class PoissonBinnedNLL(BinnedCost):
     below ``sumw`` in every bin.
     """
 
-    _likelihood = POISSON_FORM
+    _likelihood = POISSON

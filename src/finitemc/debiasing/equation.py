@@ -14,7 +14,7 @@ from finitemc.debiasing.kernel.records import NAIVE, VARIANCE
 from finitemc.debiasing.parabola import expansion, is_gaussian
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Total
-from finitemc.model.component import Events
+from finitemc.model.source import Events
 
 # By the distance along an axis: how much a bin says about its neighbour's weights.
 _SHARES = {1: 3, 2: 2, 3: 1}
@@ -48,20 +48,9 @@ class Equation:
         self._inside = bounds[0] + self._hair, bounds[1] - self._hair
         self._size = len(total.parameters)
         self._channels = [
-            (_Part(channel), indices) for channel, indices in total.channels
+            (_ChannelEquation(channel), indices) for channel, indices in total.channels
         ]
-        self._precision, self._pulled = (
-            np.zeros((self._size,) * 2),
-            np.zeros(self._size),
-        )
-        self._skewed = [pair for pair in total.gaussians if pair[0].above is not None]
-        for gaussian, indices in total.gaussians:
-            if gaussian.above is not None:
-                continue
-            precision = gaussian.precision
-            precision = precision if precision.ndim == 2 else np.diag(precision)
-            self._precision[np.ix_(indices, indices)] += precision
-            self._pulled[indices] += precision @ gaussian.centre
+        self._gaussians = total.gaussians
         self._alone = len(total.terms) == len(total.channels) == 1
 
     def __call__(self, x: Floats, tested: Bools | None = None) -> Terms:
@@ -116,12 +105,15 @@ class Equation:
                 found.rows[:, :-2],
                 found.rows[:, -2:],
             )
-        total.vectors[:] += self._pulled - np.einsum("ij,j", self._precision, x)
-        total.matrices[:] += self._precision
-        for gaussian, indices in self._skewed:
-            precision = gaussian.beside(x[indices]).precision
-            total.vectors[:, indices] += precision * (gaussian.centre - x[indices])
-            total.matrices[:, indices, indices] += precision
+        for gaussian, indices in self._gaussians:
+            precision = gaussian.precision_at(x[indices])
+            offsets = gaussian.centre - x[indices]
+            if gaussian.is_correlated:
+                total.vectors[:, indices] += np.einsum("ij,j", precision, offsets)
+                total.matrices[:, indices[:, np.newaxis], indices] += precision
+            else:
+                total.vectors[:, indices] += precision * offsets
+                total.matrices[:, indices, indices] += precision
         for term, indices in self._outside_costs:
             slopes, bends = expansion(
                 term, x[indices], self._errors[indices], self._bounds[:, indices]
@@ -131,19 +123,19 @@ class Equation:
         return total
 
 
-class _Part:
+class _ChannelEquation:
     """One channel, without its pseudo-events."""
 
     def __init__(self, channel: Channel) -> None:
         model, grid = channel.samples, channel.grid
-        self._pairs = list(zip(model.sources, model.indices, strict=True))
+        self._pairs = list(model)
         self._fixed_sizes = [
             (j, each.generated)
             for j, each in enumerate(model.sources)
             if each.generated < math.inf
         ]
         self.bins = np.flatnonzero(channel.unmasked & model.occupied)
-        extra = channel.likelihood.own_variance()
+        extra = channel.likelihood.extra_variance
         self._neighbours = _neighbours(grid.shape)
         if not channel.unmasked.all():
             self._neighbours = self._neighbours.copy()

@@ -29,7 +29,7 @@ def wants_debiasing(
     Another fitter's own likelihood has that fitter's toys.
     """
     one_of("method", method, "likelihood", "debiased")
-    new_mc = flag("resample_mc", resample_mc) and not problem.total.has_auxiliary_data
+    new_mc = flag("resample_mc", resample_mc) and problem.total.resamples_mc
     return method == "debiased" or (new_mc and bool(toys))
 
 
@@ -58,7 +58,7 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
             "finitemc's costs, or a sum that has one."
         )
     tested = np.isin(np.arange(len(x)), axes)
-    chosen = problem.but(debiased_for=tested, total=problem.total.on_samples())
+    chosen = problem.but(debiased_for=tested, total=problem.total.resampling_mc())
     for index in axes:
         engine = Debiased(
             problem.total, np.arange(len(x)) == index, problem.bounds, problem.errors

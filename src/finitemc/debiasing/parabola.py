@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 
 from finitemc._typing import Floats
-from finitemc.engine.terms import Gaussian, OutsideCost, Total
+from finitemc.description.constraints import Gaussian
+from finitemc.engine.terms import OutsideCost, Total
 
 # In errors.
 _STEP = 0.01

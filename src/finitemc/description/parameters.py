@@ -1,4 +1,4 @@
-"""Names, start values and limits of parameters."""
+"""Names, start values and bounds of parameters."""
 
 import inspect
 import math
@@ -10,23 +10,27 @@ import numpy as np
 from iminuit import util
 
 from finitemc._arguments import element_names
+from finitemc._messages import listing
 from finitemc._typing import Floats
+from finitemc.description.constraints import Constraint
 
 _MOST_DESCRIBED = 12
+# Of a start value: about how far ``nearby`` moves each parameter.
+_SMALL_MOVE = 0.01
 
 
 class Parameter(NamedTuple):
-    """A start value and limits. Equal limits fix the parameter, as in iminuit."""
+    """A start value and bounds. Equal bounds fix the parameter, as in iminuit."""
 
     start: float | None = None
     low: float = -math.inf
     high: float = math.inf
-    #: Centre and width of the Gaussian that constrains a systematic's parameter.
-    constraint: tuple[float, float] | None = None
+    #: The constraint that `constrained` gives it.
+    constraint: Constraint | None = None
 
     @property
     def initial(self) -> float:
-        """The start value; without one, 1 or else a point within the limits."""
+        """The start value; without one, 1 or else a point within the bounds."""
         if self.start is not None:
             return min(max(self.start, self.low), self.high)
         if self.low < 1.0 < self.high:
@@ -37,18 +41,19 @@ class Parameter(NamedTuple):
 
     @property
     def limits(self) -> tuple[float, float] | None:
-        """The limits as iminuit wants them."""
+        """The bounds as iminuit wants them."""
         if (self.low, self.high) == (-math.inf, math.inf):
             return None
         return self.low, self.high
 
 
 def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
-    """Share parameters by name: the first start value holds, and all limits."""
+    """Share parameters by name: the first start value holds, and all bounds."""
     merged: dict[str, Parameter] = {}
     for group in groups:
         for name, new in group.items():
-            if (old := merged.setdefault(name, new)) is new:
+            old = merged.setdefault(name, new)
+            if old is new:
                 continue
             low, high = max(old.low, new.low), min(old.high, new.high)
             if low > high:
@@ -61,13 +66,17 @@ def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
     return merged
 
 
+def start_values(parameters: Mapping[str, Parameter]) -> Floats:
+    """The value at which each parameter starts."""
+    return np.array([each.initial for each in parameters.values()], np.float64)
+
+
 def nearby(parameters: Mapping[str, Parameter]) -> Floats:
-    """A point within the limits where each parameter has moved a little, by its own share."""
+    """A point within the bounds where each parameter has moved a little, no two alike."""
     rows = [(each.initial, each.low, each.high) for each in parameters.values()]
     start, low, high = np.reshape(rows, (-1, 3)).T
-    shifts = (
-        0.01 * np.where(start, np.abs(start), 1) * np.sqrt(np.arange(2, len(start) + 2))
-    )
+    sizes = np.where(start, np.abs(start), 1)
+    shifts = _SMALL_MOVE * sizes * np.sqrt(np.arange(2, len(start) + 2))
     moved = np.where(start + shifts < high, start + shifts, start - shifts)
     return np.asarray(np.clip(moved, low, high))
 
@@ -75,22 +84,22 @@ def nearby(parameters: Mapping[str, Parameter]) -> Floats:
 def declared(
     function: Callable[..., Any], argument: inspect.Parameter
 ) -> tuple[dict[str, Parameter], tuple[int, ...]]:
-    """An argument's parameters and its shape. Its default has their start values, and its annotation their limits."""
+    """The parameters that one argument of a function stands for, and its shape.
+
+    Its default holds their start values, and its annotation their bounds.
+    """
     low, high = map(float, _limits(function, argument) or (-math.inf, math.inf))
     if argument.default is argument.empty:
         return {argument.name: Parameter(None, low, high)}, ()
     try:
-        several = np.ndim(argument.default) > 0
-        start = (
-            np.array(argument.default, np.float64)
-            if several
-            else np.array(float(argument.default))
-        )
+        if np.ndim(argument.default) > 0:
+            start = np.array(argument.default, np.float64)
+        else:
+            start = np.array(float(argument.default))
     except (TypeError, ValueError):
         start = np.array(math.nan)
-    if not (
-        start.size and (np.isfinite(start) & (low <= start) & (start <= high)).all()
-    ):
+    within_bounds = np.isfinite(start) & (low <= start) & (start <= high)
+    if not (start.size and within_bounds.all()):
         raise ValueError(
             f"The default of parameter {argument.name!r} is its start value, so it must "
             f"be a finite number within ({low}, {high}), or an array of such, not {argument.default!r}."
@@ -130,5 +139,4 @@ def _limits(
 def describe(names: Iterable[str], values: Iterable[float]) -> str:
     """Parameters with their values, for a message."""
     parts = [f"{name}={value:.10g}" for name, value in zip(names, values, strict=True)]
-    more = f" and {len(parts) - _MOST_DESCRIBED} more" * (len(parts) > _MOST_DESCRIBED)
-    return ", ".join(parts[:_MOST_DESCRIBED]) + more or "no parameters"
+    return listing(parts, most=_MOST_DESCRIBED) or "no parameters"

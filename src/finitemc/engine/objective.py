@@ -7,7 +7,7 @@ from finitemc._jit.records import Reals, Struct, cast_to, on_stack
 
 #: What a request asks for besides the value. From ``GRADIENT`` on, there is a gradient.
 VALUE, GRADIENT = 0, 1
-#: A curvature that is never negative, and that suits long steps.
+#: The Fisher information: a curvature that is never negative, and that suits long steps.
 FISHER = 2
 #: The Hessian, but for the parts that cost one evaluation per parameter.
 PARTIAL = 3
@@ -16,7 +16,7 @@ EXACT = 4
 
 
 class Objective(Struct):
-    """A function of ``size`` parameters, in one or more variants, such as toys."""
+    """A function of ``size`` parameters, or a batch of toys of one."""
 
     evaluate: int
     #: The address of whatever ``evaluate`` needs to know.
@@ -32,7 +32,7 @@ class Objective(Struct):
 
 
 class Request(Struct):
-    """One thread's question, and the room for its answer."""
+    """One thread's question, and the space for its answer."""
 
     order: int
     toy: int
@@ -40,7 +40,7 @@ class Request(Struct):
     gradient: Reals
     curvature: Reals
     scratch: Reals
-    #: Whether the scratch holds what an earlier request for this variant left there.
+    #: Whether the scratch still holds what an earlier request for this toy left there.
     warm: int
     #: Set by the objective if the user's code was interrupted, or failed for good.
     aborted: int
@@ -51,7 +51,7 @@ class Request(Struct):
     # The rest is for EXACT, which takes differences.
     low: Reals
     high: Reals
-    #: Each parameter's error with all others held. It is zero for a fixed one.
+    #: Each parameter's error with all others fixed. It is zero for a fixed one.
     widths: Reals
     #: Each parameter's size, for when nothing else is known.
     units: Reals

@@ -2,62 +2,32 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from finitemc._trace.checks import Checks
 from finitemc._typing import Bools, Floats, Ints
+from finitemc.description.constraints import Gaussian
 from finitemc.description.parameters import Parameter
-from finitemc.engine import checks
 from finitemc.engine.channel import Channel
 from finitemc.engine.objective import EXACT, GRADIENT, VALUE
 from finitemc.engine.packed import Packed
-from finitemc.likelihoods.base import POISSON_FORM
-from finitemc.likelihoods.blocks import FLOOR
-from finitemc.model.component import Source
+from finitemc.likelihoods.poisson_counts import POISSON
+from finitemc.model.source import Source
+from finitemc.model.templates.source import TemplateSource
 
-
-class Gaussian(NamedTuple):
-    """A constraint. With variants, ``centre`` has a row for each."""
-
-    centre: Floats
-    #: A matrix, or its diagonal.
-    covariance: Floats
-    #: Whether `constrained` made it.
-    automatic: bool = False
-    #: If not ``None``, the variances above the centre; ``covariance`` has those below.
-    above: Floats | None = None
-
-    @property
-    def variances(self) -> Floats:
-        """The covariance's diagonal."""
-        return (
-            self.covariance.diagonal() if self.covariance.ndim == 2 else self.covariance
-        )
-
-    def beside(self, x: Floats) -> "Gaussian":
-        """The symmetric one that it equals at ``x``."""
-        if self.above is None:
-            return self
-        variances = np.where(x > self.centre, self.above, self.covariance)
-        return self._replace(covariance=variances, above=None)
-
-    @property
-    def matrix(self) -> Floats:
-        """The covariance, always as a matrix."""
-        return (
-            self.covariance if self.covariance.ndim == 2 else np.diag(self.covariance)
-        )
-
-    @property
-    def precision(self) -> Floats:
-        """The inverse of the covariance, in the same shape."""
-        if self.covariance.ndim == 1:
-            return 1 / self.covariance
-        units = np.sqrt(np.outer(self.variances, self.variances))
-        return np.ascontiguousarray(np.linalg.inv(self.covariance / units) / units)
+# Minuit's own first guess at an error: this share of the start value, or this size at zero.
+_RELATIVE_ERROR_GUESS = 0.01
+_ERROR_GUESS_AT_ZERO = 0.1
+# In events: a difference that chance can give even the emptiest bin.
+_FEW_EVENTS = 10
+# Chance puts no more than one bin in so many far from its data.
+_BINS_PER_OUTLIER = 200
+# A prediction of so many times all data has lost touch with them.
+_OVERWHELMING = 100
 
 
 class Offset(NamedTuple):
@@ -67,17 +37,17 @@ class Offset(NamedTuple):
 
 
 class OutsideCost(NamedTuple):
-    """A function of somebody else's, which only Minuit can minimise."""
+    """A cost from outside finitemc, which only Minuit can minimise."""
 
     function: Any
-    #: A function like it, or something false.
+    #: Its gradient, with the same arguments; or something false.
     gradient: Any
     takes_array: bool
     errordef: float
     precision: float | None = None
 
     def call(self, function: Any, x: Floats) -> Any:
-        """The function or the gradient, in units of χ²."""
+        """The result of its function or of its gradient, in units of χ²."""
         found = function(x) if self.takes_array else function(*x.tolist())
         return np.asarray(found, np.float64) / self.errordef
 
@@ -87,7 +57,7 @@ T = TypeVar("T", bound=Term)
 
 
 class Total:
-    """Terms, each with the places of its parameters among all."""
+    """A sum of terms, each with the indices of its parameters among all."""
 
     def __init__(
         self,
@@ -95,8 +65,11 @@ class Total:
         terms: Sequence[tuple[Term, Ints]],
         errordef: float,
     ) -> None:
-        self.parameters, self.terms, self.errordef = parameters, terms, errordef
-        self.channels, self.gaussians = self.of_kind(Channel), self.of_kind(Gaussian)
+        self.parameters = parameters
+        self.terms = terms
+        self.errordef = errordef
+        self.channels = self.of_kind(Channel)
+        self.gaussians = self.of_kind(Gaussian)
         self.outside_costs = self.of_kind(OutsideCost)
         #: The channels without those that are Poisson constraints.
         self.regions = [pair for pair in self.channels if not pair[0].auxiliary]
@@ -104,11 +77,10 @@ class Total:
 
     @classmethod
     def of_function(cls, names: Iterable[str], function: OutsideCost) -> Self:
-        """A foreign function on its own."""
+        """A cost from outside on its own."""
         parameters = dict.fromkeys(names, Parameter())
-        return cls(
-            parameters, [(function, np.arange(len(parameters)))], function.errordef
-        )
+        indices = np.arange(len(parameters))
+        return cls(parameters, [(function, indices)], function.errordef)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Total, (self.parameters, self.terms, self.errordef)
@@ -117,36 +89,58 @@ class Total:
         """The terms of one kind."""
         return [(term, at) for term, at in self.terms if isinstance(term, kind)]
 
+    # Related sums
+
     def with_terms(self, terms: Sequence[Term]) -> Self:
-        """Each term replaced by one over the same parameters."""
+        """The sum with each term replaced by one over the same parameters."""
         pairs = zip(terms, self.terms, strict=True)
         placed = [(new, indices) for new, (_, indices) in pairs]
         return type(self)(self.parameters, placed, self.errordef)
 
     def with_channels(self, change: Callable[[Channel, Ints], Channel]) -> Self:
-        """Each channel replaced by ``change(channel, places)``."""
+        """The sum with each channel replaced by ``change(channel, indices)``."""
         return self.with_terms(
             [change(t, at) if isinstance(t, Channel) else t for t, at in self.terms]
         )
 
     def toy(self, index: int) -> Self:
-        """One of a batch's variants as a sum of its own."""
-        terms = [term for term, _ in self.terms]
-        for i, term in enumerate(terms):
-            if isinstance(term, Channel):
-                terms[i] = term.toy(index)
-            elif isinstance(term, Gaussian) and term.centre.ndim == 2:
-                terms[i] = term._replace(centre=term.centre[index])
-        return self.with_terms(terms)
+        """One toy of a batch, as a sum of its own."""
+        return self.with_terms(
+            [
+                t.toy(index) if isinstance(t, Channel | Gaussian) else t
+                for t, _ in self.terms
+            ]
+        )
+
+    @cached_property
+    def as_poisson(self) -> Self:
+        """The sum with Poisson's likelihood in every channel."""
+        return self.with_channels(lambda each, _: each.but(likelihood=POISSON))
+
+    def opened(self, masked_channels: bool = False) -> Self:
+        """The sum without blind bins, whose data are then zero or what they were set to."""
+        return self.with_channels(lambda each, _: each.opened(masked_channels))
+
+    def resampling_mc(self) -> Self:
+        """The sum with the closest likelihoods whose toys have new MC."""
+        if self.resamples_mc:
+            return self
+        return self.with_channels(lambda each, _: each.resampling_mc())
+
+    # What it is made of
+
+    @property
+    def resamples_mc(self) -> bool:
+        """Whether toys have new MC in every channel; see ``Channel``."""
+        return all(channel.resamples_mc for channel, _ in self.channels)
 
     @property
     def region_names(self) -> list[str]:
         """Distinct names for ``regions``."""
         names: dict[str, None] = {}
         for number, (channel, _) in enumerate(self.regions):
-            name = base = (
-                str(number) if channel.grid.name is None else channel.grid.name
-            )
+            base = str(number) if channel.grid.name is None else channel.grid.name
+            name = base
             repeats = itertools.count(2)
             while name in names:
                 name = f"{base} ({next(repeats)})"
@@ -155,132 +149,112 @@ class Total:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether all is foreign."""
+        """Whether all its terms come from outside finitemc."""
         return len(self.outside_costs) == len(self.terms)
 
     @property
     def has_gradient(self) -> bool:
-        """Whether every term has one."""
+        """Whether every term has a gradient."""
         return all(term.gradient for term, _ in self.outside_costs)
 
     @property
     def precision(self) -> float | None:
-        """The relative precision of the coarsest foreign term, if any states one."""
-        return max(
-            filter(None, (term.precision for term, _ in self.outside_costs)),
-            default=None,
-        )
+        """The relative precision of the coarsest cost from outside, if any states one."""
+        stated = (term.precision for term, _ in self.outside_costs)
+        return max(filter(None, stated), default=None)
 
     @cached_property
     def defaults(self) -> tuple[Floats, Floats, Floats, Bools]:
-        """Start values, guesses at errors, limits, and which parameters can do anything."""
+        """Start values, guesses at errors, bounds, and which parameters are free and have an effect."""
         rows = [
             (each.initial, each.low, each.high) for each in self.parameters.values()
         ]
-        table, useful = np.array(rows).T.copy(), np.zeros(len(rows), bool)
+        table = np.array(rows).T.copy()
+        start, bounds = table[0], table[1:]
+        has_effect = np.zeros(len(rows), bool)
         for term, indices in self.terms:
             if isinstance(term, Channel) and term.inert:
                 indices = indices[[name not in term.inert for name in term.parameters]]
-            useful[indices] = True
-        errors = np.where(table[0] != 0, 0.01 * np.abs(table[0]), 0.1)
-        return table[0], errors, table[1:], useful & (table[1] < table[2])
+            has_effect[indices] = True
+        errors = np.where(
+            start != 0, _RELATIVE_ERROR_GUESS * np.abs(start), _ERROR_GUESS_AT_ZERO
+        )
+        return start, errors, bounds, has_effect & (bounds[0] < bounds[1])
+
+    def _sources(self) -> Iterator[Source]:
+        for channel, _ in self.channels:
+            yield from channel.samples.sources
+
+    @cached_property
+    def _checks(self) -> list[tuple[str, Checks, list[int]]]:
+        """For each function of the user's: its sample, its checks and its parameters' indices."""
+        index_of = {name: i for i, name in enumerate(self.parameters)}
+        return [
+            (source.name, checks, [index_of[name] for name in checks.parameters])
+            for source in self._sources()
+            for checks in source.checks
+        ]
 
     @cached_property
     def may_jump(self) -> list[int]:
-        """The parameters in which the channels are not known to be continuous."""
-        sources = (each for term, _ in self.channels for each in term.model.sources)
-        names = {name for source in sources for name in source.may_jump()}
+        """The parameters in which the user's functions are not known to be continuous."""
+        names = {name for _, checks, _ in self._checks for name in checks.may_jump}
         return [i for i, name in enumerate(self.parameters) if name in names]
 
-    @cached_property
-    def _with_functions(self) -> list[tuple[Source, Ints]]:
-        return [
-            (source, indices[own])
-            for term, indices in self.channels
-            for source, own in zip(
-                term.samples.sources, term.samples.indices, strict=True
-            )
-            if getattr(source, "function", True)
-        ]
-
     def is_faithful(self, x: Floats) -> bool:
-        """Whether all sources compute the user's functions at ``x``. Each that does not warns."""
-        return all([source.is_faithful(x[at]) for source, at in self._with_functions])  # noqa: C419
-
-    def priors(self) -> dict[int, tuple[float, float]]:
-        """Centre and width by the place of each constrained parameter."""
-        precision, pulled = np.zeros((2, len(self.parameters)))
-        for gaussian, indices in self.gaussians:
-            variances = gaussian.variances
-            if gaussian.above is not None:
-                variances = (np.sqrt(variances) + np.sqrt(gaussian.above)) ** 2 / 4
-            precision[indices] += 1 / variances
-            pulled[indices] += gaussian.centre / variances
-        for channel, indices in self.channels:
-            if channel.auxiliary:
-                count, rate = channel.counts[0], channel.samples.total(np.ones(1))[0, 0]
-                precision[indices] += rate**2 / max(count, 1.0)
-                pulled[indices] += rate * count / max(count, 1.0)
-        return {
-            int(i): (float(pulled[i] / precision[i]), float(precision[i] ** -0.5))
-            for i in precision.nonzero()[0]
-        }
-
-    def named_priors(self) -> dict[str, tuple[float, float]]:
-        """The same by name."""
-        names = list(self.parameters)
-        return {names[i]: prior for i, prior in self.priors().items()}
-
-    @cached_property
-    def as_poisson(self) -> Self:
-        """The same with Poisson's likelihood in every channel."""
-        return self.with_channels(lambda each, _: each.but(likelihood=POISSON_FORM))
-
-    @property
-    def has_auxiliary_data(self) -> bool:
-        """Whether a channel has another fitter's own likelihood."""
-        return any(term.likelihood.has_auxiliary_data for term, _ in self.channels)
-
-    def opened(self, masked_channels: bool = False) -> Self:
-        """The same without blind bins, whose data are then zero or what they were set to."""
-        return self.with_channels(lambda each, _: each.opened(masked_channels))
-
-    def on_samples(self) -> Self:
-        """The same with likelihoods that go by the samples' sumw2."""
-        if not self.has_auxiliary_data:
-            return self
-        return self.with_channels(
-            lambda each, _: each.but(likelihood=each.likelihood.on_samples())
-        )
+        """Whether the kernels compute the user's functions at ``x``. Each that fails warns."""
+        results = [checks.passes(sample, x[at]) for sample, checks, at in self._checks]
+        return all(results)
 
     @cached_property
     def numerical(self) -> bool:
-        """Whether some source's derivatives are differences."""
-        return not all(
-            s.exact_derivatives
-            for term, _ in self.channels
-            for s in term.samples.sources
-        )
+        """Whether some source's derivatives are finite differences."""
+        return not all(source.exact_derivatives for source in self._sources())
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether every sample is a template with at most a plain scale."""
-        sources = (each for term, _ in self.channels for each in term.samples.sources)
         return not self.outside_costs and all(
-            len(each.parameters) < 2
-            and all(map(each.is_proportional_to, each.parameters))
-            for each in sources
+            len(source.parameters) < 2
+            and all(_is_scaled_by(source, name) for name in source.parameters)
+            for source in self._sources()
         )
 
     def is_plain_scale(self, index: int) -> bool:
         """Whether a parameter does nothing to the model but multiply templates."""
+        if any(index in indices for _, indices in self.outside_costs):
+            return False
         name = list(self.parameters)[index]
         sources = (each for term, _ in self.channels for each in term.model.sources)
-        return not any(index in indices for _, indices in self.outside_costs) and all(
-            source.is_proportional_to(name)
-            for source in sources
-            if name in source.parameters
+        return all(
+            _is_scaled_by(each, name) for each in sources if name in each.parameters
         )
+
+    def priors(self) -> dict[int, tuple[float, float]]:
+        """By the index of each constrained parameter, the centre and width of its constraints."""
+        precision, weighted_centre = np.zeros((2, len(self.parameters)))
+        for gaussian, indices in self.gaussians:
+            precision[indices] += 1 / gaussian.variances
+            weighted_centre[indices] += gaussian.centre / gaussian.variances
+        for channel, indices in self.channels:
+            if channel.auxiliary:
+                count = channel.as_constraint
+                precision[indices] += 1 / count.width**2
+                weighted_centre[indices] += count.centre / count.width**2
+        return {
+            int(i): (
+                float(weighted_centre[i] / precision[i]),
+                float(precision[i] ** -0.5),
+            )
+            for i in precision.nonzero()[0]
+        }
+
+    def named_priors(self) -> dict[str, tuple[float, float]]:
+        """The result of ``priors``, by name."""
+        names = list(self.parameters)
+        return {names[i]: prior for i, prior in self.priors().items()}
+
+    # Predictions
 
     @cached_property
     def counts(self) -> Floats:
@@ -288,66 +262,52 @@ class Total:
         return np.concatenate([[], *(term.fitted_counts for term, _ in self.channels)])
 
     def predictions(self, x: Floats) -> Floats:
-        """The prediction for ``counts``, in one compiled call."""
+        """The prediction for ``counts``, from one compiled call."""
+        key = x.tobytes()
         last = self._last_predictions
-        if last[0] != (key := x.tobytes()):
+        if last[0] != key:
             last = self._last_predictions = key, self.packed.predictions(x)
         return last[1]
+
+    @cached_property
+    def start_predictions(self) -> Floats:
+        """The prediction for ``counts`` at the start values."""
+        return self.packed.predictions(self.defaults[0])
 
     def stays_near_data(self, x: Floats) -> bool:
         """Whether no more predictions are far from their data than chance gives in many bins."""
         found, counts = self.predictions(x), self.counts
-        far = np.abs(found - counts) > np.minimum(found, counts) + 10
-        return bool(np.count_nonzero(far) <= len(counts) // 200)
+        far = np.abs(found - counts) > np.minimum(found, counts) + _FEW_EVENTS
+        return bool(np.count_nonzero(far) <= len(counts) // _BINS_PER_OUTLIER)
 
     def overwhelms_data(self, x: Floats) -> bool:
-        """Whether the prediction, in all, has lost any touch with the data."""
-        return bool(np.abs(self.predictions(x)).sum() > 100 * (self.counts.sum() + 10))
+        """Whether the total prediction has lost any touch with the data."""
+        predicted = np.abs(self.predictions(x)).sum()
+        return bool(predicted > _OVERWHELMING * (self.counts.sum() + _FEW_EVENTS))
 
-    def warn_of_penalties(self, x: Floats, where: str) -> None:
-        """Tell of bins whose cost at ``x`` is no likelihood."""
-        suspect = self.channels and np.count_nonzero(self.predictions(x) < FLOOR)
-        first = 0
-        for channel, indices in self.channels:
-            if suspect:
-                own = self.predictions(x)[first : (first := first + len(channel.bins))]
-                channel.warn_of_penalties(x[indices], where, own >= FLOOR)
-            channel.likelihood.warn_at(channel, x[indices], where)
-
-    def warn_of_escapes(self, x: Floats, where: str) -> None:
-        """Tell of bins that the fit at ``x`` has silenced with their MC variance."""
-        found, counts = self.predictions(x), self.counts
-        far = (counts - found) ** 2 > checks.LEAST_EXCUSE * found
-        if (
-            np.count_nonzero(far)
-            and (far & checks.is_no_closer(counts, self._at_start, found)).any()
-        ):
-            for channel, indices in self.regions:
-                channel.warn_of_escape(x[indices], where)
-
-    @cached_property
-    def _at_start(self) -> Floats:
-        return self.packed.predictions(self.defaults[0])
+    # Calls
 
     def pack(self, order: int, **options: Any) -> Packed:
-        """All but foreign terms and constants, for requests up to ``order``."""
+        """The channels and constraints as one compiled function, for requests up to ``order``."""
         size = len(self.parameters)
         return Packed(size, self.channels, self.gaussians, order, **options)
 
     @cached_property
     def packed(self) -> Packed:
-        """The same for the solver."""
+        """The compiled function with its Hessian, for the solver."""
         return self.pack(EXACT)
 
     @cached_property
     def constant(self) -> float:
-        """What a packed value lacks of −ln L."""
+        """What the compiled function lacks of −ln L."""
         offsets = sum(term.value for term, _ in self.of_kind(Offset))
         return math.fsum(term.constant for term, _ in self.channels) + offsets / 2
 
     @cached_property
     def _for_values(self) -> tuple[Any, int, float, float, Packed]:
-        packed, factor = self.pack(VALUE), 2 * self.errordef
+        """All that ``value`` needs, in one look-up, which is much of a small call's time."""
+        packed = self.pack(VALUE)
+        factor = 2 * self.errordef
         return (
             packed.value_kernel,
             packed.address,
@@ -376,3 +336,7 @@ class Total:
         for term, indices in self.outside_costs:
             gradient[indices] += term.call(term.gradient, x[indices]) / 2
         return gradient if self.errordef == 0.5 else 2 * self.errordef * gradient
+
+
+def _is_scaled_by(source: Source, name: str) -> bool:
+    return isinstance(source, TemplateSource) and source.effects.is_plain_scale(name)

@@ -12,6 +12,7 @@ bounds t at −1/σ, which is Barlow and Beeston's special case. One with μ < 0
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,23 +20,33 @@ import numpy as np
 from finitemc._jit.compilation import inline
 from finitemc._jit.intrinsics import select
 from finitemc._math.logarithm import log1p_terms, log_and_deviance
+from finitemc._math.stirling import poisson_floors
+from finitemc._messages import warn
 from finitemc._typing import Floats
+from finitemc.binning.moments import effective_counts
+from finitemc.likelihoods.base import Likelihood, PerSampleLikelihood
 from finitemc.likelihoods.blocks import (
     BLOCK,
     D_SUMW,
     D_SUMW2,
     DATA,
     SOURCES,
+    SPARE,
     STRIDE,
     SUMW,
     SUMW2,
     VALUE,
-    BlockRoutines,
     rows,
 )
+from finitemc.model.channel import ChannelModel
+from finitemc.model.dual import squared
+from finitemc.model.pseudo_events import PseudoEvents, mean_weight
+from finitemc.model.source import Evaluable, Source
 
-# Each source's weight, or zero if it has no nuisance, borrows the row of a result.
-_WEIGHT = D_SUMW2
+# Relative: how far the weights of a template may differ for counts="raw".
+_EQUAL_WEIGHTS = 1e-6
+# The row of each source's weight, which is zero if it has no nuisance.
+_WEIGHT = SPARE
 # The rows of the search, which runs on all bins of a block at once so that it vectorises.
 _T, _LOW, _HIGH, _EXACT, _RATE, _FALL, _HEAVIEST, _EMPTY_VARIANCE, _ROWS = range(9)
 
@@ -175,4 +186,85 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
             work[row + D_SUMW, i], work[row + D_SUMW2, i] = by_sumw, by_sumw2
 
 
-BARLOW_BEESTON = BlockRoutines(_value, _slope, per_source=True)
+@dataclass(frozen=True, eq=False)
+class BarlowBeeston(PerSampleLikelihood):
+    """Where a source has no MC, the kernel gets the square of its mean weight as sumw2."""
+
+    #: Whether a bin counts as its true number of events, and not as sumw²/sumw2.
+    raw: bool = False
+
+    def for_channel(self, channel: ChannelModel) -> Likelihood:
+        samples = channel.samples
+        for source, (sumw, sumw2) in zip(
+            samples.sources, samples.unscaled(), strict=True
+        ):
+            channel.refuse_negative(source.name, (sumw <= 0) & (sumw2 > 0), sumw)
+            if not self.raw or source.counts is not None:
+                continue
+            weights = sumw2[sumw > 0] / sumw[sumw > 0]
+            if not np.allclose(weights, weights[:1], rtol=_EQUAL_WEIGHTS, atol=0):
+                raise ValueError(
+                    f"counts='raw' needs the number of events of sample {source.name!r}, "
+                    "but it is a histogram of unequal weights. Pass its events as "
+                    "fm.Reweighted, or use counts='effective'."
+                )
+        return self
+
+    def warn_at(self, channel: ChannelModel, x: Floats, where: str) -> None:
+        for name, (sumw, sumw2) in channel.by_sample(x).items():
+            negative = channel.active & (sumw < 0) & (sumw2 > 0)
+            if negative.any():
+                warn(
+                    f"At {where}, sample {name!r} is negative in "
+                    f"{channel.grid.list_bins(negative, sumw)}. BarlowBeestonNLL has no nuisance "
+                    "for what is negative, and takes it as exact. ConwayChi2 keeps its variance."
+                )
+
+    def constant(self, channel: ChannelModel) -> float:
+        total = super().constant(channel)
+        model = channel.model
+        for source, moments in zip(model.sources, model.unscaled(), strict=True):
+            events = effective_counts(*moments)
+            if self.raw and source.counts is not None:
+                events = source.counts
+            events = events[channel.bins]
+            total += float(poisson_floors(events[np.isfinite(events)]).sum())
+        return total
+
+    def kernel_rows(self, rows: Floats) -> Floats:
+        sumw, sumw2 = rows[:, :2].sum(axis=2, keepdims=True).swapaxes(0, 1)
+        weight = sumw2 / np.where(sumw == 0, np.inf, sumw)
+        rows = rows.copy()
+        rows[:, 1] = np.where(rows[:, 0] == 0, weight**2, rows[:, 1])
+        return rows
+
+    def kernel_input(self, source: Source) -> Evaluable:
+        if isinstance(source, PseudoEvents):
+            return source
+        return _WithMeanWeight(source, self.raw)
+
+
+class _WithMeanWeight(Evaluable):
+    """A source's sumw and sumw2, as this kernel wants them."""
+
+    def __init__(self, source: Source, raw: bool) -> None:
+        self.parameters = source.parameters
+        self.exact_derivatives = source.exact_derivatives
+        self._source = source
+        self._raw = raw
+
+    def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
+        source = self._source
+        moments = source.evaluate(values, derivatives).copy()
+        empty = ~moments[0].any(axis=0)
+        if source.counts is not None:
+            empty = source.counts == 0
+            if self._raw:
+                moments[:, 1] = squared(moments[:, 0]) / np.where(
+                    empty, 1.0, source.counts
+                )
+        moments[:, 1, empty] = squared(mean_weight(source, moments))[:, np.newaxis]
+        return moments
+
+
+BARLOW_BEESTON = BarlowBeeston(_value, _slope)

@@ -1,108 +1,81 @@
-"""What sets one likelihood's channels apart from another's."""
+"""What the engine needs to know of a likelihood."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from finitemc._math.stirling import poisson_floors
 from finitemc._typing import Floats, Ints
-from finitemc.likelihoods.blocks import BlockRoutines
-from finitemc.likelihoods.lite import DEMBINSKI_ABDELMOTTELEB
-from finitemc.likelihoods.poisson_counts import POISSON
-from finitemc.model.component import Source
-
-if TYPE_CHECKING:
-    from finitemc.engine.channel import Channel
+from finitemc.likelihoods.blocks import SUMW2, BlockRoutine
+from finitemc.likelihoods.native.nuisances import BinNuisances
+from finitemc.model.channel import ChannelModel
+from finitemc.model.source import Evaluable, Source
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """A likelihood and its traits. One with special needs overrides the methods."""
+    """A formula for one bin, and its traits. Most likelihoods need no subclass."""
 
-    #: ``None`` if ``whole`` computes it, and no block routine.
-    routines: BlockRoutines | None
+    #: The routines that ``blocks`` describes. A likelihood of single events has none.
+    value: BlockRoutine | None
+    gradient: BlockRoutine | None
     options: tuple[float, ...] = ()
     #: 0.5 for −ln L, and 1 for a χ².
     errordef: float = 0.5
+    #: Whether the routines read sumw2.
+    reads_sumw2: bool = True
+    #: Whether it allows for the MC's noise in any way.
+    sees_mc_variance: bool = True
+    #: Whether it grows as k²/sumw, not as k ln sumw, and so needs a higher penalty near zero.
+    quadratic: bool = False
     #: Whether the cost, less its value for a perfect model, follows a χ² distribution.
     saturates: bool = True
-    sees_mc_variance: bool = True
     #: Whether the fit to a model's own prediction returns that model's parameters.
     fits_asimov: bool = True
-    #: Whether toys redraw constraints of its own, and leave the MC as it is.
-    has_auxiliary_data: bool = False
+    #: A further variance of each bin's expected count, which toys must have too.
+    extra_variance: Floats | None = None
+    #: For HistFactory's and Combine's likelihoods, the nuisances that stand for the MC's noise.
+    nuisances: BinNuisances | None = None
 
-    @property
-    def follows_sumw2(self) -> bool:
-        """Whether a fit could gain from a larger sumw2, beyond what another fitter allows."""
-        return self.sees_mc_variance and not self.has_auxiliary_data
-
-    def checked(self, channel: "Channel") -> "Likelihood":
-        """The form for this channel. It refuses input that the likelihood cannot take."""
+    def for_channel(self, channel: ChannelModel) -> "Likelihood":
+        """The likelihood, set up for this channel. It refuses input that it cannot take."""
         return self
 
-    def warn_at(self, channel: "Channel", x: Floats, where: str) -> None:
-        """Tell of anything else that keeps the cost at ``x`` from being this likelihood."""
+    def warn_at(self, channel: ChannelModel, x: Floats, where: str) -> None:
+        """Warn of anything that keeps the cost at ``x`` from being this likelihood."""
 
-    def constant(self, channel: "Channel") -> float:
-        """The part of −ln L that the kernels leave out, because no parameter changes it."""
+    def constant(self, channel: ChannelModel) -> float:
+        """The part of −ln L that the routines leave out, because no parameter changes it."""
         if self.errordef == 1:
             return 0.0
         return float(poisson_floors(channel.fitted_counts).sum())
 
-    def kernel_options(self, channel: "Channel") -> Floats:
-        """The routines' own array, or a row for each variant."""
+    def kernel_options(self, channel: ChannelModel) -> Floats:
+        """The array that the routines get as ``options``, or a row of it for each toy."""
         return np.array(self.options, np.float64)
 
-    def groups(self, sources: int) -> Ints:
-        """For a likelihood that reads each source: the one that each of the model's is part of."""
-        return np.arange(sources)
-
-    def expecting(self, channel: "Channel", x: Floats, fitted: bool) -> "Channel":
-        """The channel on its own prediction; if ``fitted``, with the MC at its best fit."""
-        model = channel.conditioned(x) if fitted else channel.samples
-        return channel.on_data(np.maximum(model.total(x)[0], 0.0), model)
-
-    def redrawn(
-        self, streams: Iterator[np.random.Generator], count: int
-    ) -> "Likelihood":
-        """With so many variants of its auxiliary data."""
-        return self
-
-    def toy(self, index: int) -> "Likelihood":
-        """One of those."""
-        return self
-
-    def on_samples(self) -> "Likelihood":
-        """This likelihood or, if it has auxiliary data, its closest kin that goes by sumw2."""
-        return self
-
-    def encoded_rows(self, rows: Floats) -> Floats:
-        """A template's rows, for each variant, as the routines want them."""
-        return rows
-
-    def encoded(self, source: Source) -> Source:
-        """The same for any other source."""
-        return source
-
-    def whole(self, channel: "Channel") -> Any:
-        """Without a block routine: an object whose ``evaluate`` gives −ln L, like a source's."""
-        raise NotImplementedError
-
-    def own_variance(self) -> Floats | None:
-        """A variance of each bin's expectation that only this likelihood knows of."""
+    def with_exact_mc(self) -> "Likelihood | None":
+        """The likelihood that this one becomes with infinite MC, or ``None`` for Poisson's."""
         return None
 
-    def with_exact_mc(self) -> "Likelihood":
-        """The likelihood that this one tends to as the MC grows."""
-        return POISSON_FORM
 
-    def saturating(self) -> "Likelihood":
-        """This likelihood or, if it has no value for a perfect model, its closest kin."""
-        return self if self.saturates else DEMBINSKI_ABDELMOTTELEB_FORM
+@dataclass(frozen=True, eq=False)
+class PerSampleLikelihood(Likelihood):
+    """A likelihood that reads sumw and sumw2 of each sample, or of each group of samples."""
 
+    #: Whether a group's sumw includes what shapes add. If not, that part counts as exact.
+    includes_shapes: bool = False
+    #: The row from which the Fisher information takes the MC's variance.
+    variance_row: int = SUMW2
 
-POISSON_FORM = Likelihood(POISSON, sees_mc_variance=False)
-DEMBINSKI_ABDELMOTTELEB_FORM = Likelihood(DEMBINSKI_ABDELMOTTELEB, errordef=1.0)
+    def groups(self, channel: ChannelModel) -> Ints:
+        """For each source of the channel's model, the number of its group, or −1."""
+        return np.arange(len(channel.model.sources))
+
+    def kernel_rows(self, rows: Floats) -> Floats:
+        """The rows of a template in each toy, as the routines want them."""
+        return rows
+
+    def kernel_input(self, source: Source) -> Evaluable:
+        """Any other source, as the routines want it."""
+        return source

@@ -3,8 +3,15 @@
 The options are the factor on sumw2, 0 or 1, and then each bin's systematic variance.
 """
 
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from finitemc._jit.intrinsics import LANES
+from finitemc._typing import Floats
+from finitemc.binning.contents import read
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.blocks import (
     D_SUMW,
     D_SUMW2,
@@ -12,9 +19,9 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
-    BlockRoutines,
     rows,
 )
+from finitemc.model.channel import ChannelModel
 
 
 def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
@@ -32,4 +39,35 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
         work[D_SUMW, i], work[D_SUMW2, i] = t - t * t / 2, -with_mc * t * t / 2
 
 
-CHI2 = BlockRoutines(_value, _slope, quadratic=True)
+@dataclass(frozen=True, eq=False)
+class Chi2(Likelihood):
+    """Its ``extra_variance`` is the user's ``syst_variance`` on the channel's bins."""
+
+    #: As the user gave it: a number, an array or a histogram.
+    syst_variance: Any = 0.0
+
+    def for_channel(self, channel: ChannelModel) -> Likelihood:
+        given = self.syst_variance
+        grid = channel.grid
+        if not (hasattr(given, "axes") or isinstance(given, tuple) or np.ndim(given)):
+            given = np.full(grid.shape, given)
+        variance = grid.align(read(given, "syst_variance"), "syst_variance")[0]
+        grid.refuse(
+            variance < 0,
+            variance,
+            "syst_variance is negative",
+            "Pass the squared uncertainty.",
+        )
+        extra = variance if variance.any() else None
+        return replace(self, syst_variance=variance, extra_variance=extra)
+
+    def kernel_options(self, channel: ChannelModel) -> Floats:
+        variance = (self.syst_variance * channel.scale**2)[channel.bins]
+        return np.concatenate([[self.sees_mc_variance], variance, np.zeros(LANES)])
+
+    def with_exact_mc(self) -> Likelihood:
+        return replace(self, sees_mc_variance=False)
+
+
+MODIFIED = Chi2(_value, _slope, errordef=1.0, quadratic=True)
+PEARSON = replace(MODIFIED, sees_mc_variance=False)

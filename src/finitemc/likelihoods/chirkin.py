@@ -6,10 +6,16 @@ model, −ln L is then k ln(1 − ξ) + Σ ln(1 + ξw), at the ξ where that is 
 
 import math
 
+import numpy as np
+
 from finitemc._jit.compilation import inline, kernel
 from finitemc._jit.intrinsics import accumulate, select
+from finitemc._math.stirling import poisson_floors
 from finitemc._typing import Floats, Ints
+from finitemc.binning.moments import effective_counts
 from finitemc.likelihoods.blocks import FLOOR
+from finitemc.likelihoods.by_event import EventLikelihood
+from finitemc.model.channel import ChannelModel
 
 _MOST_STEPS = 200
 
@@ -108,3 +114,20 @@ def chirkin(
         if total < FLOOR:
             result += 3 * k * math.log(2 - total / FLOOR)
     return result
+
+
+class _Chirkin(EventLikelihood):
+    kernel = staticmethod(chirkin)
+
+    def constant(self, channel: ChannelModel) -> float:
+        """As in Barlow and Beeston's likelihood, a histogram's counts have their Poisson normalisation."""
+        total = super().constant(channel)
+        model = channel.model
+        for source, moments in zip(model.sources, model.unscaled(), strict=True):
+            if source.counts is None:
+                events = effective_counts(*moments)[channel.bins]
+                total += float(poisson_floors(events[np.isfinite(events)]).sum())
+        return total
+
+
+CHIRKIN = _Chirkin(None, None)

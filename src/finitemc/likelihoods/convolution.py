@@ -18,6 +18,12 @@ from finitemc._jit.intrinsics import accumulate
 from finitemc._math.logarithm import log1p_terms
 from finitemc._typing import Floats, Ints
 from finitemc.likelihoods.blocks import FLOOR
+from finitemc.likelihoods.by_event import EventLikelihood
+from finitemc.model.channel import ChannelModel
+
+# Beyond these, one call takes seconds.
+_MOST_STEPS = 1e9
+_MOST_COUNTS = 1e5
 
 
 @inline
@@ -100,3 +106,22 @@ def convolve(
             if total < FLOOR:
                 by[0, j] -= 3 * k / (2 * FLOOR - total)
     return result
+
+
+class _Convolution(EventLikelihood):
+    def constant(self, channel: ChannelModel) -> float:
+        return 0.0
+
+    kernel = staticmethod(convolve)
+
+    def refuse_large(self, counts: Floats, sizes: Ints) -> None:
+        steps, largest = counts @ sizes, counts.max(initial=0)
+        if steps > _MOST_STEPS or largest > _MOST_COUNTS:
+            raise ValueError(
+                f"ConvolutionNLL would take {steps:.3g} steps a call (data × MC events, summed "
+                f"over bins), with up to {largest:.6g} data events a bin. Its limits are "
+                f"{_MOST_STEPS:.0e} and {_MOST_COUNTS:.0e}. Use MeanBinnedNLL, which is close to it."
+            )
+
+
+CONVOLUTION = _Convolution(None, None, saturates=False, fits_asimov=False)

@@ -12,8 +12,9 @@ from finitemc._jit import threads
 from finitemc._jit.compilation import routine_address
 from finitemc._typing import Floats
 from finitemc.likelihoods import pointwise
-from finitemc.likelihoods.blocks import BLOCK, BlockRoutines
-from finitemc.likelihoods.gamma import GAMMA, MEAN, MODE, prior_options
+from finitemc.likelihoods.base import Likelihood
+from finitemc.likelihoods.blocks import BLOCK
+from finitemc.likelihoods.gamma import MEAN, MODE, gamma_likelihood, prior_options
 from finitemc.likelihoods.poisson_counts import POISSON
 
 _BINS_PER_PIECE = 50 * BLOCK
@@ -41,27 +42,25 @@ def effective(
     >>> print(effective([0, 10], 8.0, 4.0).round(4))
     [-6.8929 -2.3936]
     """
-    return _evaluate(GAMMA, prior_options(prior), k, sumw, sumw2)
+    return _evaluate(gamma_likelihood(prior_options(prior)), k, sumw, sumw2)
 
 
 def mean(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike) -> Floats:
     """ln L_Mean: the gamma has the mean ``sumw`` and the variance ``sumw2``."""
-    return _evaluate(GAMMA, MEAN, k, sumw, sumw2)
+    return _evaluate(gamma_likelihood(MEAN), k, sumw, sumw2)
 
 
 def mode(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike) -> Floats:
     """ln L_Mode: the gamma has the mode ``sumw`` and the variance ``sumw2``."""
-    return _evaluate(GAMMA, MODE, k, sumw, sumw2)
+    return _evaluate(gamma_likelihood(MODE), k, sumw, sumw2)
 
 
 def poisson(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike = 0.0) -> Floats:
     """The Poisson ln L, the paper's L_AdHoc. It ignores ``sumw2``."""
-    return _evaluate(POISSON, (), k, sumw, sumw2)
+    return _evaluate(POISSON, k, sumw, sumw2)
 
 
-def _evaluate(
-    likelihood: BlockRoutines, options: tuple[float, ...], *inputs: ArrayLike
-) -> Floats:
+def _evaluate(likelihood: Likelihood, *inputs: ArrayLike) -> Floats:
     arrays: Any = list(map(numbers, ("k", "sumw", "sumw2"), inputs))
     try:
         arrays = np.broadcast_arrays(*arrays)
@@ -81,7 +80,9 @@ def _evaluate(
             rule = "finite and not negative" if least == 0 else "finite"
             raise ValueError(f"{name} must be {rule}, but it holds {bad[0]}.")
     out = np.empty_like(k)
-    routine, settings = routine_address(likelihood.value), np.array(options)
+    assert likelihood.value is not None
+    routine = routine_address(likelihood.value)
+    settings = np.array(likelihood.options)
 
     def task(first: int) -> None:
         part = slice(first, first + _BINS_PER_PIECE)

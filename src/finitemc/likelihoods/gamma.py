@@ -19,22 +19,23 @@ from finitemc._jit.intrinsics import widen_loops
 from finitemc._math import stirling
 from finitemc._math.logarithm import log_and_deviance
 from finitemc._typing import Floats
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.blocks import (
     D_SUMW,
     D_SUMW2,
     DATA,
     SPARE,
     SPARE2,
+    SPARE3,
     SUMW,
     SUMW2,
     VALUE,
-    BlockRoutines,
     rows,
 )
 
 # More MC events than this change no digit, and the cap keeps α finite at w = 0.
 _MOST_EVENTS = 1e60
-WEIGHT, ALPHA = SPARE, SPARE2
+WEIGHT, ALPHA, REMAINDER_DERIVATIVE = SPARE, SPARE2, SPARE3
 
 MEAN = (0.0, 0.0, 0.0)
 MODE = (1.0, 0.0, 1.0)
@@ -116,11 +117,11 @@ def prepare(work: Floats, count: int, a: float, mode: float) -> bool:
 
 @inline
 def write_slopes(work: Floats, count: int, a: float, b: float, mode: float) -> None:
-    """Fill in the derivatives, from a prepared block with ∂R/∂α in the row ``VALUE``."""
+    """Fill in the derivatives, from a prepared block with ∂R/∂α in the row ``REMAINDER_DERIVATIVE``."""
     for i in range(count):
         mu, w = work[SUMW, i], work[WEIGHT, i]
         by_mu, by_weight = _slopes(
-            work[DATA, i], mu, w, work[ALPHA, i], a, b, work[VALUE, i]
+            work[DATA, i], mu, w, work[ALPHA, i], a, b, work[REMAINDER_DERIVATIVE, i]
         )
         by_variance = by_weight / (mu + 2 * mode * w)
         work[D_SUMW, i] = by_mu - w * by_variance
@@ -149,12 +150,18 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
     a, b, mode = options[0], options[1], options[2]
     any_small = prepare(work, count, a, mode)
     for i in range(count):
-        work[VALUE, i] = stirling.remainder_slope(work[ALPHA, i], work[DATA, i])
+        work[REMAINDER_DERIVATIVE, i] = stirling.remainder_slope(
+            work[ALPHA, i], work[DATA, i]
+        )
     if any_small:
         for i in range(count):
-            work[VALUE, i] += stirling.correction_slope(work[ALPHA, i], work[DATA, i])
+            work[REMAINDER_DERIVATIVE, i] += stirling.correction_slope(
+                work[ALPHA, i], work[DATA, i]
+            )
     write_slopes(work, count, a, b, mode)
     widen_loops()
 
 
-GAMMA = BlockRoutines(_value, _slope)
+def gamma_likelihood(options: tuple[float, float, float]) -> Likelihood:
+    """The member of the family with these options."""
+    return Likelihood(_value, _slope, options, saturates=False, fits_asimov=False)

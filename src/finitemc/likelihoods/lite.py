@@ -10,6 +10,7 @@ from finitemc._jit.compilation import inline
 from finitemc._jit.intrinsics import select, widen_loops
 from finitemc._math.logarithm import log_and_deviance
 from finitemc.likelihoods import gamma
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.blocks import (
     D_SUMW,
     D_SUMW2,
@@ -19,7 +20,6 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
-    BlockRoutines,
     rows,
 )
 
@@ -75,9 +75,9 @@ def _dembinski_slope(
     work = rows(pointer, sources)
     gamma.prepare(work, count, 0.0, 0.0)
     for i in range(count):
-        work[VALUE, i] = 0.0
+        work[gamma.REMAINDER_DERIVATIVE, i] = 0.0
     gamma.write_slopes(work, count, 0.0, 0.0, 0.0)
 
 
-CONWAY = BlockRoutines(_conway, _conway_slope)
-DEMBINSKI_ABDELMOTTELEB = BlockRoutines(_dembinski, _dembinski_slope)
+CONWAY = Likelihood(_conway, _conway_slope, errordef=1.0)
+DEMBINSKI_ABDELMOTTELEB = Likelihood(_dembinski, _dembinski_slope, errordef=1.0)

@@ -14,14 +14,10 @@ from finitemc._typing import Floats
 from finitemc.likelihoods import gamma
 from finitemc.likelihoods.blocks import (
     BLOCK,
-    D_SUMW,
     DATA,
-    FLOOR,
     SOURCES,
-    STRIDE,
     SUMW,
     SUMW2,
-    UNFLOORED,
     VALUE,
 )
 
@@ -48,40 +44,6 @@ def per_bin(
         run(routine, as_reals(work), count, 0, as_reals(options), offset)
         for i in range(count):
             out[offset + i] = _normalised(work[DATA, i], work[SUMW, i], work[VALUE, i])
-
-
-@kernel
-def with_sources(
-    value: int,
-    slope: int,
-    options: Floats,
-    k: Floats,
-    sumw: Floats,
-    own: Floats,
-    out: Floats,
-) -> None:
-    """Write the slope by sumw to ``out[0]``, and below it what ``value`` leaves for each source.
-
-    ``own`` has the shape (sources, 2, bins). On the wall, the slope is NaN.
-    """
-    work, sources = np.empty((SOURCES + STRIDE * len(own), BLOCK)), len(own)
-    for offset in range(0, len(k), BLOCK):
-        count = min(len(k) - offset, BLOCK)
-        for i in range(count):
-            work[DATA, i], work[UNFLOORED, i] = k[offset + i], sumw[offset + i]
-            work[SUMW, i] = max(sumw[offset + i], FLOOR)
-            for at in range(2 * sources):
-                work[SOURCES + STRIDE * (at >> 1) + (at & 1), i] = own[
-                    at >> 1, at & 1, offset + i
-                ]
-        for routine in (value, slope, value):
-            run(routine, as_reals(work), count, sources, as_reals(options), offset)
-        for i in range(count):
-            out[0, offset + i] = (
-                work[D_SUMW, i] if work[UNFLOORED, i] >= FLOOR else math.nan
-            )
-            for j in range(sources):
-                out[1 + j, offset + i] = work[SOURCES + STRIDE * j + D_SUMW, i]
 
 
 def _one_bin(

@@ -4,13 +4,13 @@ from typing import Any
 
 from finitemc._jit.intrinsics import widen_loops
 from finitemc._math.logarithm import log_and_deviance
+from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.blocks import (
     D_SUMW,
     D_SUMW2,
     DATA,
     SUMW,
     VALUE,
-    BlockRoutines,
     rows,
 )
 
@@ -30,4 +30,4 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
         work[D_SUMW2, i] = 0.0
 
 
-POISSON = BlockRoutines(_value, _slope, moments=1)
+POISSON = Likelihood(_value, _slope, reads_sumw2=False, sees_mc_variance=False)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from finitemc._messages import listing, warn
+from finitemc._trace.checks import Checks
 from finitemc._trace.user.differences import with_derivatives
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
@@ -15,8 +16,13 @@ from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
 from finitemc.description.parameters import describe
-from finitemc.model.component import Component, Source
+from finitemc.description.sample import Sample
+from finitemc.model.component import Component
+from finitemc.model.source import Source
 
+# Relative to the largest value of a cumulative distribution: the rounding of its differences.
+_ROUNDING = 1e-14
+# Edges in one, two and three dimensions, with which to try a function before the data are known.
 _SOME_EDGES = [[np.tile([0.5, 1.0, 2.0], (axes, 1)).squeeze()] for axes in (1, 2, 3)]
 
 
@@ -37,10 +43,13 @@ class Analytic(Component):
         )
 
     def __repr__(self) -> str:
-        return f"<Analytic {self._function.name!r}: parameters [{listing(map(repr, self._function.parameters))}]>"
+        parameters = listing(map(repr, self._function.parameters))
+        return f"<Analytic {self._function.name!r}: parameters [{parameters}]>"
 
-    def _bind(self, name: str, grid: Grid) -> Source:
-        return _AnalyticSource(name, self._function, grid)
+    def _describe(self, name: str, grid: Grid) -> Sample:
+        return Sample.calculated(
+            "Analytic", _AnalyticSource(name, self._function, grid)
+        )
 
 
 class Computed(Component):
@@ -58,10 +67,13 @@ class Computed(Component):
         self._function = UserFunction(function, "The function of Computed", 0, [()])
 
     def __repr__(self) -> str:
-        return f"<Computed {self._function.name!r}: parameters [{listing(map(repr, self._function.parameters))}]>"
+        parameters = listing(map(repr, self._function.parameters))
+        return f"<Computed {self._function.name!r}: parameters [{parameters}]>"
 
-    def _bind(self, name: str, grid: Grid) -> Source:
-        return _ComputedSource(name, self._function, grid)
+    def _describe(self, name: str, grid: Grid) -> Sample:
+        return Sample.calculated(
+            "Computed", _ComputedSource(name, self._function, grid)
+        )
 
 
 class _FunctionSource(Source):
@@ -70,6 +82,7 @@ class _FunctionSource(Source):
         self.parameters = function.parameters
         # Where it predicts nothing now, it may at other parameters.
         self.occupied = np.ones(grid.size, bool)
+        self.checks = [Checks.of(function)]
         self._function = function
         self._grid = grid
 
@@ -84,9 +97,6 @@ class _FunctionSource(Source):
             raise ValueError(
                 f"At {describe(self.parameters, values)}: {error}"
             ) from error
-
-    def is_faithful(self, values: Floats) -> bool:
-        return self._function.is_steady(self.name)
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         if derivatives:
@@ -126,7 +136,7 @@ class _AnalyticSource(_FunctionSource):
             f"{subject} is not finite",
             "Limit its parameters.",
         )
-        rounding = (sumw < 0) & (sumw > -1e-14 * np.abs(cdf).max())
+        rounding = (sumw < 0) & (sumw > -_ROUNDING * np.abs(cdf).max())
         return np.stack([np.where(rounding, 0.0, sumw), np.zeros(len(sumw))])
 
     def repeated(self, factors: Floats) -> Self:

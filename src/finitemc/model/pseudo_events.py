@@ -5,8 +5,8 @@ from typing import Self
 import numpy as np
 
 from finitemc._typing import Bools, Floats
-from finitemc.model.component import Source
-from finitemc.model.wrapper import product
+from finitemc.model.dual import squared
+from finitemc.model.source import Source
 
 
 def mean_weight(source: Source, moments: Floats) -> Floats:
@@ -23,11 +23,6 @@ def mean_weight(source: Source, moments: Floats) -> Floats:
     return np.concatenate([[weight], (sumw2[1:] - weight * sumw[1:]) / sumw[0]])
 
 
-def squared(quantity: Floats) -> Floats:
-    """The square of a value that is followed by its derivatives."""
-    return product(quantity, quantity)
-
-
 class PseudoEvents(Source):
     """Events that follow the mean weight of a ``donor``, under the donor's name."""
 
@@ -40,12 +35,8 @@ class PseudoEvents(Source):
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         weight = mean_weight(self._donor, self._donor.evaluate(values, derivatives))
-        return (
-            np.stack([weight, squared(weight)], axis=1)[..., np.newaxis] * self.occupied
-        )
+        one_event = np.stack([weight, squared(weight)], axis=1)
+        return one_event[..., np.newaxis] * self.occupied
 
     def repeated(self, factors: Floats) -> Self:
         return type(self)(self._donor, self.occupied & (factors > 0))
-
-    def may_jump(self) -> list[str]:
-        return self._donor.may_jump()

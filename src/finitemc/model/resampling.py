@@ -9,7 +9,9 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.model.resampling_kernel import bisect_factors
 
 # NumPy's Poisson generator ends at 9e18, and from here on nothing fluctuates visibly.
-_MOST_EVENTS = 1e18
+MOST_POISSON_EVENTS = 1e18
+# The inverse of a smaller weight would overflow.
+_LEAST_WEIGHT = 1e-300
 
 
 class ResamplingUnits(NamedTuple):
@@ -21,19 +23,19 @@ class ResamplingUnits(NamedTuple):
 
 
 def noisy_counts(sumw: Floats, sumw2: Floats) -> Floats:
-    """Each lump as sumw²/sumw2 events of equal weight (Bohm and Zech 2014).
+    """The number of equally weighted events, sumw²/sumw2, in each unit (Bohm and Zech 2014).
 
-    One without variance, or whose weights cancel exactly, gets zero: it stays as it is.
+    A unit without variance, or whose weights cancel exactly, gets zero: it stays as it is.
     """
     square = sumw * sumw
-    noisy = square < _MOST_EVENTS * sumw2
+    noisy = square < MOST_POISSON_EVENTS * sumw2
     return np.divide(square, sumw2, out=np.zeros(len(sumw)), where=noisy)
 
 
 def best_fit_factors(
     sources: Sequence[ResamplingUnits], counts: Floats, scale: Floats, used: Bools
 ) -> list[Floats]:
-    """Per lump, the true rate of its events over the simulated one, given the data.
+    """For each unit, the true rate of its events over the simulated one, given the data.
 
     These are Barlow and Beeston's nuisances: 1/(1 + w t) for the weight w, where each bin's
     t solves (1 − t) Σ sumw/(1 + w t) = k. ``scale`` makes weighted data a count. Bins that
@@ -42,19 +44,19 @@ def best_fit_factors(
     bins, sumw, sumw2 = (
         np.concatenate(column) for column in zip(*sources, strict=True)
     )
-    weights = (
-        np.divide(sumw2, sumw, out=np.zeros(len(sumw)), where=sumw != 0) * scale[bins]
-    )
-    heaviest, lightest = np.zeros(len(counts)), np.full(len(counts), -1.0)
+    weights = np.divide(sumw2, sumw, out=np.zeros(len(sumw)), where=sumw != 0)
+    weights *= scale[bins]
+    heaviest = np.zeros(len(counts))
+    lightest = np.full(len(counts), -1.0)
     np.maximum.at(heaviest, bins, weights)
     np.minimum.at(lightest, bins, weights)
     solvable = used & (heaviest > 0) & (np.bincount(bins, sumw, len(counts)) > 0)
     # Between these poles all rates are positive. asinh spans any size of weight.
-    low = np.arcsinh(-1 / np.where(solvable, np.maximum(heaviest, 1e-300), np.inf))
+    low = np.arcsinh(
+        -1 / np.where(solvable, np.maximum(heaviest, _LEAST_WEIGHT), np.inf)
+    )
     high = np.where(solvable, np.arcsinh(-1 / lightest), 0.0)
     factors = np.empty(len(bins))
     bisect_factors(bins, sumw, weights, counts, np.array([low, high]), factors)
-    return np.split(
-        factors,
-        np.cumsum([len(resampling_units.bins) for resampling_units in sources])[:-1],
-    )
+    ends = np.cumsum([len(units.bins) for units in sources])
+    return np.split(factors, ends[:-1])

@@ -19,14 +19,15 @@ def bisect_factors(
     ends: Floats,
     factors: Floats,
 ) -> None:
-    """Write 1/(1 + w t) of each lump, where (1 − t) Σ sumw/(1 + w t) is its bin's count.
+    """Write 1/(1 + w t) of each resampling unit, where (1 − t) Σ sumw/(1 + w t) is its bin's count.
 
     The two rows of ``ends`` bracket asinh(t) in each bin, and are overwritten.
     """
     t, rates = np.empty(len(counts)), np.empty(len(counts))
     for _ in range(_BISECTIONS):
         for b in range(len(counts)):
-            t[b], rates[b] = math.sinh((ends[0, b] + ends[1, b]) / 2), 0.0
+            t[b] = math.sinh((ends[0, b] + ends[1, b]) / 2)
+            rates[b] = 0.0
         for i in range(len(bins)):
             factors[i] = 1 / (1 + weights[i] * t[bins[i]])
             rates[bins[i]] += sumw[i] * factors[i]

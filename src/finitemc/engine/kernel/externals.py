@@ -7,20 +7,32 @@ from finitemc._jit.compilation import helper, inline
 from finitemc._jit.intrinsics import accumulate, select
 from finitemc._jit.records import Reals, run
 from finitemc._math.vectors import add_scaled
-from finitemc.engine.kernel.layout import External, Plan
-from finitemc.engine.objective import EXACT, Request
+from finitemc.engine.kernel.layout import ExternalRecord, Plan
+from finitemc.engine.objective import EXACT, FISHER, Request
+
+#: What ``_ask`` can ask for.
+_RESULTS, _DERIVATIVES, _HESSIAN = range(3)
+# The least step of a difference: in errors, and relative to the value, where it meets rounding.
+_LEAST_STEP = 1e-10
+_LEAST_RELATIVE_STEP = 1e-15
+# A Hessian is symmetrised in strips of so many rows, whose columns stay in the cache.
+_STRIP = 16
 
 
 @helper
-def _ask(
-    external: External, request: Request, values: Reals, derivatives: int, out: Reals
-) -> bool:
+def _ask(external: ExternalRecord, request: Request, wanted: int, out: Reals) -> bool:
+    """Call an external at the values in ``at_known``. Returns whether it is defined there."""
     call = new_call()
-    if derivatives > 1:
-        call.slopes = request.scratch + external.at_slopes
-    call.context, call.toy = external.context, request.toy
-    call.values, call.derivatives, call.out = values, derivatives, out
-    run(external.routine, call)
+    call.context = external.context
+    call.toy = request.toy
+    call.values = request.scratch + (external.at_known + 1)
+    call.derivatives = wanted
+    call.out = out
+    routine = external.routine
+    if wanted == _HESSIAN:
+        routine = external.hessian_routine
+        call.slopes = request.scratch + external.at_adjoints
+    run(routine, call)
     if call.outcome == UNDEFINED and external.fallback:
         call.outcome = ABORTED
         run(external.fallback, call)
@@ -29,112 +41,164 @@ def _ask(
 
 
 @inline
-def refresh(external: External, request: Request) -> bool:
-    """Bring an external's results up to date, if it is defined here."""
-    known, wanted = request.scratch + external.at_known, 1 + (request.order > 0)
+def _refresh(external: ExternalRecord, request: Request) -> bool:
+    """Bring an external's results up to date. Returns whether it is defined here."""
+    known = request.scratch + external.at_known
     for p in range(external.size):
-        if known[1 + p] != request.x[external.indices[p]]:
-            known[0], known[1 + p] = 0.0, request.x[external.indices[p]]
-    if known[0] < wanted:
-        results = request.scratch + external.at_results
-        known[0] = wanted * _ask(external, request, known + 1, wanted - 1, results)
-    for i in range(external.length if request.order else 0):
-        request.scratch[external.at_slopes + i] = 0.0
+        value = request.x[external.indices[p]]
+        if known[1 + p] != value:
+            known[0] = 0.0
+            known[1 + p] = value
+    wanted = _DERIVATIVES if request.order else _RESULTS
+    if known[0] < 1 + wanted:
+        defined = _ask(external, request, wanted, request.scratch + external.at_results)
+        known[0] = 1 + wanted if defined else 0
+    if request.order:
+        for i in range(external.length):
+            request.scratch[external.at_adjoints + i] = 0.0
     return known[0] > 0
 
 
+@inline
+def refresh_externals(plan: Plan, request: Request) -> tuple[bool, float]:
+    """Bring all up to date. Returns whether all are defined, and the sum of those that are likelihoods."""
+    count = plan.external_count + plan.morph_count
+    if not request.warm:
+        for e in range(count):
+            request.scratch[plan.externals[e].at_known] = 0.0
+    request.warm = 1
+    value = 0.0
+    for e in range(count):
+        external = plan.externals[e]
+        if request.aborted or not _refresh(external, request):
+            return False, value
+        result = request.scratch[external.at_results]
+        if e < plan.function_count:
+            request.scratch[plan.size + e] = result
+        elif e < plan.function_count + plan.likelihood_count:
+            value += result
+            request.scratch[external.at_adjoints] = 1.0
+    return True, value
+
+
 @helper
-def weighed(row: Reals, slopes: Reals, length: int) -> float:
+def _dot_used(row: Reals, adjoints: Reals, length: int) -> float:
     """A dot product that ignores whatever stands in the bins that the fit leaves out."""
     result = 0.0
     for i in range(length):
-        result = accumulate(result, select(slopes[i] != 0, row[i] * slopes[i], 0.0))
+        result = accumulate(result, select(adjoints[i] != 0, row[i] * adjoints[i], 0.0))
     return result
 
 
 @inline
-def _step(external: External, request: Request, p: int) -> float:
-    """Well within the error, and within the parameter's own size if the error is vast."""
+def add_external_gradients(plan: Plan, request: Request) -> None:
+    """Take the adjoints of the externals' results back to their parameters."""
+    for e in range(plan.external_count):
+        external = plan.externals[e]
+        adjoints = request.scratch + external.at_adjoints
+        if e < plan.function_count:
+            adjoints[0] = request.gradient[plan.size + e]
+        for p in range(external.size):
+            row = request.scratch + (external.at_results + (1 + p) * external.length)
+            request.gradient[external.indices[p]] += _dot_used(
+                row, adjoints, external.length
+            )
+
+
+@inline
+def _step(external: ExternalRecord, request: Request, p: int) -> float:
+    """A step well within the error, and within the parameter's own size if the error is vast."""
     value, width = request.x[p], request.widths[p]
     step = external.step * max(abs(value), request.units[p])
     if width < math.inf:
-        step = min(max(step, 1e-10 * width), external.step * width)
-    above, below = request.high[p] - value, value - request.low[p]
-    step = min(max(step, 1e-15 * abs(value)), max(above, below) / 2)
+        step = min(max(step, _LEAST_STEP * width), external.step * width)
+    above = request.high[p] - value
+    below = value - request.low[p]
+    step = min(max(step, _LEAST_RELATIVE_STEP * abs(value)), max(above, below) / 2)
     return step if step < above else -step
 
 
 @inline
-def _add_bends(plan: Plan, external: External, request: Request) -> None:
-    """Add the slopes times the results' second derivatives, by differences of the first."""
-    size, length, stride = external.size, external.length, plan.stride
-    values, slopes = (
-        request.scratch + (external.at_known + 1),
-        request.scratch + external.at_slopes,
-    )
-    here, shifted = (
-        request.scratch + external.at_results,
-        request.scratch + plan.at_shifted,
-    )
-    if (
-        external.has_hessian
-        and external.step
-        and _ask(external, request, values, 2, shifted)
-    ):
-        for i in range(size):
+def _add_differences(
+    plan: Plan, external: ExternalRecord, request: Request, i: int
+) -> None:
+    """Add the Hessian's row for the external's parameter i, from differences of its derivatives."""
+    size, length = external.size, external.length
+    p = external.indices[i]
+    row = request.curvature + p * plan.stride
+    values = request.scratch + (external.at_known + 1)
+    adjoints = request.scratch + external.at_adjoints
+    here = request.scratch + external.at_results
+    shifted = request.scratch + plan.at_shifted
+    centre = values[i]
+    step = _step(external, request, p)
+    both_ways = external.central and request.low[p] <= centre - step <= request.high[p]
+    # The other side is also the second try, if the external is undefined on the first.
+    missing = 1.0
+    for side in (step, -step):
+        values[i] = centre + side
+        inside = request.low[p] <= values[i] <= request.high[p]
+        if missing and inside and _ask(external, request, _DERIVATIVES, shifted):
+            share = 0.5 if both_ways and side == step else missing
+            for k in range(length, (1 + size) * length):
+                shifted[k] -= here[k]
             for k in range(size):
-                at = external.indices[i] * stride + external.indices[k]
-                request.curvature[at] += shifted[i * size + k] / 2
+                change = _dot_used(shifted + (1 + k) * length, adjoints, length) * share
+                row[external.indices[k]] += change / (2 * (values[i] - centre))
+            missing -= share
+    values[i] = centre
+    if missing:
+        row[p] = math.nan
+
+
+@inline
+def _add_own_hessian(plan: Plan, external: ExternalRecord, request: Request) -> None:
+    """Add the second derivatives of an external's results, weighted by their adjoints."""
+    size = external.size
+    own = request.scratch + plan.at_shifted
+    if external.hessian_routine and _ask(external, request, _HESSIAN, own):
+        for i in range(size):
+            row = request.curvature + external.indices[i] * plan.stride
+            for k in range(size):
+                row[external.indices[k]] += own[i * size + k] / 2
         return
     for i in range(size):
-        p = external.indices[i]
-        if not (request.widths[p] and external.step) or request.aborted:
-            continue
-        step, here_value, share = _step(external, request, p), values[i], 1.0
-        for side in (step, -step):
-            values[i] = here_value + side
-            inside = request.low[p] <= values[i] <= request.high[p]
-            if share and inside and _ask(external, request, values, 1, shifted):
-                both = (
-                    external.central
-                    and request.low[p] <= here_value - side <= request.high[p]
-                )
-                taken = 0.5 if both and side == step else share
-                for k in range(length, (1 + size) * length):
-                    shifted[k] -= here[k]
-                for k in range(size):
-                    change = weighed(shifted + (1 + k) * length, slopes, length) * taken
-                    request.curvature[p * stride + external.indices[k]] += change / (
-                        2 * (values[i] - here_value)
-                    )
-                share -= taken
-        values[i] = here_value
-        if share:
-            request.curvature[p * stride + p] = math.nan
+        is_free = request.widths[external.indices[i]] != 0
+        if is_free and not request.aborted:
+            _add_differences(plan, external, request, i)
 
 
-def finish_curvature(plan: Plan, request: Request) -> None:
-    """Add the externals' own bends, fold in the scale functions, and turn M into H."""
-    matrix, stride, size = request.curvature, plan.stride, plan.size
-    for e in range(plan.external_count if request.order == EXACT else 0):
-        _add_bends(plan, plan.externals[e], request)
-    for e in range(plan.function_count):
-        external, own = plan.externals[e], size + e
-        slopes = request.scratch + (external.at_results + 1)
-        for i in range(external.size):
-            add_scaled(
-                matrix + external.indices[i] * stride,
-                slopes[i],
-                matrix + own * stride,
-                stride,
+@inline
+def _fold_scale_function(plan: Plan, request: Request, e: int) -> None:
+    """Move the row and the column of a scale function's result to its parameters."""
+    matrix, stride = request.curvature, plan.stride
+    external = plan.externals[e]
+    result = plan.size + e
+    derivatives = request.scratch + (external.at_results + 1)
+    for i in range(external.size):
+        row = matrix + external.indices[i] * stride
+        add_scaled(row, derivatives[i], matrix + result * stride, stride)
+    for i in range(external.size):
+        for r in range(plan.size + plan.function_count):
+            matrix[r * stride + external.indices[i]] += (
+                derivatives[i] * matrix[r * stride + result]
             )
-        for i in range(external.size):
-            for row in range(size + plan.function_count):
-                matrix[row * stride + external.indices[i]] += (
-                    slopes[i] * matrix[row * stride + own]
-                )
-    for corner in range(0, size, 16):  # in strips, whose columns stay in the cache
-        for j in range(min(corner + 16, size)):
-            for i in range(max(corner, j), min(corner + 16, size)):
+
+
+def finish_hessian(plan: Plan, request: Request) -> None:
+    """Add the externals' own second derivatives, fold in the scale functions, and turn M into H."""
+    if request.order > FISHER:
+        # A morph's are cheap, so they are part of every Hessian.
+        first = 0 if request.order == EXACT else plan.external_count
+        for e in range(first, plan.external_count + plan.morph_count):
+            if plan.externals[e].step:
+                _add_own_hessian(plan, plan.externals[e], request)
+    for e in range(plan.function_count):
+        _fold_scale_function(plan, request, e)
+    matrix, stride, size = request.curvature, plan.stride, plan.size
+    for corner in range(0, size, _STRIP):
+        stop = min(corner + _STRIP, size)
+        for j in range(stop):
+            for i in range(max(corner, j), stop):
                 both = matrix[i * stride + j] + matrix[j * stride + i]
                 matrix[i * stride + j] = matrix[j * stride + i] = both

@@ -1,45 +1,43 @@
-"""Any likelihood, with each bin's sumw2 held to a + b × sumw².
+"""Any likelihood, with each bin's sumw2 fixed to a + b × sumw².
 
-The sources share it in the proportions that they would have had.
+The samples share that variance in the proportions that they would have had.
 """
 
 from finitemc._jit.compilation import helper, inline
 from finitemc._jit.records import Reals, Struct, run
+from finitemc.engine.kernel.blocks import group_rows
 from finitemc.likelihoods.blocks import (
     BLOCK,
     D_SUMW,
     D_SUMW2,
-    SOURCES,
-    STRIDE,
+    MODEL_SUMW2,
     SUMW,
     SUMW2,
+    VARIANCE_RATIO,
 )
 
-#: Rows of a block that keep the sumw2 that follows, and the factor on the sources'.
-_KEPT, _RATIO = SOURCES - 2, SOURCES - 1
+# A smaller ratio could not be undone without overflow.
+_LEAST_RATIO = 1e-100
 
 
-class Held(Struct):
-    """The options of the routines here."""
+class FixedVariance(Struct):
+    """The options of the routines here: the inner likelihood, and each bin's a and b."""
 
     value_routine: int
-    slope_routine: int
+    gradient_routine: int
     options: Reals
-    #: For each bin, a and b.
     terms: Reals
 
 
-@inline
-def _source(work: Reals, j: int, i: int) -> Reals:
-    return work + ((SOURCES + STRIDE * j) * BLOCK + i)
-
-
 @helper
-def _rescale(work: Reals, sources: int, i: int, factor: float) -> float:
-    """Multiply the sources' sumw2, and return their sum. One without a yield only has a weight."""
+def _rescale(cell: Reals, groups: int, factor: float) -> float:
+    """Multiply the groups' sumw2 in one bin, and return their sum.
+
+    A group without a yield is left out, as its sumw2 only stands for a weight.
+    """
     total = 0.0
-    for j in range(sources):
-        own = _source(work, j, i)
+    for g in range(groups):
+        own = group_rows(cell, g)
         if own[SUMW * BLOCK] > 0:
             own[SUMW2 * BLOCK] *= factor
             total += own[SUMW2 * BLOCK]
@@ -47,50 +45,57 @@ def _rescale(work: Reals, sources: int, i: int, factor: float) -> float:
 
 
 @helper
-def _run(
-    routine: int, work: Reals, count: int, sources: int, held: Held, offset: int
-) -> None:
+def _fix(work: Reals, count: int, groups: int, terms: Reals) -> None:
     for i in range(count):
-        mu, terms = work[SUMW * BLOCK + i], held.terms + 2 * (offset + i)
-        variance, own = terms[0] + terms[1] * mu * mu, _rescale(work, sources, i, 1.0)
-        work[_KEPT * BLOCK + i], work[SUMW2 * BLOCK + i] = (
-            work[SUMW2 * BLOCK + i],
-            variance,
-        )
-        work[_RATIO * BLOCK + i] = max(variance / own, 1e-100) if own > 0 else 1.0
-        _rescale(work, sources, i, work[_RATIO * BLOCK + i])
-    run(routine, work, count, sources, held.options, offset)
+        cell = work + i
+        sumw = cell[SUMW * BLOCK]
+        variance = terms[2 * i] + terms[2 * i + 1] * sumw * sumw
+        of_groups = _rescale(cell, groups, 1.0)
+        ratio = max(variance / of_groups, _LEAST_RATIO) if of_groups > 0 else 1.0
+        cell[MODEL_SUMW2 * BLOCK] = cell[SUMW2 * BLOCK]
+        cell[SUMW2 * BLOCK] = variance
+        cell[VARIANCE_RATIO * BLOCK] = ratio
+        _rescale(cell, groups, ratio)
 
 
 @inline
-def _restore(work: Reals, sources: int, i: int) -> None:
-    work[SUMW2 * BLOCK + i] = work[_KEPT * BLOCK + i]
-    _rescale(work, sources, i, 1 / work[_RATIO * BLOCK + i])
+def _restore(cell: Reals, groups: int) -> None:
+    cell[SUMW2 * BLOCK] = cell[MODEL_SUMW2 * BLOCK]
+    _rescale(cell, groups, 1 / cell[VARIANCE_RATIO * BLOCK])
 
 
-def value(work: Reals, count: int, sources: int, held: Held, offset: int) -> None:
-    """A block routine for the value."""
-    _run(held.value_routine, work, count, sources, held, offset)
+def value(
+    work: Reals, count: int, groups: int, fixed: FixedVariance, offset: int
+) -> None:
+    """The block routine for the value."""
+    _fix(work, count, groups, fixed.terms + 2 * offset)
+    run(fixed.value_routine, work, count, groups, fixed.options, offset)
     for i in range(count):
-        _restore(work, sources, i)
+        _restore(work + i, groups)
 
 
-def slope(work: Reals, count: int, sources: int, held: Held, offset: int) -> None:
-    """A block routine for the derivatives."""
-    _run(held.slope_routine, work, count, sources, held, offset)
+def gradient(
+    work: Reals, count: int, groups: int, fixed: FixedVariance, offset: int
+) -> None:
+    """The block routine for the derivatives."""
+    terms = fixed.terms + 2 * offset
+    _fix(work, count, groups, terms)
+    run(fixed.gradient_routine, work, count, groups, fixed.options, offset)
     for i in range(count):
-        shared, variance = 0.0, work[SUMW2 * BLOCK + i]
-        for j in range(sources if variance > 0 else 0):
-            own = _source(work, j, i)
+        cell = work + i
+        variance = cell[SUMW2 * BLOCK]
+        # The derivative by the fixed variance, through the groups' shares of it.
+        through_groups = 0.0
+        for g in range(groups):
+            own = group_rows(cell, g)
+            if own[SUMW * BLOCK] > 0 and variance > 0:
+                through_groups += own[D_SUMW2 * BLOCK] * own[SUMW2 * BLOCK] / variance
+        for g in range(groups):
+            own = group_rows(cell, g)
             if own[SUMW * BLOCK] > 0:
-                shared += own[D_SUMW2 * BLOCK] * own[SUMW2 * BLOCK] / variance
-        for j in range(sources):
-            own = _source(work, j, i)
-            if own[SUMW * BLOCK] > 0:
-                own[D_SUMW2 * BLOCK] = (own[D_SUMW2 * BLOCK] - shared) * work[
-                    _RATIO * BLOCK + i
-                ]
-        growth = 2 * held.terms[2 * (offset + i) + 1] * work[SUMW * BLOCK + i]
-        work[D_SUMW * BLOCK + i] += (work[D_SUMW2 * BLOCK + i] + shared) * growth
-        work[D_SUMW2 * BLOCK + i] = 0.0
-        _restore(work, sources, i)
+                by_share = own[D_SUMW2 * BLOCK] - through_groups
+                own[D_SUMW2 * BLOCK] = by_share * cell[VARIANCE_RATIO * BLOCK]
+        growth = 2 * terms[2 * i + 1] * cell[SUMW * BLOCK]
+        cell[D_SUMW * BLOCK] += (cell[D_SUMW2 * BLOCK] + through_groups) * growth
+        cell[D_SUMW2 * BLOCK] = 0.0
+        _restore(cell, groups)

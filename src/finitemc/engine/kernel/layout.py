@@ -1,116 +1,138 @@
 """The records that describe a packed problem.
 
 The kernels work on the parameters followed by the results of the user's scale functions,
-and call that vector z. A curvature is built up as a matrix M with H = M + Mᵀ, so each
-term may go to whichever side is quicker to reach. Fields named ``at_…`` are offsets into
-scratch memory.
+and call that vector z. A Hessian is built up as a matrix M with H = M + Mᵀ, so each term may
+go to whichever side is quicker to reach. An *adjoint* is the derivative of the cost by some
+intermediate result. Fields named ``at_…`` are offsets into scratch memory.
 """
 
 from finitemc._jit.records import Integers, Reals, Struct, cast_to, on_stack
 from finitemc.engine.objective import Request
-from finitemc.model.templates.modifiers import Modifier
+from finitemc.model.templates.kernel import ResponseRecord
 
-#: How many rows of a block's curvature go to BLAS at once.
+#: How many rows of a block's Hessian go to BLAS at once.
 PANEL = 128
 
 
-class External(Struct):
+class ExternalRecord(Struct):
     """A function of ``size`` parameters with ``length`` results, behind a ``Call``."""
 
     routine: int
     context: int
     #: Null, or a routine for where the first is undefined. It may know better, or say why.
     fallback: int
+    #: Null, or a routine for its second derivatives.
+    hessian_routine: int
     size: int
     indices: Integers
     length: int
-    #: The step for differences of its derivatives, in errors; zero to take none.
+    #: In errors: the step for differences of its derivatives. Zero skips its second derivatives.
     step: float
-    #: Whether those go both ways, as they must where they give all of a curvature.
+    #: Whether those differences go both ways, as they must where they give a whole Hessian.
     central: int
-    #: Whether it may be asked for second derivatives itself.
-    has_hessian: int
-    #: 0 for nothing, 1 for the results and 2 with derivatives; then the values they are for.
+    #: What is known: 0 for nothing, 1 for the results and 2 with derivatives. The values of the
+    #: parameters that it is known for follow.
     at_known: int
     at_results: int
-    #: The derivatives of the cost by each result.
-    at_slopes: int
+    at_adjoints: int
 
 
-class Gaussian(Struct):
-    """A constraint. Its precision is a matrix if it is ``correlated``, and else a row."""
+class GaussianRecord(Struct):
+    """A constraint. Its precisions are matrices if it is ``correlated``, and else rows."""
 
     size: int
     indices: Integers
     centre: Reals
-    #: The distance between the centres of two variants.
+    #: The distance between the centres of two toys.
     centre_stride: int
-    precision: Reals
+    #: For a parameter below its centre, and above it.
+    precision_below: Reals
+    precision_above: Reals
     correlated: int
-    #: Where, beyond the first, the precision above the centre begins.
-    above: int
 
 
-class Channel(Struct):
-    """One likelihood's bins, in blocks, with parameters numbered on its own.
+class ChannelRecord(Struct):
+    """One likelihood's bins, in blocks, with parameters that are numbered within the channel.
 
     A block's rows in ``table`` are the data, two for each of its templates, and two for
     each of its shapes. It lists only those that are not zero there.
     """
 
-    #: Zero if an ``External`` has the likelihood; the channel then only lends its curvature.
+    # The likelihood. Without routines, an external computes it, and the channel only gives
+    # its Fisher information.
     value_routine: int
-    slope_routine: int
+    gradient_routine: int
     options: Reals
-    #: The distance between the options of two variants.
+    #: The distance between the options of two toys.
     options_stride: int
-    #: Zero, unless the likelihood reads each source.
-    sources: int
-    #: For each template and then each external, the source that it is part of, or −1.
-    groups: Integers
-    #: As for a ``BlockRoutines``.
-    morphs_sources: int
+    #: 1 if the likelihood reads only sumw, and 2 if it reads sumw2 too.
     moments: int
     quadratic: int
-    #: 1 if the likelihood knows of sumw2, and else 0.
+    #: 1 if the likelihood allows for the MC's variance, and else 0; and the row with that variance.
     noisy: float
+    variance_row: int
+
+    # Groups of samples, for a likelihood that reads each.
+    group_count: int
+    #: For each template and then each external, its group or −1; and the same for each shape.
+    groups: Integers
+    shape_groups: Integers
+    groups_have_shapes: int
+    #: Whether the likelihood is smooth where a group's yield passes through zero.
+    groups_pass_zero: int
+
+    # The table.
     bins: int
     blocks: int
     width: int
     table: Reals
-    #: The distance between the tables of two variants.
+    table_size: int
+    #: The distance between the tables of two toys.
     table_stride: int
-    templates: int
-    #: Template j has the modifiers from chains[j] up to chains[j + 1].
-    modifiers: Modifier
-    chains: Integers
-    shapes: int
-    shape_parameters: Integers
-    shape_templates: Integers
     #: Block b has the entries of ``listed_…`` from …_starts[b] up to …_starts[b + 1].
     template_starts: Integers
     listed_templates: Integers
     shape_starts: Integers
     listed_shapes: Integers
-    #: For each bin, its place among an external's results, and its factor on them.
+    #: For each fitted bin, its number among an external's results, and the factor on those.
     grid_bins: Integers
     data_scale: Reals
-    #: Fixed runs of blocks, each with sums of its own, so that none depends on threads.
+
+    # What parameters do to the templates.
+    parameter_count: int
+    templates: int
+    #: Template j has the factors from factor_starts[j] up to factor_starts[j + 1].
+    factors: ResponseRecord
+    factor_starts: Integers
+    #: The shapes are sorted by their parameters.
+    shapes: ResponseRecord
+    shape_count: int
+    shape_templates: Integers
+    #: For each template, its number among the term's morphs, or −1.
+    template_morphs: Integers
+    #: For each shape, its number among those of its template.
+    shape_ranks: Integers
+
+    # Scratch. A piece is a fixed run of blocks with sums of its own, so that no result depends
+    # on the number of threads.
     pieces: int
     piece_size: int
+    at_values: int
     at_scales: int
-    #: For each modifier: the factor, two derivatives, and the product of those before it.
+    #: A ``FactorState`` for each factor, and two ``Derivatives`` for each shape.
     at_factors: int
-    #: For each shape: θ, its blend, and two derivatives of that.
-    at_blends: int
+    at_shape_weights: int
+    #: With morphs, the table at the present parameters.
+    at_table: int
     at_pieces: int
-    # Within a piece, after its value and walls: the slopes summed against each row, and a work area.
+    # Within a piece, after its value and its number of penalised bins: the adjoints summed
+    # against each row, and the likelihood's work area.
     at_template_sums: int
     at_shape_sums: int
     at_work: int
-    # For curvatures only.
-    at_slopes: int
-    at_bends: int
+    # For Hessians only.
+    at_bin_gradients: int
+    at_bin_hessians: int
     at_jacobian: int
     at_weighted: int
     at_directions: int
@@ -118,15 +140,18 @@ class Channel(Struct):
     at_by_scale: int
 
 
-class Term(Struct):
-    """A channel's place in a problem."""
+class TermRecord(Struct):
+    """A channel within a problem."""
 
-    channel: Channel
-    #: For each of the channel's parameters, its place in z.
+    channel: ChannelRecord
+    #: For each of the channel's parameters, its index in z.
     indices: Integers
-    #: Its sources that are no templates. Their results are sumw and then sumw2.
-    externals: External
+    #: Its sources that are not in the table. Their results are sumw and then sumw2.
+    externals: ExternalRecord
     external_count: int
+    #: The yields of its templates with Combine's morphing; see ``morphed``.
+    morphs: ExternalRecord
+    morph_count: int
     first_bin: int
 
 
@@ -135,36 +160,44 @@ class Plan(Struct):
 
     size: int
     stride: int
-    terms: Term
+    terms: TermRecord
     term_count: int
-    gaussians: Gaussian
+    gaussians: GaussianRecord
     gaussian_count: int
-    #: First the scale functions, then whole likelihoods, and then all terms' sources.
-    externals: External
+    #: First the scale functions, then likelihoods of single events, then all terms' sources.
+    #: The morphs come after those ``external_count``.
+    externals: ExternalRecord
     function_count: int
-    whole_count: int
+    likelihood_count: int
     external_count: int
+    morph_count: int
     at_shifted: int
     at_channel: int
-    #: Null, or a routine whose ``Call`` has threads share a visit's pieces.
-    spread: int
-    # The kernels' own routines, and BLAS.
+    #: Null, or a routine whose ``Call`` has threads share out a context's pieces.
+    share_pieces: int
+    # The kernel's own routines, and BLAS.
     sum_piece: int
-    bend_block: int
-    bend_scales: int
-    finish_curvature: int
+    add_block_hessian: int
+    chain_hessian: int
+    finish_hessian: int
+    linearise: int
+    store_adjoints: int
     dgemm: int
 
 
 class Context(Struct):
-    """A channel at one point."""
+    """One channel during one request."""
 
+    #: The channel's number of pieces, for Python to read when it shares them out.
+    pieces: int
     plan: Plan
     request: Request
-    term: Term
-    channel: Channel
+    term: TermRecord
+    channel: ChannelRecord
+    #: The table of this toy, at these parameters.
+    table: Reals
     #: The scratch that the channel's offsets refer to.
-    room: Reals
+    scratch: Reals
 
 
 as_plan = cast_to(Plan)

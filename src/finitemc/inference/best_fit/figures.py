@@ -1,7 +1,6 @@
 """The figures of a fit's parameters, and of a model's variations."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,9 @@ from iminuit import Minuit
 
 from finitemc._arguments import count, names
 from finitemc._messages import nearest
-from finitemc._typing import Floats
 from finitemc.cost.regions import region_of
-from finitemc.engine.spectrum import Prediction
+from finitemc.cost.spectrum import Prediction, Spectrum
+from finitemc.engine.evaluation import Evaluation
 from finitemc.inference.best_fit.saved import priors_of
 from finitemc.solver.problem import Problem
 
@@ -98,6 +97,8 @@ def plot_variations(
 ) -> Any:
     """Draw a prediction with one parameter moved up and down by its constraint's width. Returns the axes.
 
+    Where the histograms of the variations have errors, those are drawn as bars.
+
     Parameters
     ----------
     cost
@@ -116,41 +117,47 @@ def plot_variations(
     from finitemc.plot.variations import draw_variations
 
     problem = Problem.starting(cost, {})
-    index, (found, indices) = (
-        problem.index(parameter, may_be_fixed=True),
-        region_of(problem.total, channel),
-    )
-    declared = problem.total.parameters[parameter].constraint
-    width = (problem.total.priors().get(index) or declared or (0, math.nan))[1]
-    if math.isnan(
-        width := problem.errors[index]
-        if math.isnan(width) and problem.fitted
-        else width
-    ):
-        raise ValueError(
-            f"{parameter!r} has no constraint to tell how far it moves. Pass a fit instead."
-        )
+    index = problem.index(parameter, may_be_fixed=True)
+    found, indices = region_of(problem.total, channel)
+    step = np.zeros(len(problem.names))
+    step[index] = _width(problem, index)
     known = [each.name for each in found.model.sources]
     if sample is not None and str(sample) not in known:
         raise ValueError(f"There is no sample {sample!r}. {nearest(sample, known)}")
 
-    def view(x: Floats) -> Any:
-        whole = Prediction(found, x[indices]).spectrum("")
-        one = (
-            views_of(whole)[0]
-            if axis is None or not whole.projections
-            else whole.projections[whole.grid.position(axis)]
-        )
-        return (
-            one
-            if sample is None
-            else dataclasses.replace(one, total=one.samples[sample])
-        )
+    def view(evaluation: Evaluation) -> Spectrum:
+        spectrum = Prediction(evaluation).spectrum("")
+        if axis is None or not spectrum.projections:
+            spectrum = views_of(spectrum)[0]
+        else:
+            spectrum = spectrum.projections[spectrum.grid.position(axis)]
+        if sample is None:
+            return spectrum
+        return dataclasses.replace(spectrum, total=spectrum.samples[sample])
 
-    step = np.eye(len(problem.names))[index] * width
-    sides = {
-        f"{parameter} {text}σ": view(problem.values + sign * step).total[0]
-        for text, sign in (("+1", 1), ("−1", -1))
-    }
+    sides = {}
+    for side, sign, label in (("up", 1, "+1σ"), ("down", -1, "−1σ")):
+        evaluation = Evaluation(found, (problem.values + sign * step)[indices])
+        with_errors = evaluation.take_errors_of_variation(parameter, side)
+        has_errors = bool(with_errors) if sample is None else sample in with_errors
+        sumw, variance = view(evaluation).total
+        sides[f"{parameter} {label}"] = sumw, np.sqrt(variance) if has_errors else None
+    nominal = view(Evaluation(found, problem.values[indices]))
     title = " in ".join(filter(None, [sample or "All samples", found.grid.name]))
-    return draw_variations(ax, title, view(problem.values), sides)
+    return draw_variations(ax, title, nominal, sides)
+
+
+def _width(problem: Problem, index: int) -> float:
+    """How far a parameter moves at 1σ: by its constraint, or else by its error in the fit."""
+    name = problem.names[index]
+    priors = problem.total.priors()
+    declared = problem.total.parameters[name].constraint
+    if index in priors:
+        return priors[index][1]
+    if declared is not None:
+        return declared.width
+    if not problem.fitted:
+        raise ValueError(
+            f"{name!r} has no constraint to tell how far it moves. Pass a fit instead."
+        )
+    return float(problem.errors[index])

@@ -11,6 +11,7 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.debiasing.noise_check import warn_of_noise
+from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
 from finitemc.solver.exploring.jumps import warn_of_jumps
 from finitemc.solver.exploring.starts import fit_from
 from finitemc.solver.minuit import handover
@@ -89,9 +90,9 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     if valid:
         _warn_at_limits(problem, x, errors)
     if status != UNDEFINED:
-        total.warn_of_penalties(x, "the best fit")
+        warn_of_penalties(total, x, "the best fit")
     if valid and total.channels:
-        total.warn_of_escapes(x, "the best fit")
+        warn_of_escapes(total, x, "the best fit")
 
     wider = (problem.objective.errordef or total.errordef) / total.errordef
     known = errors > 0

@@ -128,22 +128,15 @@ def _measures(problem: Problem, channel: Channel, indices: Ints) -> bool:
 def _distances(problem: Problem, x: Floats) -> Floats:
     """The statistic of each variant, at its row of ``x``."""
     total = problem.total.with_channels(
-        lambda each, at: each.but(
-            likelihood=each.likelihood.saturating(),
-            selected=each.selected & _measures(problem, each, at),
+        lambda each, at: each.saturating().but(
+            selected=each.selected & _measures(problem, each, at)
         )
     )
     nothing = np.zeros(len(problem.names), bool)
     result = problem.but(total=total).minimize_each(x, nothing, varied=True).values
     for gaussian, indices in total.gaussians:
         if (fixed := ~problem.free[indices]).any():
-            offsets = (x[:, indices] - gaussian.centre)[:, fixed].T
-            pulls = np.linalg.solve(gaussian.matrix[fixed][:, fixed], offsets)
-            if gaussian.above is not None:
-                pulls = np.where(
-                    offsets > 0, offsets / gaussian.above[fixed, np.newaxis], pulls
-                )
-            result -= (offsets * pulls).sum(axis=0)
+            result -= gaussian.chi2(x[:, indices], fixed)
     return result
 
 

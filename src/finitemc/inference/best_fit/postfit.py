@@ -12,8 +12,9 @@ from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Bools, Floats
 from finitemc.cost.regions import region_of
+from finitemc.cost.spectrum import Prediction, Spectrum
 from finitemc.engine.channel import Channel
-from finitemc.engine.spectrum import Prediction, Spectrum
+from finitemc.engine.evaluation import Evaluation
 from finitemc.inference.estimates import Estimate
 from finitemc.solver.problem import Problem
 
@@ -47,12 +48,15 @@ class PostFit(Report):
         x: Floats,
         covariance: Floats,
         band: str,
+        fitted: bool,
         bins: Bools | None = None,
     ) -> Self:
         if bins is None:
             bins = channel.active | (channel.blind & channel.selected)
             bins = bins if bins.any() else ~bins
-        prediction = Prediction(channel, x, covariance)
+        prediction = Prediction(
+            Evaluation(channel, x, derivatives=True, fitted=fitted), covariance
+        )
         spectrum, (samples, total) = prediction.spectrum(band), prediction.summed(bins)
         yields = {name: _estimate(each) for name, each in samples.items()}
         return cls(
@@ -107,6 +111,9 @@ def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     A free scale absorbs part of the MC's noise, so the sum errs on the large side. Blind and
     masked bins are predicted too.
 
+    With `HistFactoryChi2` or a file's native likelihood, the yields include the fitted factor
+    of each bin, and the errors include its uncertainty in place of ``sumw2``, as in pyhf.
+
     Parameters
     ----------
     m
@@ -129,7 +136,9 @@ def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     covariance = covariance_of(m, problem)[np.ix_(indices, indices)]
     chosen = None if bins is None else found.grid.selection(bins)
     with problem.confining():
-        return PostFit._of(found, problem.values[indices], covariance, FIT_BAND, chosen)
+        return PostFit._of(
+            found, problem.values[indices], covariance, FIT_BAND, True, chosen
+        )
 
 
 def covariance_of(m: Minuit, problem: Problem) -> Floats:

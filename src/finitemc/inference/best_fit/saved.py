@@ -7,7 +7,7 @@ import numpy as np
 from iminuit import Minuit, util
 
 from finitemc._typing import Bools, Floats
-from finitemc.engine.spectrum import Spectrum
+from finitemc.cost.spectrum import Spectrum, spectrum_at
 from finitemc.solver.minuit import handover
 from finitemc.solver.problem import Problem
 
@@ -75,7 +75,7 @@ class SavedFit:
             fmin.time,
         ]
         spectra = [
-            term.spectrum(problem.values[at]) for term, at in problem.total.regions
+            spectrum_at(term, problem.values[at]) for term, at in problem.total.regions
         ]
         return cls(
             list(setting.names),

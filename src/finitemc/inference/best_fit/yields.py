@@ -13,7 +13,7 @@ from finitemc._typing import Floats
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
 from finitemc.cost.regions import region_of
-from finitemc.engine.spectrum import Spectrum
+from finitemc.cost.spectrum import Spectrum
 from finitemc.inference.best_fit.postfit import FIT_BAND, PostFit, covariance_of
 from finitemc.solver.problem import Problem
 
@@ -140,13 +140,14 @@ def yields(m: Any, *, prefit: bool = False) -> Yields:
     problem = Problem.starting(m, {})
     total = problem.total
     region_of(total, 0)
-    if flag("prefit", prefit) or not isinstance(m, Minuit):
+    fitted = not flag("prefit", prefit) and isinstance(m, Minuit)
+    if not fitted:
         x, covariance, band = total.defaults[0], _of_priors(problem), _PRIOR_BAND
     else:
         x, covariance, band = problem.values, covariance_of(m, problem), FIT_BAND
     with problem.confining():
         results = [
-            PostFit._of(term, x[at], covariance[np.ix_(at, at)], band)
+            PostFit._of(term, x[at], covariance[np.ix_(at, at)], band, fitted)
             for term, at in total.regions
         ]
     hidden = {
@@ -181,7 +182,7 @@ def _of_priors(problem: Problem) -> Floats:
     widths[indices] = list(priors.values())
     precision = np.eye(len(widths))  # in units of the widths
     for gaussian, at in problem.total.gaussians:
-        if gaussian.covariance.ndim == 2:
+        if gaussian.is_correlated:
             extra = gaussian.precision - np.diag(1 / gaussian.variances)
             precision[np.ix_(at, at)] += extra * np.outer(widths[at], widths[at])
     result, chosen = np.zeros_like(precision), np.ix_(indices, indices)

@@ -11,9 +11,11 @@ import numpy as np
 from finitemc._execution import Runner, progress
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.engine import checks
-from finitemc.engine.channel import Channel, Draws
-from finitemc.engine.terms import Gaussian, Term, Total
+from finitemc.description.constraints import Gaussian
+from finitemc.engine.channel import Channel
+from finitemc.engine.terms import Term, Total
+from finitemc.model import empty_bins
+from finitemc.model.channel import Draws
 
 R = TypeVar("R")
 
@@ -54,23 +56,18 @@ class Ensemble:
         self._truth, self._data, self._mc = truth, data, mc
 
         def at_truth(channel: Channel, indices: Ints) -> Channel:
-            return channel.likelihood.expecting(
-                channel, truth[indices], fitted_mc and mc
-            )
+            return channel.expecting(truth[indices], fitted_mc and mc)
 
         terms = total.with_channels(at_truth).terms
         #: The experiment in which nothing fluctuates.
         self.asimov = total.with_terms(
-            [
-                t._replace(centre=truth[at]) if isinstance(t, Gaussian) else t
-                for t, at in terms
-            ]
+            [t.centred(truth[at]) if isinstance(t, Gaussian) else t for t, at in terms]
         )
 
     def _event_counts(self, channel: Channel, x: Floats) -> list[Floats]:
-        pairs = zip(channel.samples.sources, channel.samples.indices, strict=True)
-        redraw = self._mc and not channel.likelihood.has_auxiliary_data
-        return [s.event_counts(x[at]) if redraw else np.empty(0) for s, at in pairs]
+        if self._mc:
+            return channel.event_counts(x)
+        return [np.empty(0) for _ in channel.samples.sources]
 
     def draw(self, seed: int, number: int, count: int) -> Batch:
         """The batch of this number. Its toys are the same whatever their ``count``."""
@@ -83,12 +80,12 @@ class Ensemble:
             if isinstance(term, Channel):
                 draws = self._draw_channel(term, self._truth[indices], count, streams)
                 channel, without_mc = term.varied(draws)
-                if self._mc and term.likelihood.has_auxiliary_data:
-                    channel = channel.but(
-                        likelihood=term.likelihood.redrawn(streams, count)
-                    )
+                if self._mc:
+                    channel = channel.with_redrawn_nuisances(streams, count)
                 describe = (
-                    checks.notice_of if term.empty == "warn" else checks.refusal_of
+                    empty_bins.notice_of
+                    if term.empty == "warn"
+                    else empty_bins.refusal_of
                 )
                 hit = without_mc.any(axis=1) & (term.empty != "skip")
                 for toy in np.flatnonzero(hit).tolist():
@@ -99,19 +96,7 @@ class Ensemble:
                 refused |= hit & (term.empty != "warn")
                 term = channel
             elif isinstance(term, Gaussian) and self._data:
-                noise = next(streams).standard_normal((count, len(indices)))
-                if term.covariance.ndim == 2:
-                    # BLAS would make the last digits depend on the count and the threads.
-                    noise = np.einsum(
-                        "ij,tj->ti", np.linalg.cholesky(term.covariance), noise
-                    )
-                elif term.above is None:
-                    noise *= np.sqrt(term.covariance)
-                else:  # a centre below the truth goes with the width above it
-                    below, above = np.sqrt([term.covariance, term.above])
-                    lower = next(streams).random(noise.shape) < above / (below + above)
-                    noise = np.abs(noise) * np.where(lower, -above, below)
-                term = term._replace(centre=term.centre + noise)
+                term = term.redrawn(streams, count)
             terms.append(term)
         return Batch(self.asimov.with_terms(terms), refused, messages)
 
@@ -126,7 +111,7 @@ class Ensemble:
         ends = np.cumsum([len(expected), *map(len, events)])
         means = np.empty((count, ends[-1]))
         means[:] = np.concatenate([expected * channel.scale * self._data, *events])
-        if self._data and (variance := channel.likelihood.own_variance()) is not None:
+        if self._data and (variance := channel.likelihood.extra_variance) is not None:
             smeared = next(streams).normal(
                 expected, np.sqrt(variance), (count, len(expected))
             )
@@ -158,9 +143,7 @@ def batch_size(total: Total) -> int:
     require_drawable(total)
     numbers = len(total.parameters) ** 2
     for channel, _ in total.channels:
-        numbers += channel.table.size + sum(
-            each.unit_count for each in channel.samples.sources
-        )
+        numbers += channel.table.size + channel.unit_count
     most = _LARGEST_PYTHON_BATCH if total.packed.calls_python else _LARGEST_BATCH
     return min(max(_NUMBERS_PER_BATCH // numbers, 1), most)
 

@@ -87,7 +87,7 @@ def toys(
     if isinstance(experiment, Minuit) or is_cost(experiment):
         problem = Problem.starting(experiment, truth)
         if wants_debiasing(problem, method):
-            problem = problem.but(total=problem.total.on_samples())
+            problem = problem.but(total=problem.total.resampling_mc())
         warn_of_constraints(problem.total, problem.free_names)
         size = batch_size(problem.total)
         draw = _Resampler(problem, seed, resample_data, resample_mc)

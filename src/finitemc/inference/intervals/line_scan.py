@@ -10,6 +10,7 @@ import numpy as np
 
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
+from finitemc.engine.checks import vanishing_bins
 from finitemc.inference.coverage.calibration import Distribution
 from finitemc.inference.estimates import (
     ONE_SIGMA,
@@ -92,7 +93,9 @@ class LineScan(Scan):
         index, valid = self._axes[0], (fit for fit in self._fits if fit.valid)
         closest = min([self._best, *valid], key=lambda fit: abs(fit.x[index] - value))
         x = self._problem.minimize(closest.x, {index: value}).x
-        return listing(filter(None, (term.pinched(x[at]) for term, at in channels)))
+        return listing(
+            filter(None, (vanishing_bins(term, x[at]) for term, at in channels))
+        )
 
     def _from_wilks(self, threshold: float) -> Interval:
         problem, index = self._problem, self._axes[0]

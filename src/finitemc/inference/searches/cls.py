@@ -11,6 +11,7 @@ from finitemc._messages import collecting
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import surveyed
 from finitemc.debiasing.score_test import Debiased
+from finitemc.engine.checks import warn_of_penalties
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.solver.exploring.survey import Survey, best_fit, survey
 from finitemc.solver.problem import FIT, Problem
@@ -137,7 +138,7 @@ class AsymptoticCLs:
         if hidden:  # a biased likelihood would move it once more
             self.background = Minimum(hidden.values, problem.value(hidden.values), True)
         if problem.debiased_for is None:
-            problem.total.warn_of_penalties(self.background.x, f"{parameter} = 0")
+            warn_of_penalties(problem.total, self.background.x, f"{parameter} = 0")
             asimov = problem.but(
                 total=Ensemble(problem.total, self.background.x, fitted_mc=True).asimov
             )

@@ -11,6 +11,7 @@ from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
+from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
 from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
@@ -152,7 +153,7 @@ def _observe(
     problem, (best, *_) = surveyed(problem, list(statistic.point), debias)
     held = problem.solve(best.x, statistic.point)
     if problem.debiased_for is None:
-        problem.total.warn_of_penalties(held.x, "the tested point")
+        warn_of_penalties(problem.total, held.x, "the tested point")
         if problem.total.channels:
-            problem.total.warn_of_escapes(held.x, "the tested point")
+            warn_of_escapes(problem.total, held.x, "the tested point")
     return problem, held.x, statistic.between(held, settle(problem, best, [held]))

@@ -15,8 +15,7 @@ from finitemc._arguments import count, names, wrong
 from finitemc._execution import Runner
 from finitemc._messages import listing, nearest, warn
 from finitemc._reports import Report, Table, plus_minus, rounded
-from finitemc._typing import Floats, Ints
-from finitemc.engine.channel import Channel
+from finitemc._typing import Floats
 from finitemc.solver.exploring.nearby import held_nearby
 from finitemc.solver.exploring.survey import best_fit
 from finitemc.solver.newton.state import FLAT, STATUS
@@ -267,25 +266,14 @@ def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:
     if not any(term.likelihood.sees_mc_variance for term, _ in problem.total.channels):
         return math.inf
 
-    def exact(channel: Channel, indices: Ints) -> Channel:
-        if not channel.likelihood.sees_mc_variance:
-            return channel
-        return channel.but(
-            likelihood=channel.likelihood.with_exact_mc(),
-            samples=channel.conditioned(x[indices]),
-        )
-
-    sources = (
-        each for term, _ in problem.total.regions for each in term.samples.sources
+    templates = (
+        each for term, _ in problem.total.regions for each in term.samples.templates
     )
-    factors, free = (
-        {name for each in sources for name in each.bin_factors},
-        problem.free.copy(),
-    )
+    factors = {name for each in templates for name in each.effects.bin_parameters}
+    free = problem.free.copy()
     free[[i for i in problem.total.priors() if problem.names[i] in factors]] = False
-    covariance = _covariance(
-        problem.but(total=problem.total.with_channels(exact), free=free), x
-    )
+    exact = problem.total.with_channels(lambda each, at: each.with_exact_mc(x[at]))
+    covariance = _covariance(problem.but(total=exact, free=free), x)
     return (
         math.nan
         if covariance is None

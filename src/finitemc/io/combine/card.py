@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from finitemc._arguments import wrong
 from finitemc._messages import nearest
-from finitemc.io.channels import contents_of
+from finitemc.io.input_files import contents_of
 
 _MOST_BYTES = 10**8
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

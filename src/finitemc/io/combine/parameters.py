@@ -13,8 +13,14 @@ import numpy as np
 from finitemc._messages import listing, nearest, warn
 from finitemc._trace.bin_function import BinFunction
 from finitemc._trace.user.user_function import UserFunction
-from finitemc.cost.constraints import PoissonConstraint
-from finitemc.cost.hooks import SplitNormalConstraint
+from finitemc.description.constraints import Gaussian, PoissonCount, SplitGaussian
+from finitemc.description.modifiers.base import Modifier
+from finitemc.description.modifiers.norm_factor import (
+    FormulaFactor,
+    NormFactor,
+    RateFormula,
+)
+from finitemc.description.modifiers.systematic import UNIT_GAUSSIAN
 from finitemc.description.parameters import Parameter
 from finitemc.io.combine.card import Card, Column, Line, is_absent
 from finitemc.io.formula.parser import Formula
@@ -22,6 +28,14 @@ from finitemc.io.formula.parser import Formula
 STRENGTH = "r"
 _DEEPEST = 50
 _MOST_FORMULAS = 10_000
+#: In σ: the bounds that Combine gives the nuisance of a ``shape`` line, and of any other.
+SHAPE_REACH, NUISANCE_REACH = 4.0, 7.0
+# In widths: the bounds of a ``param`` without a range, and of a ``gmM``.
+_PARAM_REACH, _GAMMA_REACH = 4, 5
+# The least factor of a ``gmM``, and the least uncertainty whose count has its digits.
+_LEAST_GAMMA, _LEAST_GAMMA_ERROR = 0.01, 1e-6
+#: The least width or factor that a card may give. The squares of smaller ones underflow.
+LEAST_POSITIVE = 1e-50
 
 
 @dataclass
@@ -43,14 +57,12 @@ class _Product:
         return math.prod(known[name] for name in self.factors)
 
 
-class Parameters:
+class CardParameters:
     """By name, all that a card declares."""
 
     def __init__(self, card: Card, mass: Any) -> None:
         self._card = card
         self.declared = {STRENGTH: Parameter(1.0, 0.0)}
-        #: The constraints that are not plain Gaussians.
-        self.constraints: dict[str, Any] = {}
         self._lines: dict[str, Line] = {}
         self._formulas: dict[str, tuple[Formula, list[str]]] = {}
         self._rates: dict[tuple[str, str], list[str]] = {}
@@ -104,29 +116,31 @@ class Parameters:
         elif kind == "lnU":
             self._declare(line, Parameter(0.0, -1.0, 1.0))
         else:
-            known, reach = self.declared.get(name), 4.0 if kind == "shape" else 7.0
-            own = Parameter(0.0, -reach, reach, (0.0, 1.0))
-            self._declare(line, known if known and known.constraint else own)
+            known = self.declared.get(name)
+            if known is None or known.constraint is not UNIT_GAUSSIAN:
+                reach = SHAPE_REACH if kind == "shape" else NUISANCE_REACH
+                known = Parameter(0.0, -reach, reach, UNIT_GAUSSIAN)
+            self._declare(line, known)
 
     def _add_gamma(self, line: Line) -> None:
-        name, kind = line.words[:2]
-        if kind == "gmN":
-            count, rate = float(line.whole(line.words[2])), 1.0
-            parameter = Parameter(line.real(line.words[2], 0) + 1, 0.0)
-        else:
-            words = line.words[2 : 2 + len(self._card.columns)]
-            sizes = {line.real(word, 0) for word in words if not is_absent(word)} - {
-                0.0
-            }
-            if len(sizes) != 1 or not 1e-6 < (size := sizes.pop()) <= 1:
-                line.fail(
-                    "gmM takes one relative uncertainty, up to 1, for all its processes."
-                )
-            # A gamma distribution of mean 1 is the likelihood of this count.
-            count, rate = size**-2 - 1, size**-2
-            parameter = Parameter(1.0, max(0.01, 1 - 5 * size), 1 + 5 * size)
-        self._declare(line, parameter)
-        self.constraints[name] = PoissonConstraint(name, parameter, count, rate)
+        if line.words[1] == "gmN":
+            count = float(line.whole(line.words[2]))
+            start = line.real(line.words[2], 0) + 1
+            self._declare(
+                line, Parameter(start, 0.0, math.inf, PoissonCount(count, 1.0))
+            )
+            return
+        words = line.words[2 : 2 + len(self._card.columns)]
+        sizes = {line.real(word, 0) for word in words if not is_absent(word)} - {0.0}
+        size = sizes.pop() if len(sizes) == 1 else math.nan
+        if not _LEAST_GAMMA_ERROR < size <= 1:
+            line.fail(
+                "gmM takes one relative uncertainty, up to 1, for all its processes."
+            )
+        # A gamma distribution of mean 1 is the likelihood of this count.
+        constraint = PoissonCount(size**-2 - 1, size**-2)
+        low = max(_LEAST_GAMMA, 1 - _GAMMA_REACH * size)
+        self._declare(line, Parameter(1.0, low, 1 + _GAMMA_REACH * size, constraint))
 
     def _add_free(self, line: Line, words: list[str]) -> None:
         if not words or ":" in words[0]:
@@ -198,19 +212,18 @@ class Parameters:
             line.fail("write 'name param mean width [low,high]'.")
         name, _, mean, width, *rest = line.words
         if split := re.fullmatch(r"-([^/]+)/\+(.+)", width):
-            below, above = (line.real(each, 1e-50) for each in split.groups())
+            below, above = (line.real(each, LEAST_POSITIVE) for each in split.groups())
         else:
-            below = above = line.real(width, 1e-50)
+            below = above = line.real(width, LEAST_POSITIVE)
         centre = line.real(mean)
-        ends = (
-            _range(line, "".join(rest))
-            if rest
-            else (centre - 4 * below, centre + 4 * above)
-        )
-        self.declared.pop(name, None)
-        self._declare(line, Parameter(centre, *ends, (centre, (below + above) / 2)))
+        ends = centre - _PARAM_REACH * below, centre + _PARAM_REACH * above
+        if rest:
+            ends = _range(line, "".join(rest))
+        constraint = Gaussian.of(centre, below)
         if below != above:
-            self.constraints[name] = SplitNormalConstraint(name, centre, below, above)
+            constraint = SplitGaussian.of_widths(centre, below, above)
+        self.declared.pop(name, None)
+        self._declare(line, Parameter(centre, *ends, constraint))
 
     def _resolve(
         self, name: str, steps: dict[str, Any], used: dict[str, Parameter], depth: int
@@ -232,22 +245,35 @@ class Parameters:
                 self._resolve(each, steps, used, depth + 1)
         steps[name] = self._formulas[name]
 
-    def rates_of(self, column: Column) -> tuple[list[str], BinFunction | None]:
-        """The plain parameters that multiply a column, and the product of its formulas."""
+    def rates_of(self, column: Column) -> tuple[list[Modifier], dict[str, Parameter]]:
+        """The signal strength, rateParams and formulas that multiply a column, and their parameters."""
         names = self._rates.get(column[:2], [])
-        plain = [STRENGTH] * column.signal + [
-            each for each in names if each in self.declared
-        ]
-        if not (factors := [each for each in names if each in self._formulas]):
-            return plain, None
+        plain = [each for each in names if each in self.declared]
+        if column.signal:
+            plain.insert(0, STRENGTH)
+        modifiers: list[Modifier] = [NormFactor(name) for name in plain]
+        parameters: dict[str, Parameter] = {}
+        formulas = [each for each in names if each in self._formulas]
+        if formulas:
+            product = self._product_of(formulas)
+            modifiers.insert(0, product)
+            parameters |= product.function.parameters
+        return modifiers, parameters | {name: self.declared[name] for name in plain}
+
+    def _product_of(self, names: Sequence[str]) -> FormulaFactor:
         steps: dict[str, Any] = {}
         used: dict[str, Parameter] = {}
-        for name in factors:
+        for name in names:
             self._resolve(name, steps, used, 0)
-        product = _Product(list(used), steps, factors)
-        return plain, BinFunction(
-            UserFunction.of_values(product, f"The formula {listing(factors)}", used), ()
+        role = f"The formula {listing(names)}"
+        function = UserFunction.of_values(
+            _Product(list(used), steps, names), role, used
         )
+        formulas = {
+            name: RateFormula(self._lines[name].words[4], tuple(arguments))
+            for name, (_, arguments) in steps.items()
+        }
+        return FormulaFactor(BinFunction(function, ()), tuple(names), formulas)
 
     def groups(self, used: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
         """The groups, of the parameters that the model uses. It tells of other names."""

@@ -1,4 +1,4 @@
-"""One column of a datacard as a template."""
+"""One column of a datacard as a sample."""
 
 import contextlib
 import math
@@ -8,193 +8,252 @@ from typing import NamedTuple
 import numpy as np
 
 from finitemc._messages import warn
-from finitemc._typing import Floats
+from finitemc.description.histogram import Histogram
+from finitemc.description.modifiers.combine_shape import CombineShape
+from finitemc.description.modifiers.log_normal import LogNormalFactor
+from finitemc.description.modifiers.norm_factor import NormFactor
+from finitemc.description.morphing import CombineMorphing
+from finitemc.description.sample import Sample
 from finitemc.io.combine.card import Card, Line, is_absent
-from finitemc.io.combine.parameters import Parameters
-from finitemc.io.combine.shapes import Shape, Shapes
-from finitemc.model.templates.modified import ModifiedTemplate
-from finitemc.model.templates.shaped import Shaping
-from finitemc.model.templates.systematics import linear, log_normal
+from finitemc.io.combine.parameters import LEAST_POSITIVE, CardParameters
+from finitemc.io.combine.shapes import Shapes, StoredHistogram
+
+# Relative, or in events below one: how far a rate may be from its histogram's total, and from
+# the count times the factor of a gmN. Both are Combine's.
+_RATE_TOLERANCE = 0.01
+_GAMMA_TOLERANCE = 0.05
+# The least entry of a shape line, and the largest logarithm of its change of the total.
+_LEAST_STRENGTH = 1e-6
+_LARGEST_LOG_FACTOR = 100
 
 
-class Statistics(NamedTuple):
+class StatisticsLine(NamedTuple):
     """The numbers of an ``autoMCStats`` line."""
 
     threshold: float
-    with_signal: bool
+    includes_signal: bool
     #: Whether a variation's change of the total is a factor of its own, as with hist-mode 1.
     splits_norm: bool
 
 
+class _Entry(NamedTuple):
+    """What a nuisance's line says in one column."""
+
+    line: Line
+    word: str
+
+
 class Process:
-    """``template`` is ``None`` if it has no events. ``nominal`` is ``None`` if it is only counted."""
+    """``sample`` is ``None`` if the column has no events, and ``stored`` if it has no histogram."""
 
     def __init__(
         self,
         card: Card,
-        place: int,
+        number: int,
         shapes: Shapes,
-        parameters: Parameters,
-        statistics: Statistics | None,
+        declared: CardParameters,
+        statistics: StatisticsLine | None,
     ) -> None:
-        self.column = column = card.columns[place]
-        self._shapes, self._statistics, self._rates = (
-            shapes,
-            statistics,
-            card.header["rate"][0],
-        )
-        self._title = f"{column.process!r} in channel {column.channel!r}"
-        effects = [
-            (line, word)
-            for line in card.effects
-            if not is_absent(word := line.words[2 + (line.words[1] == "gmN") + place])
-            and ("/" in word or line.real(word, 0))
-        ]
-        gammas = [pair for pair in effects if pair[0].words[1] == "gmN"]
-        self.template: ModifiedTemplate | None = None
-        self.nominal: Shape | None = None
-        if not (column.rate or gammas):
+        self.column = card.columns[number]
+        self.sample: Sample | None = None
+        self.stored: StoredHistogram | None = None
+        self._shapes = shapes
+        self._statistics = statistics
+        self._rates = card.header["rate"][0]
+        self._title = f"{self.column.process!r} in channel {self.column.channel!r}"
+        entries = _entries(card, number)
+        gammas = [each for each in entries if each.line.words[1] == "gmN"]
+        if not (self.column.rate or gammas):
             return
-        self._line = shapes.line(*column[:2])
-        self.nominal = self._line and shapes.read(self._line, *column[:2])
-        if (moments := self._moments(gammas)) is None:
+        self._line = shapes.line(*self.column[:2])
+        if self._line is not None:
+            self.stored = shapes.read(self._line, *self.column[:2])
+        if self.column.rate < 0 and self.stored and not self.stored.values.any():
             return
-        plain, function = parameters.rates_of(column)
-        self.template = template = ModifiedTemplate(moments, function=function)
-        template.factors += [linear(None)] * bool(function) + list(map(linear, plain))
-        morphs = [pair for pair in effects if not self._add_factor(template, *pair)]
-        self._add_morphs(template, morphs)
-        names = [
-            *(f.parameter for f in template.factors if f.parameter),
-            *template.shapes,
-        ]
-        template.parameters |= function.parameters if function else {}
-        template.parameters |= {name: parameters.declared[name] for name in names}
+        nominal = self._nominal()
+        constant = self._constant(float(nominal.sumw.sum()), gammas)
+        self.sample = self._sample(nominal, constant, entries, declared)
 
-    def _moments(self, gammas: Sequence[tuple[Line, str]]) -> Floats | None:
-        rate, nominal = self.column.rate, self.nominal
-        if nominal is None:
+    @property
+    def lacks_variances(self) -> bool:
+        """Whether its histogram has no Sumw2, and holds something other than counts."""
+        stored = self.stored
+        return (
+            stored is not None
+            and stored.variances is None
+            and bool((stored.values % 1).any())
+        )
+
+    def _nominal(self) -> Histogram:
+        rate, stored = self.column.rate, self.stored
+        if stored is None:
             if rate < 0:
                 self._rates.fail(
                     f"{self._title} has no histogram to take its rate from."
                 )
-            moments, total = np.array([[rate or 1.0], [0.0]]), rate or 1.0
-        else:
-            # Without Sumw2, ROOT takes the contents as the variances.
-            errors = (
-                np.abs(nominal.values)
-                if nominal.variances is None
-                else nominal.variances
+            return Histogram.of([rate or 1.0], [0.0])
+        total = float(stored.values.sum())
+        differs = rate > 0 and abs(total - rate) > _RATE_TOLERANCE * max(rate, 1.0)
+        if differs or not total > 0:
+            self._rates.fail(
+                f"{self._title} has the rate {rate:g}, but its histogram has {total:g} events. "
+                "They must agree, and be positive; -1 takes the histogram's."
             )
-            moments, total = (
-                np.array([nominal.values, errors]),
-                float(nominal.values.sum()),
-            )
-            if rate < 0 and not nominal.values.any():
-                return None
-            if not total > 0 or (
-                rate > 0 and abs(total - rate) > 0.01 * max(rate, 1.0)
-            ):
-                self._rates.fail(
-                    f"{self._title} has the rate {rate:g}, but its histogram has {total:g} events. "
-                    "They must agree, and be positive; -1 takes the histogram's."
-                )
+        # Without Sumw2, ROOT takes the contents as the variances.
+        variances = (
+            np.abs(stored.values) if stored.variances is None else stored.variances
+        )
+        return Histogram.of(stored.values, variances)
+
+    def _constant(self, total: float, gammas: Sequence[_Entry]) -> float:
+        """The factor that takes the nominal histogram to the yield that Combine gives it."""
+        rate = self.column.rate
         # With autoMCStats, Combine goes by the histogram, and otherwise by the card.
-        by_histogram = nominal is not None and self._statistics is not None
+        by_histogram = self.stored is not None and self._statistics is not None
         wanted = total if by_histogram or rate < 0 else rate
+        if not gammas:
+            return wanted / total
         for line, word in gammas[1:]:
             line.fail(f"{self._title} has a second gmN, of {word}. Remove one.")
-        for line, word in gammas:
-            count, alpha = line.real(line.words[2]), line.real(word)
-            if abs(alpha * count - wanted * (rate != 0)) > max(
-                0.05 * max(wanted, 1.0), alpha
-            ):
-                line.fail(
-                    f"{count:g} × {alpha:g} is not the rate {wanted:g} of {self._title}."
-                )
-            wanted = total / max(count, 1.0) if by_histogram else alpha
-        return np.asarray(moments * [[wanted / total], [(wanted / total) ** 2]])
-
-    def _add_factor(self, template: ModifiedTemplate, line: Line, word: str) -> bool:
-        """Add an effect on the rate alone. Returns whether it is one."""
-        name, kind = line.words[:2]
-        if kind in ("gmN", "gmM"):
-            line.real(word)
-            template.factors.append(linear(name))
-            return True
-        if kind.startswith("shape") and not (
-            kind.endswith("?") and not self._has(name)
+        line, word = gammas[0]
+        count, alpha = line.real(line.words[2]), line.real(word)
+        stated = wanted if rate else 0.0
+        if abs(alpha * count - stated) > max(
+            _GAMMA_TOLERANCE * max(wanted, 1.0), alpha
         ):
-            return False
-        factors = [line.real(each, 1e-50) for each in word.split("/", 1)]
-        down, up = factors if len(factors) > 1 else (1 / factors[0], factors[0])
-        if not down == up == 1:
-            template.factors.append(log_normal(name, up, down))
-        return True
+            line.fail(
+                f"{count:g} × {alpha:g} is not the rate {wanted:g} of {self._title}."
+            )
+        # The parameter is the count, so the sample is the yield of one such event.
+        return 1 / max(count, 1.0) if by_histogram else alpha / total
 
-    def _has(self, name: str) -> bool:
+    def _sample(
+        self,
+        nominal: Histogram,
+        constant: float,
+        entries: Sequence[_Entry],
+        declared: CardParameters,
+    ) -> Sample:
+        modifiers, parameters = declared.rates_of(self.column)
+        shape_entries = []
+        for entry in entries:
+            if self._is_shape(entry.line):
+                shape_entries.append(entry)
+                continue
+            factor = _factor(entry)
+            if factor is not None:
+                modifiers.append(factor)
+                parameters[factor.parameter] = declared.declared[factor.parameter]
+        morphing = self._morphing(shape_entries)
+        shapes = (
+            [] if morphing is None else self._shape_modifiers(shape_entries, morphing)
+        )
+        # The order of the parameters is public: those that change the total come first.
+        changing = [each for each in shapes if each.changes_total(nominal.sumw)]
+        for shape in changing + shapes:
+            parameters[shape.parameter] = declared.declared[shape.parameter]
+        name = self.column.process
+        return Sample(
+            name,
+            nominal,
+            (*modifiers, *shapes),
+            parameters,
+            constant,
+            morphing=morphing,
+        )
+
+    def _is_shape(self, line: Line) -> bool:
+        name, kind = line.words[:2]
+        if not kind.startswith("shape"):
+            return False
+        return not kind.endswith("?") or self._has_variation(name)
+
+    def _has_variation(self, name: str) -> bool:
         """Whether either side has a histogram."""
-        for side in ("Up", "Down") if self._line else ():
+        if self._line is None:
+            return False
+        for side in ("Up", "Down"):
             with contextlib.suppress(KeyError):
-                return bool(self._side(name + side).size)
+                return bool(self._read(name + side).values.size)
         return False
 
-    def _side(self, variation: str) -> Floats:
+    def _read(self, variation: str) -> StoredHistogram:
         assert self._line is not None
-        return self._shapes.read(self._line, *self.column[:2], variation).values
+        return self._shapes.read(self._line, *self.column[:2], variation)
 
-    def _add_morphs(
-        self, template: ModifiedTemplate, morphs: Sequence[tuple[Line, str]]
-    ) -> None:
-        if self.nominal is None:
-            for line, _ in morphs:
+    def _morphing(self, entries: Sequence[_Entry]) -> CombineMorphing | None:
+        if self.stored is None:
+            for line, _ in entries:
                 warn(
-                    f"{line.where}: {self._title} has no histograms, so {line.words[0]!r} does not act on it."
+                    f"{line.where}: {self._title} has no histograms, so {line.words[0]!r} does "
+                    "not act on it."
                 )
-            return
-        nominal, strengths = template.moments[0], []
-        logarithmic = bool(morphs) and "N" in morphs[0][0].words[1]
-        for line, word in morphs:
-            name, strength = line.words[0], line.real(word, 1e-6)
-            if ("N" in line.words[1]) != logarithmic or name in template.shapes:
+            return None
+        strengths = [line.real(word, _LEAST_STRENGTH) for line, word in entries]
+        return CombineMorphing(
+            logarithmic=bool(entries) and "N" in entries[0].line.words[1],
+            keeps_total=self._statistics is None,
+            splits_norm=self._statistics is None or self._statistics.splits_norm,
+            smooth_range=min([1.0, *strengths]),
+        )
+
+    def _shape_modifiers(
+        self, entries: Sequence[_Entry], morphing: CombineMorphing
+    ) -> list[CombineShape]:
+        shapes: dict[str, CombineShape] = {}
+        for line, word in entries:
+            name, kind = line.words[:2]
+            if ("N" in kind) != morphing.logarithmic or name in shapes:
                 line.fail(
                     f"{self._title} can have shape or shapeN, not both, and each name once."
                 )
-            sides = np.array(
-                [self._variation(line, f"{name}{side}") for side in ("Up", "Down")]
-            )
-            ratios = sides.sum(axis=1) / self.nominal.values.sum()
-            if self._statistics is None or self._statistics.splits_norm:
-                if (
-                    not (ratios > 0).all()
-                    or strength * np.abs(np.log(ratios)).max() > 100
-                ):
-                    line.fail(
-                        f"the variations {name!r} of {self._title} have {ratios} times its events."
-                    )
-                sides /= ratios[:, np.newaxis]
-                if np.abs(ratios - 1).max() >= 1e-3:  # Combine drops a smaller change
-                    template.factors.append(
-                        log_normal(name, *(math.pow(r, strength) for r in ratios))
-                    )
-            sides *= nominal.sum() / self.nominal.values.sum()
-            if logarithmic:
-                known = (sides > 0) & (nominal > 0)
-                ratio = np.divide(sides, nominal, out=np.ones(sides.shape), where=known)
-                sides = nominal * (1 + np.log(ratio))
-            template.shapes[name] = sides
-            strengths.append(strength)
-        normalised = self._statistics is None
-        if morphs:
-            template.shaping = Shaping(strengths, logarithmic, True, normalised)
-        elif (nominal < 0).any():
-            factor = nominal.sum() / nominal.clip(min=0).sum() if normalised else 1.0
-            template.moments[0] = factor * nominal.clip(min=0)
+            up, down = (self._variation(line, name + side) for side in ("Up", "Down"))
+            shapes[name] = CombineShape(name, up, down, line.real(word), morphing)
+            if morphing.splits_norm:
+                self._check_totals(line, shapes[name])
+        return list(shapes.values())
 
-    def _variation(self, line: Line, variation: str) -> Floats:
-        assert self.nominal is not None
-        if len(values := self._side(variation)) != len(self.nominal.values):
+    def _variation(self, line: Line, variation: str) -> Histogram:
+        assert self.stored is not None
+        found = self._read(variation)
+        if len(found.values) != len(self.stored.values):
             line.fail(
-                f"{variation!r} of {self._title} has {len(values)} bins, and not {len(self.nominal.values)}."
+                f"{variation!r} of {self._title} has {len(found.values)} bins, and not "
+                f"{len(self.stored.values)}."
             )
-        return values
+        return Histogram.of(found.values, found.variances)
+
+    def _check_totals(self, line: Line, shape: CombineShape) -> None:
+        assert self.stored is not None
+        ratios = shape.total_ratios(self.stored.values)
+        if min(ratios) > 0:
+            largest_log = shape.strength * max(abs(math.log(ratio)) for ratio in ratios)
+            if largest_log <= _LARGEST_LOG_FACTOR:
+                return
+        line.fail(
+            f"the variations {shape.parameter!r} of {self._title} have {np.array(ratios)} times "
+            "its events."
+        )
+
+
+def _entries(card: Card, number: int) -> list[_Entry]:
+    """The entries of one column that have an effect."""
+    entries = []
+    for line in card.effects:
+        first = 3 if line.words[1] == "gmN" else 2
+        word = line.words[first + number]
+        if not is_absent(word) and ("/" in word or line.real(word, 0)):
+            entries.append(_Entry(line, word))
+    return entries
+
+
+def _factor(entry: _Entry) -> NormFactor | LogNormalFactor | None:
+    """The modifier of an entry that acts on the rate alone, or ``None`` for a factor of 1."""
+    line, word = entry
+    name, kind = line.words[:2]
+    if kind in ("gmN", "gmM"):
+        line.real(word)
+        return NormFactor(name)
+    factors = [line.real(each, LEAST_POSITIVE) for each in word.split("/", 1)]
+    down, up = factors if len(factors) > 1 else (1 / factors[0], factors[0])
+    return None if down == up == 1 else LogNormalFactor(name, up, down)

@@ -14,7 +14,7 @@ from finitemc.io.combine.card import Card, Line
 from finitemc.io.root import rootfile
 
 
-class Shape(NamedTuple):
+class StoredHistogram(NamedTuple):
     """A TH1 without its flow bins."""
 
     values: Floats
@@ -55,7 +55,7 @@ class Shapes(contextlib.ExitStack):
 
     def read(
         self, line: Line, channel: str, process: str, variation: str = ""
-    ) -> Shape:
+    ) -> StoredHistogram:
         """A histogram. A ``KeyError`` says that there is none of that name."""
         if variation and len(line.words) < 6:
             raise KeyError(
@@ -98,7 +98,7 @@ class Shapes(contextlib.ExitStack):
             )
             raise kind(f"{line.where}: {error}") from None
 
-    def _histogram(self, file: str, key: str) -> Shape:
+    def _histogram(self, file: str, key: str) -> StoredHistogram:
         path = file if rootfile.is_remote(file) else str(self._card.folder / file)
         if not os.path.isfile(path) and os.path.isfile(file):  # noqa: PTH113
             path = file
@@ -110,7 +110,7 @@ class Shapes(contextlib.ExitStack):
             variances = (
                 np.array(stored.variances(), np.float64) if stored.weighted else None
             )
-            shape = Shape(
+            shape = StoredHistogram(
                 values, variances, stored.axis().edges(), stored.axis().member("fTitle")
             )
         if not all(x is None or (np.abs(x) < 1e100).all() for x in (values, variances)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from finitemc._messages import nearest
 from finitemc._typing import Floats
-from finitemc.io.channels import contents_of
+from finitemc.io.input_files import contents_of
 
 _LARGEST_FILE = 10**9
 # Squares and quotients of such numbers stay finite.

@@ -15,8 +15,8 @@ from iminuit.util import Matrix
 
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
+from finitemc.cost.spectrum import Spectrum
 from finitemc.debiasing.estimate import Debiased
-from finitemc.engine.spectrum import Spectrum
 from finitemc.inference.best_fit.goodness import Goodness
 from finitemc.inference.best_fit.postfit import PostFit
 from finitemc.inference.best_fit.saved import SavedFit

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from finitemc._arguments import names, wrong
-from finitemc._messages import listing, nearest, warn
+from finitemc._messages import listing, nearest
 from finitemc._trace.event_weight import EventWeight
 from finitemc._trace.recording.external import forget_results
 from finitemc._trace.user.arguments import PlainWeight
@@ -16,18 +16,19 @@ from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
 from finitemc.binning.columns import flatten, rectangular, table_of, widened
 from finitemc.binning.grid import Grid
-from finitemc.model.component import Component, Source
-from finitemc.model.events.shift import Shift
-from finitemc.model.events.sorting import Sorting
-from finitemc.model.events.source import ReweightedSource
-from finitemc.model.scaled.component import ScaledSource
-from finitemc.model.templates.source import TemplateSource
-from finitemc.model.templates.systematics import (
+from finitemc.description.modifiers.systematic import (
     NUISANCE,
     Systematic,
     checked_systematics,
-    effects,
+    histograms_of,
+    modifiers_of,
 )
+from finitemc.description.parameters import merge, start_values
+from finitemc.description.sample import Calculation, Sample
+from finitemc.model.component import Component
+from finitemc.model.events.shift import Shift
+from finitemc.model.events.sorting import Sorting
+from finitemc.model.events.source import ReweightedSource
 
 _ROLE = "The weight of Reweighted"
 
@@ -93,9 +94,7 @@ class Reweighted(Component):
         if not isinstance(counts, str | None):
             raise wrong("counts", "the name of a column", counts)
         self._systematics = checked_systematics(systematics)
-        self._histograms = [
-            each for entry in self._systematics.values() for each in entry._histograms
-        ]
+        self._histograms = histograms_of(self._systematics)
         self._shifts = {
             key: each
             for key, each in self._systematics.items()
@@ -140,7 +139,7 @@ class Reweighted(Component):
         """Whether the weights come from the compiled kernel, and not through NumPy."""
         return self._weight.compiled
 
-    def _bind(self, name: str, grid: Grid) -> Source:
+    def _describe(self, name: str, grid: Grid) -> Sample:
         if self._bound is None or not self._bound[0].same_as(grid):
             self._bound = grid, *self._sort(name, grid)
         source = self._bound[2].moved(self._bound[1].renamed(name))
@@ -149,8 +148,13 @@ class Reweighted(Component):
             for key, each in self._systematics.items()
             if key not in self._shifts
         }
-        return (
-            ScaledSource(source, _factors(source, others, grid)) if others else source
+        if not others:
+            return Sample.calculated("Reweighted", source)
+        nominal = source.evaluate(start_values(source.parameters))[0, 0]
+        modifiers = modifiers_of(others, nominal, grid, f"sample {name!r}")
+        parameters = merge([source.parameters, dict.fromkeys(others, NUISANCE)])
+        return Sample(
+            name, Calculation("Reweighted", source), tuple(modifiers), parameters
         )
 
     def _sort(self, name: str, grid: Grid) -> tuple[ReweightedSource, Sorting]:
@@ -224,30 +228,3 @@ def _checked_counts(name: str, column: NDArray[Any]) -> Floats:
             f"Column {name!r} says how many MC events a row stands for, so it must be finite and not negative."
         )
     return column.astype(np.float64)
-
-
-def _factors(
-    source: Source, systematics: Mapping[str, Systematic], grid: Grid
-) -> Source:
-    """A template of ones with these systematics, whose shapes are relative to the source's start."""
-    subject = f"sample {source.name!r}"
-    nominal = source.evaluate(
-        np.array([each.initial for each in source.parameters.values()])
-    )[0, 0]
-    factors, shapes = effects(systematics, nominal, grid, subject)
-    for key, sides in shapes.items():
-        if (lost := (nominal == 0) & sides.any(axis=0)).any():
-            warn(
-                f"The variations {key!r} of {subject} have events where it has none at its start values, "
-                f"in {grid.list_bins(lost, sides.max(axis=0))}. They do not change these bins. Merge bins, or simulate more."
-            )
-        shapes[key] = np.divide(
-            sides, nominal, out=np.ones(sides.shape), where=nominal != 0
-        )
-    return TemplateSource(
-        source.name,
-        np.ones((2, grid.size)),
-        factors,
-        shapes,
-        dict.fromkeys(systematics, NUISANCE),
-    )

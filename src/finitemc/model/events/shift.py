@@ -15,10 +15,12 @@ import numpy as np
 from finitemc._arguments import real, wrong
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.grid import Grid
-from finitemc.model.component import Events, Source
+from finitemc.description.modifiers.base import Modifier
+from finitemc.description.modifiers.systematic import NUISANCE, Systematic
+from finitemc.model.dual import product, ratio
 from finitemc.model.resampling import ResamplingUnits
-from finitemc.model.templates.systematics import NUISANCE, Effect, Systematic
-from finitemc.model.wrapper import Wrapper, product, ratio
+from finitemc.model.source import Events, Source
+from finitemc.model.wrapper import INNER, OWN, Wrapper
 
 
 class Shift(Systematic):
@@ -65,9 +67,11 @@ class Shift(Systematic):
     def __repr__(self) -> str:
         return f"Shift({self.observable!r}, relative={self._sizes[0]:g}, absolute={self._sizes[1]:g})"
 
-    def _effect(self, name: str, nominal: Floats, grid: Grid, subject: str) -> Effect:
+    def _modifier(
+        self, parameter: str, nominal: Floats, grid: Grid, subject: str
+    ) -> Modifier:
         raise TypeError(
-            f"The Shift {name!r} moves events, but {subject} is a histogram. Pass its events as "
+            f"The Shift {parameter!r} moves events, but {subject} is a histogram. Pass its events as "
             "fm.Reweighted, or histograms of the shifted events as fm.Morph."
         )
 
@@ -101,7 +105,7 @@ class MovedSource(Wrapper):
         cells: Floats,
         edges: Floats,
     ) -> None:
-        super().__init__(inner, [{name: NUISANCE}])
+        super().__init__(inner, {name: NUISANCE})
         self._shift, self._cells, self._edges = shift, cells, edges
         self._shape = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
         #: The bin that each of the inner ones lies in without a shift, or −1.
@@ -138,7 +142,7 @@ class MovedSource(Wrapper):
 
     def _shares(self, sums: Floats, values: Floats) -> tuple[Ints, Ints, Floats]:
         """For the pairs of a bin and a cell in it: each bin's first pair, the cells, and their shares."""
-        widths, place = np.diff(self._cells), self.indices[1][0]
+        widths, place = np.diff(self._cells), self.shared.indices[OWN][0]
         origins, speeds = self._shift._origins(self._edges, values[place])
         cell = (np.searchsorted(self._cells, origins, "right") - 1).clip(
             0, len(widths) - 1
@@ -185,7 +189,7 @@ class MovedSource(Wrapper):
 
     def events(self, values: Floats, derivatives: bool = False) -> Events | None:
         """An event whose cell an edge cuts is in both bins, with the cell's shares of sumw."""
-        found = self.inner.events(values[self.indices[0]], derivatives)
+        found = self.inner.events(self.inner_values(values), derivatives)
         assert found is not None
         firsts, cells, shares = self._shares(
             self._cell_moments(values, derivatives)[:, 0], values
@@ -200,7 +204,7 @@ class MovedSource(Wrapper):
             found.offsets[inner] - (np.cumsum(sizes) - sizes), sizes
         )
         weights, earlier = (
-            self.spread(each[:, chosen], 0, derivatives)
+            self.shared.spread(each[:, chosen], INNER, derivatives)
             for each in (found.weights, found.share_rows)
         )
         own = shares.reshape(len(shares), -1)[:, np.repeat(order, sizes)]
@@ -211,8 +215,8 @@ class MovedSource(Wrapper):
 
     def resampling_units(self, values: Floats) -> ResamplingUnits:
         """Each event where most of its cell goes, and scaled so that a bin has its true sum."""
-        cells, sumw, sumw2 = self.inner.resampling_units(values[self.indices[0]])
-        homes = self._homes_at(values[self.indices[1][0]])[cells]
+        cells, sumw, sumw2 = self.inner.resampling_units(self.inner_values(values))
+        homes = self._homes_at(values[self.shared.indices[OWN][0]])[cells]
         bins, inside = homes.clip(min=0), homes >= 0
         assigned: Any = np.bincount(bins, sumw * inside, self._size)[np.newaxis]
         factors = ratio(self.evaluate(values)[:, 0], assigned)[0, bins] * inside

@@ -11,9 +11,9 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.columns import has_nan
 from finitemc.binning.grid import Grid
-from finitemc.model.component import Source
 from finitemc.model.events.cells import cell_edges, cell_of
 from finitemc.model.events.shift import MovedSource, Shift
+from finitemc.model.source import Source
 
 # So many events next to an edge, and none beyond it, are no chance.
 _CROWD = 20

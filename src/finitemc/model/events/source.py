@@ -1,6 +1,7 @@
 """Reweighted events, sorted into the data's bins."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,8 @@ from finitemc._trace.running.evaluators import WeightEvaluator
 from finitemc._trace.user.differences import limits_in_force
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.description.parameters import describe
-from finitemc.model.component import Events, Source
 from finitemc.model.resampling import ResamplingUnits
+from finitemc.model.source import Events, Routine, Source
 
 # The square of a larger weight overflows.
 _LARGEST_WEIGHT = 1e150
@@ -34,9 +35,10 @@ class ReweightedSource(Source):
         offsets: Ints,
     ) -> None:
         self.name, self.parameters, self.offsets = name, checks.parameters, offsets
-        self._checks, self._evaluator, self._order = checks, evaluator, order
+        self.checks = [checks]
+        self._evaluator = evaluator
+        self._order = order
         self.exact_derivatives = evaluator.exact_derivatives
-        self.has_hessian = evaluator.has_hessian
         self._count(evaluator.counts)
 
     def _count(self, multiplicity: Floats | None) -> None:
@@ -54,10 +56,6 @@ class ReweightedSource(Source):
         ] * 2
         self._awaited: bytes | None = None
         self._pairs = 0
-
-    @property
-    def unit_count(self) -> int:
-        return len(self._order)
 
     def _per_bin(self, array: Floats) -> Floats:
         filled = self.offsets[1:] > self.offsets[:-1]
@@ -148,16 +146,14 @@ class ReweightedSource(Source):
     def left_occupied(self, factors: Floats) -> Bools:
         return self._per_bin(factors * self.event_counts(factors)) > 0
 
-    def is_faithful(self, values: Floats) -> bool:
-        return self._checks.passes(self.name, values)
+    @property
+    def hessian(self) -> Callable[[Floats, Floats], Floats] | None:
+        return self._hessian if self._evaluator.has_hessian else None
 
-    def may_jump(self) -> list[str]:
-        return self._checks.may_jump
+    def _hessian(self, values: Floats, weights: Floats) -> Floats:
+        return self._evaluator.second_derivatives(values, weights, self.multiplicity)
 
-    def second_derivatives(self, values: Floats, slopes: Floats) -> Floats:
-        return self._evaluator.second_derivatives(values, slopes, self.multiplicity)
-
-    def compiled(self, factors: Floats | None) -> tuple[int, Any] | None:
+    def compiled(self, factors: Floats | None) -> Routine | None:
         return self._evaluator.compiled(
             self.multiplicity
             if factors is None

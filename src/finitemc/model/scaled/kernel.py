@@ -6,88 +6,126 @@ import numpy as np
 
 from finitemc._jit.calls import DONE, UNDEFINED, Call, new_call
 from finitemc._jit.compilation import inline
-from finitemc._jit.records import Integers, Reals, Struct, as_reals, cast_to, run
+from finitemc._jit.records import (
+    Integers,
+    Reals,
+    Struct,
+    as_integers,
+    as_reals,
+    cast_to,
+    run,
+)
+
+#: The parts of a product, in order. The last is optional.
+_SOURCE, _FACTOR, _VARIANCE = range(3)
 
 
-class Part(Struct):
-    """A routine whose results have the shape (rows, 2, bins). One bin stands for all."""
+class PartRecord(Struct):
+    """A routine whose results have the shape (1 + derivatives, 2, bins)."""
 
     routine: int
     context: int
+    #: The number of its parameters, and their indices among those of the product.
     size: int
     indices: Integers
+    #: With 1 here, one result stands for all bins.
     bins: int
 
 
-class Scaled(Struct):
-    """The parts are the source, the factors on its two moments, and perhaps the variance."""
+class ProductRecord(Struct):
+    """The context of ``answer``."""
 
-    parameters: int
+    parameter_count: int
     bins: int
-    parts: Part
+    parts: PartRecord
     part_count: int
 
 
-_as_scaled = cast_to(Scaled)
+_as_product = cast_to(ProductRecord)
 
 
 @inline
 def _add_product(
-    out: Reals, bins: int, own: Reals, own_bins: int, other: Reals, other_bins: int
+    out: Reals,
+    bins: int,
+    first: Reals,
+    first_bins: int,
+    second: Reals,
+    second_bins: int,
 ) -> None:
+    first_step = first_bins > 1
+    second_step = second_bins > 1
     for moment in range(2):
         for i in range(bins):
-            first, second = (
-                own[moment * own_bins + i * (own_bins > 1)],
-                other[moment * other_bins + i * (other_bins > 1)],
-            )
-            out[moment * bins + i] += first * second
+            left = first[moment * first_bins + i * first_step]
+            right = second[moment * second_bins + i * second_step]
+            out[moment * bins + i] += left * right
 
 
-def moments(call: Call) -> None:
-    """Answer with sumw, sumw2 and their derivatives, of shape (rows, 2, bins)."""
-    scaled, out, inner = _as_scaled(call.context), call.out, new_call()
-    bins, parts, starts = scaled.bins, scaled.parts, np.zeros(4, np.int64)
-    for j in range(scaled.part_count):
-        starts[j + 1] = starts[j] + 2 * parts[j].bins * (
-            1 + call.derivatives * parts[j].size
-        )
-    room = np.empty(starts[scaled.part_count] + scaled.parameters + 1)
-    inner.values, inner.derivatives = (
-        as_reals(room) + starts[scaled.part_count],
-        call.derivatives,
-    )
-    for j in range(scaled.part_count):
-        for i in range(parts[j].size):
-            inner.values[i] = call.values[parts[j].indices[i]]
-        inner.context, inner.out = parts[j].context, as_reals(room) + starts[j]
-        inner.toy = 0 if j else call.toy
-        run(parts[j].routine, inner)
+@inline
+def _ask_parts(call: Call, values: Reals, results: Reals, starts: Integers) -> int:
+    """Write each part's results from its start on. Returns the outcome."""
+    product = _as_product(call.context)
+    inner = new_call()
+    inner.values = values
+    inner.derivatives = call.derivatives
+    for j in range(product.part_count):
+        part = product.parts[j]
+        for i in range(part.size):
+            values[i] = call.values[part.indices[i]]
+        inner.context = part.context
+        inner.out = results + starts[j]
+        inner.toy = call.toy if j == _SOURCE else 0
+        run(part.routine, inner)
         if inner.outcome != DONE:
-            call.outcome = inner.outcome
-            return
-    for i in range(2 * bins * (1 + call.derivatives * scaled.parameters)):
-        out[i] = 0.0
-    defined = True
-    for j in range(scaled.part_count):
-        part = parts[j]
-        for row in range(j == 1, 1 + call.derivatives * part.size):
-            target = out + (2 * bins * (1 + part.indices[row - 1]) if row else 0)
-            own = as_reals(room) + (starts[j] + 2 * part.bins * row)
-            if j < 2:
+            break
+    return inner.outcome
+
+
+@inline
+def _combine(call: Call, results: Reals, starts: Integers) -> bool:
+    """Apply the product rule. Returns whether no variance is negative."""
+    product = _as_product(call.context)
+    bins = product.bins
+    positive = True
+    for j in range(product.part_count):
+        part = product.parts[j]
+        # The product of the two values is added once, with the source's rows.
+        first_row = 1 if j == _FACTOR else 0
+        for row in range(first_row, 1 + call.derivatives * part.size):
+            out = call.out + (2 * bins * (1 + part.indices[row - 1]) if row else 0)
+            own = results + (starts[j] + 2 * part.bins * row)
+            if j == _VARIANCE:
+                for i in range(bins):
+                    variance = own[i * (part.bins > 1)]
+                    out[bins + i] += variance
+                    positive &= row > 0 or variance >= 0
+            else:
+                other = _FACTOR if j == _SOURCE else _SOURCE
+                other_bins = product.parts[other].bins
                 _add_product(
-                    target,
-                    bins,
-                    own,
-                    part.bins,
-                    as_reals(room) + starts[1 - j],
-                    parts[1 - j].bins,
+                    out, bins, own, part.bins, results + starts[other], other_bins
                 )
-            for i in range(bins if j == 2 else 0):
-                variance = own[i * (part.bins > 1)]
-                target[bins + i] += variance
-                defined &= row > 0 or variance >= 0
-    for i in range(bins):
-        defined &= abs(out[i]) + out[bins + i] < math.inf
-    call.outcome = DONE if defined else UNDEFINED
-    room[0] = 0.0  # Numba frees an array after its last use
+    return positive
+
+
+def answer(call: Call) -> None:
+    """Answer with sumw, sumw2 and their derivatives, of shape (1 + derivatives, 2, bins)."""
+    product = _as_product(call.context)
+    bins = product.bins
+    offsets = np.zeros(_VARIANCE + 2, np.int64)
+    for j in range(product.part_count):
+        part = product.parts[j]
+        offsets[j + 1] = offsets[j] + 2 * part.bins * (1 + call.derivatives * part.size)
+    size = offsets[product.part_count]
+    scratch = np.empty(size + product.parameter_count + 1)
+    results = as_reals(scratch)
+    call.outcome = _ask_parts(call, results + size, results, as_integers(offsets))
+    if call.outcome == DONE:
+        for i in range(2 * bins * (1 + call.derivatives * product.parameter_count)):
+            call.out[i] = 0.0
+        defined = _combine(call, results, as_integers(offsets))
+        for i in range(bins):
+            defined &= abs(call.out[i]) + call.out[bins + i] < math.inf
+        call.outcome = DONE if defined else UNDEFINED
+    scratch[0] = offsets[0]  # Numba frees an array after its last use

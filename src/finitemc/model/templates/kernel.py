@@ -1,117 +1,233 @@
-"""A template whose shape is no sum of rows: cropped, morphed in logarithms, or with per-bin factors."""
+"""A template times its modifiers, with derivatives.
+
+This is the evaluator behind plots, yields and debiasing. The engine's fused kernel sums many
+templates at once, but takes their factors and the weights of their shapes from the helpers here.
+"""
 
 import math
 
 import numpy as np
 
 from finitemc._jit.calls import DONE, UNDEFINED, Call
-from finitemc._jit.compilation import inline
-from finitemc._jit.records import Integers, Reals, Struct, cast_to
-from finitemc.model.templates.modifiers import Modifier, blend, factor
+from finitemc._jit.compilation import helper, inline, kernel
+from finitemc._jit.records import Integers, Reals, Struct, as_reals, cast_to, run
+from finitemc._typing import Floats
+from finitemc.description.modifiers.base import Derivatives
 
 
-class Shaped(Struct):
-    """Its rows are laid out as those of any template."""
+class ResponseRecord(Struct):
+    """One factor or shape: its compiled response, its parameter's index and its constants."""
 
-    parameters: int
-    modifiers: Modifier
-    modifier_count: int
-    bins: int
-    rows: Reals
-    #: The distance between the rows of two variants.
-    row_stride: int
+    routine: int
+    parameter: int
+    constants: Reals
+
+
+class FactorState(Struct):
+    """One factor at the present parameters. It begins as ``Derivatives`` does."""
+
+    value: float
+    first: float
+    second: float
+    #: The product of the template's earlier factors.
+    earlier: float
+    #: The derivative of the product of all its factors, the scale, through this one.
+    scale_derivative: float
+
+
+class EffectsRecord(Struct):
+    """All effects on one template."""
+
+    parameter_count: int
+    factors: ResponseRecord
+    factor_count: int
+    shapes: ResponseRecord
     shape_count: int
-    shapes: Integers
-    #: Each shape's parameter is multiplied by this, and is blended within ±``smooth``.
-    strengths: Reals
-    smooth: float
-    #: Whether the shapes' rows are the nominal one times changes of its logarithm.
+    #: Null, or ``morphing.apply``; and the rules that it reads.
+    morphing_routine: int
     logarithmic: int
-    cropped: int
-    #: Whether morphing keeps the nominal total.
-    normalised: int
-    #: Rows with, for each bin, the place of a parameter that multiplies it, or −1.
+    keeps_total: int
+    #: Null, or ``apply_layers``; and for each layer and bin, a parameter's index or −1.
+    layer_routine: int
     layer_count: int
     layers: Integers
 
 
-as_shaped = cast_to(Shaped)
+class TemplateRecord(Struct):
+    """The context of a ``Call`` to a template."""
+
+    effects: EffectsRecord
+    bins: int
+    rows: Reals
+    #: The distance between the rows of two toys.
+    toy_stride: int
+
+
+#: How many doubles the state of a factor takes, and the two weights of a shape.
+FACTOR_SIZE = FactorState.dtype.itemsize // 8
+SHAPE_SIZE = 2 * Derivatives.dtype.itemsize // 8
+
+as_factor_states = cast_to(FactorState)
+as_derivatives = cast_to(Derivatives)
+as_template = cast_to(TemplateRecord)
+_as_effects = cast_to(EffectsRecord)
 
 
 @inline
-def _morph(s: Shaped, x: Reals, rows: Reals, out: Reals, count: int) -> None:
-    """Write sumw before any factor, and ``count`` − 1 derivatives, to every second row."""
-    bins = s.bins
-    for i in range(bins):
-        out[i], out[bins + i] = 0.0, rows[bins + i]
-    for k in range(s.shape_count):
-        theta, strength = x[s.shapes[k]] * s.strengths[k], s.strengths[k]
-        size, slope, _ = blend(theta / s.smooth)
-        odd, own = rows + (2 + 2 * k) * bins, out + 2 * (1 + s.shapes[k]) * bins
-        for i in range(bins):
-            out[i] += theta * odd[i] + s.smooth * size * odd[bins + i]
-        for i in range(bins if count > 1 else 0):
-            own[i] += strength * (odd[i] + slope * odd[bins + i])
-    nominal = total = 0.0
-    for i in range(bins):
-        value, slope = rows[i] + out[i], 1.0
-        if s.logarithmic:
-            slope = math.exp(out[i] / rows[i]) if rows[i] > 0 else 0.0
-            value = rows[i] * slope
-        elif s.cropped and value < 0:
-            value = slope = 0.0
-        for row in range(1, count if slope != 1 else 0):
-            out[2 * row * bins + i] *= slope
-        out[i], nominal, total = value, nominal + rows[i], total + value
-    for row in range(count - 1 if s.normalised and total > 0 else -1, -1, -1):
-        own, change = out + 2 * row * bins, 0.0
-        for i in range(bins if row else 0):
-            change += own[i] / total
-        for i in range(bins):
-            own[i] = (own[i] - change * out[i]) * (nominal / total)
+def respond(response: ResponseRecord, values: Reals, out: Reals) -> None:
+    """Write the response of a factor or shape to these values of the parameters."""
+    run(response.routine, values[response.parameter], response.constants, out)
 
 
 @inline
-def _apply_layers(s: Shaped, x: Reals, out: Reals, count: int) -> None:
-    bins = s.bins
-    for at in range(s.layer_count * bins):
-        p, i = s.layers[at], at % bins
-        if p >= 0:
-            for row in range(1, count):
-                own, moved = out + (2 * row * bins + i), row == 1 + p
-                own[0] = own[0] * x[p] + moved * out[i]
-                own[bins] = (own[bins] * x[p] + 2 * moved * out[bins + i]) * x[p]
-            out[i], out[bins + i] = out[i] * x[p], out[bins + i] * x[p] ** 2
+def multiply_factors(
+    factors: ResponseRecord, count: int, values: Reals, states: FactorState
+) -> float:
+    """Return a template's scale, and fill in its factors' states up to ``earlier``."""
+    scale = 1.0
+    for m in range(count):
+        respond(factors[m], values, as_reals(states[m]))
+        states[m].earlier = scale
+        scale *= states[m].value
+    return scale
 
 
-def moments(call: Call) -> None:
-    """Answer with sumw, sumw2 and their derivatives, of shape (rows, 2, bins)."""
-    s, x, out = as_shaped(call.context), call.values, call.out
-    count, bins = 1 + call.derivatives * s.parameters, s.bins
-    for i in range(2 * count * bins):
-        out[i] = 0.0
-    _morph(s, x, s.rows + call.toy * s.row_stride, out, count)
-    _apply_layers(s, x, out, count)
-    known, scale = np.empty((s.modifier_count, 2)), 1.0
-    for m in range(s.modifier_count):
-        known[m, 0], slope, _ = factor(s.modifiers[m], x[s.modifiers[m].parameter])
-        known[m, 1], scale = scale * slope, scale * known[m, 0]
-    for row in range(1, count):
-        for i in range(bins):
-            out[2 * row * bins + i] *= scale
-            out[(2 * row + 1) * bins + i] *= scale * scale
+@inline
+def differentiate_scale(states: FactorState, count: int) -> None:
+    """Fill in each ``scale_derivative``. Nothing is divided, so a factor may be zero."""
     later = 1.0
-    for m in range(s.modifier_count - 1 if count > 1 else -1, -1, -1):
-        own, slope = (
-            out + 2 * (1 + s.modifiers[m].parameter) * bins,
-            known[m, 1] * later,
-        )
+    for m in range(count - 1, -1, -1):
+        state = states[m]
+        state.scale_derivative = state.earlier * state.first * later
+        later *= state.value
+
+
+@inline
+def _add_shapes(
+    effects: EffectsRecord,
+    rows: Reals,
+    bins: int,
+    values: Reals,
+    weights: Derivatives,
+    out: Reals,
+    pairs: int,
+) -> None:
+    for s in range(effects.shape_count):
+        respond(effects.shapes[s], values, as_reals(weights))
+        odd = rows + (2 + 2 * s) * bins
+        by_odd, by_even = weights[0].value, weights[1].value
         for i in range(bins):
-            own[i] += slope * out[i]
-            own[bins + i] += 2 * scale * slope * out[bins + i]
-        later *= known[m, 0]
-    finite = True
+            out[i] += by_odd * odd[i] + by_even * odd[bins + i]
+        if pairs > 1:
+            derivative = out + 2 * (1 + effects.shapes[s].parameter) * bins
+            by_odd, by_even = weights[0].first, weights[1].first
+            for i in range(bins):
+                derivative[i] += by_odd * odd[i] + by_even * odd[bins + i]
+
+
+@inline
+def _apply_factors(
+    effects: EffectsRecord,
+    bins: int,
+    values: Reals,
+    states: FactorState,
+    out: Reals,
+    pairs: int,
+) -> None:
+    scale = multiply_factors(effects.factors, effects.factor_count, values, states)
+    for pair in range(1, pairs):
+        _multiply(out + 2 * pair * bins, bins, scale)
+    if pairs > 1:
+        differentiate_scale(states, effects.factor_count)
+        for m in range(effects.factor_count):
+            derivative = out + 2 * (1 + effects.factors[m].parameter) * bins
+            change = states[m].scale_derivative
+            for i in range(bins):
+                derivative[i] += change * out[i]
+                derivative[bins + i] += 2 * scale * change * out[bins + i]
+    _multiply(out, bins, scale)
+
+
+@inline
+def _multiply(moments: Reals, bins: int, scale: float) -> None:
     for i in range(bins):
-        out[i], out[bins + i] = out[i] * scale, out[bins + i] * scale * scale
-        finite &= abs(out[i]) + out[bins + i] < math.inf
+        moments[i] *= scale
+        moments[bins + i] *= scale * scale
+
+
+def apply_layers(
+    effects: EffectsRecord, bins: int, values: Reals, out: Reals, pairs: int
+) -> None:
+    """Multiply each bin by the parameters that it has of its own."""
+    for layer in range(effects.layer_count):
+        for i in range(bins):
+            parameter = effects.layers[layer * bins + i]
+            if parameter < 0:
+                continue
+            factor = values[parameter]
+            sumw, sumw2 = out[i], out[bins + i]
+            for pair in range(pairs):
+                out[2 * pair * bins + i] *= factor
+                out[(2 * pair + 1) * bins + i] *= factor * factor
+            if pairs > 1:
+                derivative = out + 2 * (1 + parameter) * bins
+                derivative[i] += sumw
+                derivative[bins + i] += 2 * factor * sumw2
+
+
+@helper
+def _evaluate(
+    effects: EffectsRecord,
+    rows: Reals,
+    bins: int,
+    values: Reals,
+    scratch: Reals,
+    out: Reals,
+    pairs: int,
+) -> None:
+    """``out`` has so many pairs of rows, for sumw and sumw2 and then their derivatives.
+
+    It must hold zeros.
+    """
+    for i in range(2 * bins):
+        out[i] = rows[i]
+    _add_shapes(effects, rows, bins, values, as_derivatives(scratch), out, pairs)
+    if effects.morphing_routine:
+        run(effects.morphing_routine, effects, rows, bins, out, pairs)
+    if effects.layer_routine:
+        run(effects.layer_routine, effects, bins, values, out, pairs)
+    _apply_factors(effects, bins, values, as_factor_states(scratch), out, pairs)
+
+
+@kernel
+def evaluate(
+    effects: int, rows: int, values: Floats, scratch: Floats, out: Floats
+) -> None:
+    """Fill ``out``, which holds zeros in the shape (1 + derivatives, 2, bins)."""
+    _evaluate(
+        _as_effects(effects),
+        as_reals(rows),
+        out.shape[2],
+        as_reals(values),
+        as_reals(scratch),
+        as_reals(out),
+        len(out),
+    )
+
+
+def answer(call: Call) -> None:
+    """The same for other kernels."""
+    template = as_template(call.context)
+    effects = template.effects
+    bins = template.bins
+    pairs = 1 + call.derivatives * effects.parameter_count
+    for i in range(2 * bins * pairs):
+        call.out[i] = 0.0
+    scratch = np.empty(SHAPE_SIZE + FACTOR_SIZE * effects.factor_count)
+    rows = template.rows + call.toy * template.toy_stride
+    _evaluate(effects, rows, bins, call.values, as_reals(scratch), call.out, pairs)
+    finite = True
+    for i in range(2 * bins):
+        finite &= abs(call.out[i]) < math.inf
     call.outcome = DONE if finite else UNDEFINED
+    scratch[0] = 0.0  # Numba frees an array after its last use

@@ -12,19 +12,23 @@ from finitemc._arguments import flag
 from finitemc._messages import listing
 from finitemc._trace.bin_function import BinFunction
 from finitemc._trace.user.user_function import UserFunction
-from finitemc.binning.contents import read, with_variances
+from finitemc._typing import Floats
+from finitemc.binning.contents import Contents, read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
-from finitemc.description.parameters import Parameter, merge
-from finitemc.model.component import Component, Source
-from finitemc.model.templates.source import TemplateSource
-from finitemc.model.templates.systematics import (
+from finitemc.description.histogram import Histogram
+from finitemc.description.modifiers.base import Modifier
+from finitemc.description.modifiers.norm_factor import FunctionFactor, NormFactor
+from finitemc.description.modifiers.systematic import (
     NUISANCE,
     Systematic,
     checked_systematics,
-    effects,
-    linear,
+    histograms_of,
+    modifiers_of,
 )
+from finitemc.description.parameters import Parameter, merge
+from finitemc.description.sample import Sample
+from finitemc.model.component import Component
 
 
 class Template(Component):
@@ -61,71 +65,78 @@ class Template(Component):
         self._contents = read(h, "the template")
         self._scale = _checked_scale(scale)
         self._normalize = flag("normalize", normalize)
-        if isinstance(variance, str):
-            if variance not in ("poisson", "zero"):
-                raise ValueError(
-                    f"variance must be 'poisson', 'zero' or an array, not {variance!r}."
-                )
-        elif variance is not None:
-            variance = with_variances(
-                self._contents, variance, "the template"
-            ).variances
-        self._variance = variance
+        self._variance = _checked_variance(variance, self._contents)
         self._systematics = checked_systematics(systematics)
-        # A variance of the template's own shape shows that a last axis of 2 holds bins.
+        self._histograms = [self._as_given(), *histograms_of(self._systematics)]
+
+    def _as_given(self) -> Contents:
+        """The histogram, for working out the axes of data that have none."""
         values = self._contents.values
-        own = getattr(variance, "shape", ()) == values.shape or (
-            isinstance(variance, str) and variance == "poisson"
-        )
-        self._histograms = [
-            self._contents._replace(variances=values) if own else self._contents,
-            *(
-                each
-                for entry in self._systematics.values()
-                for each in entry._histograms
-            ),
-        ]
+        # A variance of the template's own shape shows that a last axis of 2 holds bins.
+        if isinstance(self._variance, str):
+            has_own_shape = self._variance == "poisson"
+        else:
+            has_own_shape = getattr(self._variance, "shape", ()) == values.shape
+        if has_own_shape:
+            return self._contents._replace(variances=values)
+        return self._contents
 
     def __repr__(self) -> str:
-        scale = self._scale
-        scale = (
-            "free"
-            if scale is None
-            else f"by {list(scale.parameters)}"
-            if isinstance(scale, BinFunction)
-            else repr(scale)
-        )
-        return f"<Template of the shape {self._contents.values.shape}: scale {scale}, systematics [{listing(map(repr, self._systematics))}]>"
+        if isinstance(self._scale, BinFunction):
+            scale = f"by {list(self._scale.parameters)}"
+        else:
+            scale = "free" if self._scale is None else repr(self._scale)
+        shape = self._contents.values.shape
+        systematics = listing(map(repr, self._systematics))
+        return f"<Template of the shape {shape}: scale {scale}, systematics [{systematics}]>"
 
-    def _bind(self, name: str, grid: Grid) -> Source:
+    def _describe(self, name: str, grid: Grid) -> Sample:
         subject = f"sample {name!r}"
         moments = simulated(self._contents, grid, subject, self._variance)
+        moments.setflags(write=False)
         total = float(moments[0].sum())
         if self._normalize and not total > 0:
             raise ValueError(
                 f"Cannot normalise {subject}, whose total is {total:g}. Leave it out, or "
                 "pass normalize=False."
             )
-        factors, shapes = effects(self._systematics, moments[0], grid, subject)
+        constant = 1 / total if self._normalize else 1.0
+        modifiers: list[Modifier] = []
+        parameters: dict[str, Parameter] = {}
         scale = name if self._scale is None else self._scale
-        factor, function, own = 1 / total if self._normalize else 1.0, None, {}
         if isinstance(scale, str):
-            own = {scale: Parameter(total if self._normalize else 1.0, 0.0)}
-            factors.insert(0, linear(scale))
+            modifiers.append(NormFactor(scale))
+            parameters[scale] = Parameter(total if self._normalize else 1.0, 0.0)
         elif isinstance(scale, BinFunction):
-            own, function = scale.parameters, scale
-            factors.insert(0, linear(None))
+            modifiers.append(FunctionFactor(scale))
+            parameters |= scale.parameters
         else:
-            factor *= scale
-        parameters = merge([own, dict.fromkeys(self._systematics, NUISANCE)])
-        source = TemplateSource(name, moments, factors, shapes, parameters, function)
-        source.total = factor * total * self._normalize
-        return source.scaled(np.float64(factor))
+            constant *= scale
+        modifiers += modifiers_of(self._systematics, moments[0], grid, subject)
+        parameters = merge([parameters, dict.fromkeys(self._systematics, NUISANCE)])
+        nominal = Histogram(moments)
+        return Sample(
+            name, nominal, tuple(modifiers), parameters, constant, self._normalize
+        )
 
 
 def as_component(part: Any, subject: str) -> Component:
     """A bare histogram is a template with a free scale."""
     return part if isinstance(part, Component) else Template(read(part, subject))
+
+
+def _checked_variance(
+    variance: str | ArrayLike | None, contents: Contents
+) -> str | Floats | None:
+    if variance is None:
+        return None
+    if not isinstance(variance, str):
+        return with_variances(contents, variance, "the template").variances
+    if variance not in ("poisson", "zero"):
+        raise ValueError(
+            f"variance must be 'poisson', 'zero' or an array, not {variance!r}."
+        )
+    return variance
 
 
 def _checked_scale(scale: object) -> str | float | BinFunction | None:

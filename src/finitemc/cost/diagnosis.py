@@ -1,17 +1,13 @@
 """Is there enough MC? A table, with advice."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from finitemc._messages import listing
 from finitemc._reports import Report, Table, paragraphs
 from finitemc._typing import Bools, Floats
 from finitemc.binning.moments import effective_counts
+from finitemc.engine.channel import Channel
 from finitemc.engine.checks import not_positive
-
-if TYPE_CHECKING:
-    from finitemc.engine.channel import Channel
 
 # Only for a note in the table: no number of events makes a likelihood's intervals safe.
 _SCARCE = 10.0
@@ -36,7 +32,7 @@ class Diagnosis(Report):
         Sentences on what to do, about the bins that are not masked.
     """
 
-    def __init__(self, channel: "Channel", x: Floats) -> None:
+    def __init__(self, channel: Channel, x: Floats) -> None:
         grid, samples, occupied = (
             channel.grid,
             channel.by_sample(x),
@@ -69,7 +65,7 @@ class Diagnosis(Report):
             )
         if where := bins(self.negative, self.sumw):
             advice.append(
-                f"The total prediction is not positive in {where}, so the cost is a wall "
+                f"The total prediction is not positive in {where}, so the cost is a penalty "
                 "there and not a likelihood. Merge or mask these bins."
             )
         share = self.mc_share.ravel()[self._unmasked].max(initial=0.0)

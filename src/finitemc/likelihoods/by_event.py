@@ -7,13 +7,13 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.engine.channel import Channel
 from finitemc.likelihoods.base import Likelihood
-from finitemc.model.component import Source
-from finitemc.model.wrapper import product
+from finitemc.model.channel import ChannelModel
+from finitemc.model.dual import product
+from finitemc.model.source import Evaluable, Source
 
 
-def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]]:
+def _negative(channel: ChannelModel, x: Floats) -> Iterator[tuple[str, Bools, Floats]]:
     """Per sample, the bins with a term that is not positive, and its mean."""
     samples = channel.samples
     for source, index in zip(samples.sources, samples.indices, strict=True):
@@ -28,7 +28,7 @@ def _negative(channel: Channel, x: Floats) -> Iterator[tuple[str, Bools, Floats]
         yield source.name, bad, means
 
 
-class EventForm(Likelihood):
+class EventLikelihood(Likelihood):
     """No term may be negative."""
 
     #: As ``likelihoods.convolution.convolve``.
@@ -37,23 +37,24 @@ class EventForm(Likelihood):
     def refuse_large(self, counts: Floats, sizes: Ints) -> None:
         """Refuse bins with these data and numbers of terms, if they would take too long."""
 
-    def checked(self, channel: Channel) -> Likelihood:
+    def for_channel(self, channel: ChannelModel) -> Likelihood:
         for found in _negative(channel, channel.samples.start):
             channel.refuse_negative(*found)
-        self.whole(channel).arranged(channel.samples.start, False)
+        self.of_channel(channel).arranged(channel.samples.start, False)
         return self
 
-    def warn_at(self, channel: Channel, x: Floats, where: str) -> None:
+    def warn_at(self, channel: ChannelModel, x: Floats, where: str) -> None:
         for name, bad, means in _negative(channel, x):
             if (bad := bad & channel.active).any():
                 warn(
                     f"At {where}, sample {name!r} has negative weights in "
                     f"{channel.grid.list_bins(bad, means)}. {channel.title} does not exist there, and the "
-                    "cost is a wall. Limit the parameters, or use MeanBinnedNLL."
+                    "cost is a penalty. Limit the parameters, or use MeanBinnedNLL."
                 )
 
-    def whole(self, channel: Channel) -> "_Whole":
-        return _Whole(channel, self)
+    def of_channel(self, channel: ChannelModel) -> "ChannelValue":
+        """−ln L of a whole channel, as a function of its parameters."""
+        return ChannelValue(channel, self)
 
 
 class _Terms(NamedTuple):
@@ -89,8 +90,10 @@ def _terms(source: Source, values: Floats, derivatives: bool) -> _Terms:
     return _Terms(sumw, weight, None)
 
 
-class _Whole:
-    def __init__(self, channel: Channel, likelihood: EventForm) -> None:
+class ChannelValue(Evaluable):
+    """−ln L of one channel, which Python computes."""
+
+    def __init__(self, channel: ChannelModel, likelihood: EventLikelihood) -> None:
         self._model, self._likelihood, self._counts = (
             channel.model,
             likelihood,
@@ -103,6 +106,10 @@ class _Whole:
         self._place[channel.bins] = np.arange(len(self._counts))
         held = channel.fixed_variance
         self._held = None if held is None else held[0, channel.bins].T
+        self.parameters = channel.parameters
+        self.exact_derivatives = all(
+            each.exact_derivatives for each in channel.model.sources
+        )
         self._known: tuple[object, _Layout] | None = None
 
     def arranged(self, x: Floats, derivatives: bool) -> tuple[list[_Terms], _Layout]:
@@ -159,7 +166,7 @@ class _Whole:
             slopes[1] = ratio * (slopes[1] - by_ratio * sumw)
         return value
 
-    def evaluate(self, x: Floats, derivatives: bool) -> Floats:
+    def evaluate(self, x: Floats, derivatives: bool = False) -> Floats:
         """−ln L, and on request its derivatives."""
         terms, layout = self.arranged(x, derivatives)
         slopes, by_x = np.zeros((2, len(layout.order) * derivatives)), np.zeros(len(x))

@@ -1,0 +1,44 @@
+"""Channels, and the whole analysis that they make up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from finitemc._typing import Bools, Floats
+from finitemc.binning.grid import Grid
+from finitemc.description.parameters import Parameter, merge
+from finitemc.description.sample import Sample
+from finitemc.description.statistics import Statistics
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelDescription:
+    """Observed counts, and the samples that predict them."""
+
+    grid: Grid
+    counts: Floats
+    samples: tuple[Sample, ...]
+    #: The nuisances that stand for the MC's noise in HistFactory's or Combine's likelihood.
+    statistics: tuple[Statistics, ...] = ()
+    #: The bins that a mask leaves out, or ``None``.
+    masked: Bools | None = None
+    #: The name of the cost, if its likelihood is not Poisson's with just those nuisances.
+    other_likelihood: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """All that a workspace or a datacard says."""
+
+    channels: Mapping[str, ChannelDescription]
+    #: Each has the constraint that acts on it.
+    parameters: Mapping[str, Parameter]
+    #: The parameter of interest.
+    poi: str | None = None
+    #: Named groups of parameters.
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+
+def parameters_of(channels: Mapping[str, ChannelDescription]) -> dict[str, Parameter]:
+    """The parameters that the samples of these channels declare."""
+    samples = (sample for channel in channels.values() for sample in channel.samples)
+    return merge(sample.parameters for sample in samples)

@@ -1,0 +1,1 @@
+"""Modifiers, through which parameters change a sample. Each kind is one file."""

@@ -1,0 +1,23 @@
+"""What all modifiers with an up and a down histogram share."""
+
+from dataclasses import dataclass
+
+from finitemc._typing import Floats
+from finitemc.description.histogram import Histogram
+from finitemc.description.modifiers.base import Modifier
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Variation(Modifier):
+    """The sample's histogram at θ = +1 and at θ = −1, with errors if the input had them."""
+
+    parameter: str
+    up: Histogram
+    down: Histogram
+
+    def total_ratios(self, nominal: Floats) -> tuple[float, float]:
+        """The totals of ``up`` and of ``down`` over the nominal one. Empty samples give 1."""
+        total = float(nominal.sum())
+        if total == 0:
+            return 1.0, 1.0
+        return float(self.up.sumw.sum()) / total, float(self.down.sumw.sum()) / total

@@ -1,0 +1,100 @@
+"""From the description that a reader has made to a cost."""
+
+import fnmatch
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from finitemc._arguments import names, wrong
+from finitemc._messages import collecting, nearest, warn
+from finitemc.binning.contents import Contents
+from finitemc.cost.constraints import constrained
+from finitemc.cost.hooks import Sum, channel_of
+from finitemc.cost.native import NativeChi2
+from finitemc.description.analysis import ChannelDescription, Description
+from finitemc.description.histogram import Histogram
+from finitemc.description.sample import Sample
+from finitemc.model.channel import NegativeWeightsError
+from finitemc.model.component import DescribedModel
+
+Choice = Callable[..., Any] | Literal["native"]
+
+
+def is_native(cost: Choice) -> bool:
+    """Check the argument ``cost``, and say whether it asks for the format's own likelihood."""
+    if not (callable(cost) or (isinstance(cost, str) and cost == "native")):
+        raise wrong("cost", "'native' or a class such as fm.ConwayChi2", cost)
+    return not callable(cost)
+
+
+def blind_by_channel(blind: Any, channels: Iterable[str]) -> dict[str, Any]:
+    """A reader's argument ``blind``, as each channel's own."""
+    result = dict.fromkeys(channels, blind is True)
+    if blind is None or isinstance(blind, bool):
+        return result
+    if not isinstance(blind, Mapping):
+        blind = dict.fromkeys(names("blind", blind), True)
+    for pattern, bins in blind.items():
+        matches = (
+            [pattern] if pattern in result else fnmatch.filter(result, str(pattern))
+        )
+        if not matches:
+            raise ValueError(
+                f"There is no channel {pattern!r} to blind. {nearest(pattern, result)}"
+            )
+        result |= dict.fromkeys(matches, bins)
+    return result
+
+
+def cost_of(description: Description, cost: Choice, blind: Mapping[str, Any]) -> Sum:
+    """The constrained sum of all channels, each with this kind of cost."""
+    kind = cost if callable(cost) else NativeChi2
+    channels = [
+        _named_channel(name, channel, kind, blind[name])
+        for name, channel in description.channels.items()
+    ]
+    total = constrained(channels)
+    total.poi = description.poi
+    total.groups = dict(description.groups)
+    return total
+
+
+def _named_channel(
+    name: str, channel: ChannelDescription, kind: Callable[..., Any], blind: Any
+) -> Any:
+    """The cost of one channel, with its name in every message."""
+    if blind is not False:
+        kind = functools.partial(kind, blind=blind)
+    with collecting() as messages:
+        try:
+            built = _channel_cost(channel, kind)
+        except ValueError as error:
+            raise ValueError(f"Channel {name!r}: {error}") from None
+    for message in messages:
+        warn(f"Channel {name!r}: {message}")
+    found = channel_of(built)
+    if found is not None:
+        found.grid.name = name
+    return built
+
+
+def _channel_cost(channel: ChannelDescription, kind: Callable[..., Any]) -> Any:
+    grid = channel.grid
+    data = Contents(channel.counts, None, grid.axes if grid.has_edges else None)
+    try:
+        return kind(data, DescribedModel(channel))
+    except NegativeWeightsError as error:
+        warn(
+            f"{str(error).partition('. Use')[0]}. So wherever a sample has no positive yield, "
+            "its error is dropped."
+        )
+    samples = tuple(map(_without_errors_below_zero, channel.samples))
+    return kind(data, DescribedModel(replace(channel, samples=samples)))
+
+
+def _without_errors_below_zero(sample: Sample) -> Sample:
+    sumw, sumw2 = sample.histogram.moments
+    return replace(sample, nominal=Histogram.of(sumw, np.where(sumw > 0, sumw2, 0.0)))

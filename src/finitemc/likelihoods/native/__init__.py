@@ -1,0 +1,1 @@
+"""The likelihoods of HistFactory and Combine: Poisson's, with nuisances in each bin."""

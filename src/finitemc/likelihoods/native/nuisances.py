@@ -1,0 +1,177 @@
+"""The nuisances in each bin of a channel, which the kernel solves for and Minuit never sees."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from finitemc._jit.compilation import routine_address
+from finitemc._typing import Floats, Ints
+from finitemc.description.statistics import BinFactors, Statistics
+from finitemc.likelihoods.native import kernel
+from finitemc.likelihoods.native.kernel import (
+    ADDED,
+    CENTRE,
+    FIELDS,
+    HIGH,
+    KIND,
+    LOW,
+    POISSON,
+    WIDTH,
+)
+from finitemc.likelihoods.native.rules import Groups, groups_of
+from finitemc.model.channel import ChannelModel
+from finitemc.model.model import Model
+from finitemc.model.resampling import MOST_POISSON_EVENTS
+
+
+class Solution(NamedTuple):
+    """The nuisances' values in all bins."""
+
+    #: Each group's γ, of shape (bins, groups).
+    factors: Floats
+    #: The added Gaussian, in units of its width, and that width.
+    shifts: Floats
+    widths: Floats
+    #: The expected count with these values.
+    rates: Floats
+    #: The first and second derivatives of the data's −ln L by that. Both are zero without a fit.
+    first: Floats
+    second: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class BinNuisances:
+    """In toys the templates stay as they are, and the centres of these constraints fluctuate."""
+
+    #: What they were made from.
+    statistics: tuple[Statistics, ...]
+    #: By the name of each sample that is in a group, the number of that group.
+    group_of: Mapping[str, int]
+    #: The rules of ``kernel``, of shape (bins, groups, fields), and the centres of the added
+    #: Gaussians. In a batch of toys, both have a first axis for those.
+    rules: Floats
+    shift_centres: Floats
+
+    @classmethod
+    def of(cls, statistics: Sequence[Statistics], channel: ChannelModel) -> Self:
+        """The nuisances that these statistics give a channel."""
+        groups: Groups = {}
+        for each in statistics:
+            groups |= groups_of(each, channel)
+        group_of = {name: g for g, names in enumerate(groups) for name in names}
+        bins = channel.grid.size
+        rules = np.empty((bins, len(groups), FIELDS))
+        for g, own in enumerate(groups.values()):
+            rules[:, g] = own
+        return cls(tuple(statistics), group_of, rules, np.zeros(bins))
+
+    def described(self) -> tuple[Statistics, ...]:
+        """The statistics, with their constraints centred as they are now."""
+        return tuple(
+            replace(each, centre=self.rules[:, g, CENTRE].copy())
+            if isinstance(each, BinFactors)
+            else each
+            for g, each in enumerate(self.statistics)
+        )
+
+    def members(self, model: Model) -> Ints:
+        """For each source, the number of its group, or −1."""
+        groups = [self.group_of.get(source.name, -1) for source in model.sources]
+        return np.array(groups, np.int64)
+
+    def options(self, bins: Ints) -> Floats:
+        """The options of ``kernel`` for these bins, or a row of them for each toy."""
+        toys = self.shift_centres.shape[:-1]
+        rules = self.rules[..., bins, :, :].reshape(*toys, len(bins), -1)
+        shifts = self.shift_centres[..., bins, np.newaxis]
+        cells = np.concatenate([shifts, rules], axis=-1).reshape(*toys, -1)
+        return np.concatenate([np.full((*toys, 1), len(bins)), cells], axis=-1)
+
+    def solution(
+        self, channel: ChannelModel, members: Ints, moments: Floats, fitted: bool
+    ) -> Solution:
+        """The nuisances at their best fit to the data, or else at their nominal values.
+
+        ``moments`` has sumw and sumw2 of each source, in the shape (sources, 2, bins).
+        """
+        bins, groups = self.rules.shape[:2]
+        sums = np.zeros(
+            (groups + 1, 2, bins)
+        )  # the last is for sources without a group
+        np.add.at(sums, members, moments)
+        total = sums[:, 0].sum(axis=0)
+        yields, variances = sums[:-1].transpose(1, 2, 0)
+        widths = np.sqrt((variances * (self.rules[..., KIND] == ADDED)).sum(axis=1))
+        factors = np.ones((bins, groups)).clip(
+            self.rules[..., LOW], self.rules[..., HIGH]
+        )
+        shifts, first = np.zeros((2, bins))
+        used = np.zeros(bins, bool)
+        if fitted:
+            found = self._solve(channel, total, sums[:-1])
+            used = channel.active & np.isfinite(found[0])
+            factors[used] = found[1:].T[used]
+            first[used] = (found[0] * channel.scale)[used]
+            shifts[used] = (self.shift_centres - first * widths)[used]
+        rates = total + (yields * (factors - 1)).sum(axis=1) + shifts * widths
+        counts = channel.counts * channel.scale
+        second = np.divide(
+            counts, rates**2, out=np.zeros(bins), where=used & (rates > 0)
+        )
+        return Solution(factors, shifts, widths, rates, first, second)
+
+    def _solve(self, channel: ChannelModel, total: Floats, sums: Floats) -> Floats:
+        scale = channel.scale
+        found = np.empty((1 + len(sums), len(total)))
+        kernel.solve_bins(
+            routine_address(kernel.value),
+            routine_address(kernel.gradient),
+            self.options(np.arange(len(total))),
+            channel.counts * scale,
+            total * scale,
+            sums * [scale, scale**2],
+            found,
+        )
+        return found
+
+    def expecting(
+        self, channel: ChannelModel, x: Floats, fitted: bool
+    ) -> tuple[Floats, Self]:
+        """The expected counts at ``x``, and the nuisances centred on the values that give those."""
+        model = channel.samples
+        moments = np.array([each[0] for each in model.each(x)])
+        fitted = fitted and bool(self.group_of)
+        solution = self.solution(channel, self.members(model), moments, fitted)
+        rules = self.rules.copy()
+        rules[..., CENTRE] = solution.factors
+        return solution.rates, replace(self, rules=rules, shift_centres=solution.shifts)
+
+    def redrawn(self, streams: Iterator[np.random.Generator], toys: int) -> Self:
+        """A batch of toys, each with new auxiliary measurements around the centres."""
+        if not self.group_of:
+            return self
+        rules = np.repeat(self.rules[np.newaxis], toys, axis=0)
+        width, centre = rules[..., WIDTH], rules[..., CENTRE]
+        free = rules[..., LOW] < rules[..., HIGH]
+        counted = free & (rules[..., KIND] == POISSON)
+        bins, groups = self.rules.shape[:2]
+        noise = next(streams).standard_normal((toys, bins, 1 + groups))
+        means = centre[counted] * width[counted]
+        counts = next(streams).poisson(means.clip(max=MOST_POISSON_EVENTS))
+        centre += noise[..., 1:] * width * free
+        centre[counted] = (
+            np.where(means < MOST_POISSON_EVENTS, counts, means) / width[counted]
+        )
+        return replace(
+            self, rules=rules, shift_centres=self.shift_centres + noise[..., 0]
+        )
+
+    def toy(self, index: int) -> Self:
+        """The nuisances of one toy in a batch."""
+        if self.shift_centres.ndim < 2:
+            return self
+        return replace(
+            self, rules=self.rules[index], shift_centres=self.shift_centres[index]
+        )

@@ -1,0 +1,89 @@
+"""From the description of a channel's MC statistics to the rules of ``kernel``."""
+
+import numpy as np
+
+from finitemc._typing import Bools, Floats
+from finitemc.description.statistics import AutoMCStats, BinFactors, Statistics
+from finitemc.likelihoods.native.kernel import (
+    ADDED,
+    CENTRE,
+    FIELDS,
+    GAUSSIAN,
+    HIGH,
+    KIND,
+    LOW,
+    POISSON,
+    WIDTH,
+)
+from finitemc.model.channel import ChannelModel
+
+# Combine gives a sample a Poisson factor only if its yield is at least this share of its error.
+_LEAST_YIELD = 0.999
+# In effect no bound, but finite, so that a bin's highest rate is a number.
+_HIGHEST_POISSON_FACTOR = 1e6
+
+#: By the names of a group's samples, its rules in the shape (bins, fields).
+Groups = dict[tuple[str, ...], Floats]
+
+
+def groups_of(statistics: Statistics, channel: ChannelModel) -> Groups:
+    """The groups that one entry of a channel's statistics stands for."""
+    if isinstance(statistics, BinFactors):
+        return {tuple(statistics.errors): _rules_of_factors(statistics)}
+    return _auto_mc_stats(statistics, channel) if statistics.threshold >= 0 else {}
+
+
+def _rules_of_factors(factors: BinFactors) -> Floats:
+    rules = np.empty((len(factors.centre), FIELDS))
+    rules[:, KIND] = POISSON if factors.poisson else GAUSSIAN
+    rules[:, WIDTH] = factors.events if factors.poisson else factors.relative_error
+    rules[:, CENTRE] = factors.centre
+    rules[:, LOW] = factors.low
+    rules[:, HIGH] = factors.high
+    return rules
+
+
+def _auto_mc_stats(statistics: AutoMCStats, channel: ChannelModel) -> Groups:
+    """Combine chooses each bin's nuisances once, at the start values."""
+    model = channel.samples
+    at_start = np.array([moments[0] for moments in model.each(model.start)])
+    counted = [
+        statistics.includes_signal or source.name not in statistics.signals
+        for source in model.sources
+    ]
+    sumw, sumw2 = at_start[counted].sum(axis=0)
+    noisy = sumw2 > 0
+    pooled = noisy & (_events(sumw, sumw2) > statistics.threshold)
+    groups: dict[str | bytes, tuple[list[str], Floats]] = {}
+    for sample, moments in zip(
+        channel.description.samples, model.unscaled(), strict=True
+    ):
+        alone = noisy & ~pooled & (moments[1] > 0) & (sample.histogram.sumw >= 0)
+        # Where a sample has no variance, it may as well join the others.
+        shared = pooled | (noisy & (moments[1] == 0))
+        rules = _rules_of_sample(moments, alone, shared, statistics.threshold)
+        # Samples with the same rules and no factor of their own can be one group.
+        key = sample.name if (rules[:, KIND] == POISSON).any() else rules.tobytes()
+        groups.setdefault(key, ([], rules))[0].append(sample.name)
+    return {tuple(names): rules for names, rules in groups.values()}
+
+
+def _rules_of_sample(
+    moments: Floats, alone: Bools, shared: Bools, threshold: float
+) -> Floats:
+    sumw, sumw2 = moments
+    events = _events(sumw, sumw2)
+    poisson = alone & (sumw >= _LEAST_YIELD * np.sqrt(sumw2)) & (events <= threshold)
+    rules = np.ones((len(sumw), FIELDS))
+    rules[:, KIND] = np.where(shared | alone, ADDED, GAUSSIAN)
+    rules[:, WIDTH] = 0.0
+    rules[poisson, KIND] = POISSON
+    rules[poisson, WIDTH] = events[poisson]
+    rules[poisson, LOW] = 0.0
+    rules[poisson, HIGH] = _HIGHEST_POISSON_FACTOR
+    return rules
+
+
+def _events(sumw: Floats, sumw2: Floats) -> Floats:
+    """The effective number of events, rounded as in Combine."""
+    return np.floor(0.5 + sumw**2 / np.where(sumw2 > 0, sumw2, np.inf))

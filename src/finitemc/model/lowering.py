@@ -1,0 +1,106 @@
+"""The one step from the description of a sample to the source that evaluates it."""
+
+import numpy as np
+
+from finitemc._messages import warn
+from finitemc._typing import Floats
+from finitemc.binning.grid import Grid
+from finitemc.description.analysis import ChannelDescription
+from finitemc.description.modifiers.base import Effect, Factor, Shape
+from finitemc.description.parameters import start_values
+from finitemc.description.sample import Calculation, Sample
+from finitemc.model.model import Model
+from finitemc.model.scaled.source import MorphedEvents
+from finitemc.model.source import Source
+from finitemc.model.templates.effects import Effects
+from finitemc.model.templates.source import TemplateSource
+
+
+def lower_channel(channel: ChannelDescription) -> Model:
+    """The sources of all samples in a channel."""
+    return Model([lower(sample, channel.grid) for sample in channel.samples])
+
+
+def lower(sample: Sample, grid: Grid) -> Source:
+    """The source of one sample."""
+    if not isinstance(sample.nominal, Calculation):
+        return lower_histogram(sample)
+    source: Source = sample.nominal.source
+    if not sample.modifiers:
+        return source
+    return MorphedEvents(source, _relative_template(sample, source, grid))
+
+
+def lower_histogram(sample: Sample) -> TemplateSource:
+    """The source of a sample whose nominal prediction is a histogram."""
+    moments = sample.histogram.moments
+    effects = _effects(sample, moments[0])
+    shapes = [each for each in effects if isinstance(each, Shape)]
+    morphing = sample.morphing
+    if morphing is not None and not shapes:
+        # No parameter can change what is cropped, so that is done once.
+        moments = _cropped(moments, morphing.keeps_total)
+        morphing = None
+    rows = _rows(moments, shapes)
+    if sample.constant != 1:
+        rows = rows * sample.constant
+        rows[1] *= sample.constant
+    total = float(rows[0].sum()) if sample.normalised else 0.0
+    lowered = Effects(effects, sample.parameters, morphing)
+    return TemplateSource(sample.name, rows, lowered, total)
+
+
+def _effects(sample: Sample, nominal: Floats) -> list[Effect]:
+    return [effect for each in sample.modifiers for effect in each.effects(nominal)]
+
+
+def _rows(moments: Floats, shapes: list[Shape]) -> Floats:
+    """sumw, sumw2, and then the odd and the even part of each shape."""
+    if not shapes:
+        return moments
+    up = np.array([each.up for each in shapes])
+    down = np.array([each.down for each in shapes])
+    rows = np.empty((2 + 2 * len(shapes), moments.shape[1]))
+    rows[:2] = moments
+    rows[2::2] = (up - down) / 2
+    rows[3::2] = (up + down - 2 * moments[0]) / 2
+    return rows
+
+
+def _cropped(moments: Floats, keeps_total: bool) -> Floats:
+    sumw, sumw2 = moments
+    if not (sumw < 0).any():
+        return moments
+    cropped = sumw.clip(min=0)
+    if keeps_total:
+        cropped *= sumw.sum() / cropped.sum()
+    return np.array([cropped, sumw2])
+
+
+def _relative_template(sample: Sample, source: Source, grid: Grid) -> TemplateSource:
+    """A template of ones with the sample's modifiers, by which its calculation is multiplied.
+
+    Shapes count relative to the calculation at its start values.
+    """
+    nominal = source.evaluate(start_values(source.parameters))[0, 0]
+    effects = _effects(sample, nominal)
+    shapes = [each for each in effects if isinstance(each, Shape)]
+    for shape in shapes:
+        _warn_of_lost_bins(sample.name, shape, nominal, grid)
+    rows = _rows(np.array([nominal, nominal]), shapes)
+    rows = np.divide(rows, nominal, out=np.zeros(rows.shape), where=nominal != 0)
+    rows[:2] = 1.0
+    used = {each.parameter for each in effects if isinstance(each, Factor | Shape)}
+    parameters = {name: p for name, p in sample.parameters.items() if name in used}
+    return TemplateSource(sample.name, rows, Effects(effects, parameters))
+
+
+def _warn_of_lost_bins(name: str, shape: Shape, nominal: Floats, grid: Grid) -> None:
+    lost = (nominal == 0) & ((shape.up != 0) | (shape.down != 0))
+    if lost.any():
+        bins = grid.list_bins(lost, np.maximum(shape.up, shape.down))
+        warn(
+            f"The variations {shape.parameter!r} of sample {name!r} have events where it has "
+            f"none at its start values, in {bins}. They do not change these bins. Merge "
+            "bins, or simulate more."
+        )
