@@ -1,8 +1,8 @@
-"""Machine code on disk, safe in a folder that nodes and users share.
+"""A disk cache of machine code that is safe in a folder shared by nodes and users.
 
-Numba's own cache keeps an index beside numbered files, and two writers can cross them. Here
-a file's name is a hash of all that decides its contents, and it starts with a checksum. It
-appears whole or not at all, and whatever goes wrong with it is a miss.
+Numba's own cache keeps an index beside numbered files, and two writers can mix them up.
+Here a file's name is a hash of everything that decides its contents, and the file starts
+with a checksum. A file appears complete or not at all, and any fault counts as a cache miss.
 """
 
 import contextlib
@@ -27,12 +27,13 @@ from finitemc._jit.sources import source_digest
 
 #: Shortcuts through Numba's internals are known to hold up to this version.
 KNOWN_NUMBA = numba.version_info.short <= (0, 68)
-_CHECKSUM = hashlib.sha256().digest_size
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+#: The settings of ``numba.config`` that change the machine code.
 _CODE_SETTINGS = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX"
 
 
 def folders() -> list[Path]:
-    """Where to look for a file, and to try to write one, in order."""
+    """Return the folders in which to look for a file or write one, the preferred first."""
     found = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
     if not (found and _is_writable(found[0])):
         with contextlib.suppress(RuntimeError):  # there may be no home
@@ -49,17 +50,17 @@ def _is_writable(folder: Path) -> bool:
 
 
 def read(path: Path) -> bytes | None:
-    """What ``write`` stored under this name, if it is intact."""
+    """Return what `write` stored at ``path``, or ``None`` if it is missing or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
         return None
-    checksum, contents = stored[:_CHECKSUM], stored[_CHECKSUM:]
+    checksum, contents = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
     return contents if checksum == _checksum(path, contents) else None
 
 
 def write(path: Path, contents: bytes) -> bool:
-    """Store a file, with the permissions of the user's umask. Returns whether it could."""
+    """Store a file, with the permissions of the user's umask. Return true on success."""
     draft = path.with_suffix(f".{uuid.uuid4().hex[:12]}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -78,7 +79,7 @@ def _checksum(path: Path, contents: bytes) -> bytes:
 
 
 class Cache:
-    """One function's files, with the methods that Numba calls on its own cache.
+    """The cache of one function, with the methods that Numba calls on its own cache.
 
     A function from outside finitemc is never stored, since its source may change unseen.
     """
@@ -86,9 +87,10 @@ class Cache:
     cache_path = None
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
 
-    def _name(self, signature: Any, codegen: Any) -> str:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         function = self._function
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
         key = (
@@ -110,29 +112,30 @@ class Cache:
         return f"finitemc-{function.__name__}-{digest}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """The compiled function, or ``None``."""
+        """Return the compiled function, or ``None`` if no folder has it."""
         if KNOWN_NUMBA:
             rtsys.initialize(context)  # setting up the whole compiler takes 0.8 s
         else:
             context.refresh()
         with contextlib.suppress(Exception):
-            name = self._name(signature, context.codegen())
+            name = self._file_name(signature, context.codegen())
             for folder in folders():
                 if contents := read(folder / name):
                     return CompileResult._rebuild(context, *pickle.loads(contents))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        """Keep it in the first folder that takes it, if any does."""
+        """Store the compiled function in the first folder that can be written to."""
         if source_digest(self._function.__module__) is None:
             return
         with contextlib.suppress(Exception):
-            if not result.library.has_dynamic_globals:  # addresses die with the process
-                name, contents = (
-                    self._name(signature, result.codegen),
-                    dumps(result._reduce()),
-                )
-                any(write(folder / name, contents) for folder in folders())
+            if result.library.has_dynamic_globals:  # addresses die with the process
+                return
+            name = self._file_name(signature, result.codegen)
+            contents = dumps(result._reduce())
+            for folder in folders():
+                if write(folder / name, contents):
+                    return
 
     def flush(self) -> None:
-        """Nothing is ever stale."""
+        """Do nothing: changed code gets a new file name, so no file is ever stale."""

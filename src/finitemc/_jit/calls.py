@@ -1,6 +1,7 @@
-"""How a kernel asks for something outside it: ``run(routine, call)``.
+"""Calls from a kernel to code outside it, such as a user's function of the parameters.
 
-The routine may be compiled, or a Python function behind a C pointer.
+The kernel fills a `Call` record and invokes ``run(routine, call)``. The routine is the
+address of compiled code, or of a Python function that `Callback` has wrapped.
 """
 
 import ctypes
@@ -12,22 +13,25 @@ from finitemc._jit.compilation import kernel
 from finitemc._jit.records import Reals, Struct, as_reals, on_stack, run
 from finitemc._typing import Floats
 
-#: The outcomes. A call that Python never got to finish stays ``ABORTED``.
+#: The outcomes of a call. One that Python never got to finish stays ``ABORTED``.
+#: ``UNDEFINED`` means that the function has no value at these parameters.
 ABORTED, DONE, UNDEFINED = range(3)
 
 
 class Call(Struct):
-    """A request for a row of results, and with ``derivatives`` one more per value.
+    """A request to evaluate a function of the parameters, which may have many results."""
 
-    With ``slopes``, it asks instead for the matrix of second derivatives of the results'
-    sum, weighted by those.
-    """
-
+    #: ``ABORTED``, ``DONE`` or ``UNDEFINED``, as set by the routine.
     outcome: int
+    #: The address of whatever data the routine needs.
     context: int
     toy: int
+    #: The parameters' values.
     values: Reals
+    #: If set, the row of results is followed by a row of derivatives for each parameter.
     derivatives: int
+    #: If not null, these are weights, and the request is instead for the Hessian of the
+    #: weighted sum of the results.
     slopes: Reals
     out: Reals
 
@@ -35,7 +39,9 @@ class Call(Struct):
 new_call = on_stack(Call)
 
 
-class _Call(ctypes.Structure):
+class _CallView(ctypes.Structure):
+    """Python's access to a `Call`, in which every pointer is an integer."""
+
     _fields_ = tuple((name, ctypes.c_int64) for name in Call.dtype.names or ())
 
 
@@ -44,11 +50,14 @@ _failed = threading.local()
 
 
 class Callback:
-    """``function(call)`` as a routine. Its errors wait for `take_error`."""
+    """A Python ``function(call)`` with an ``address`` at which kernels can run it.
+
+    An exception cannot pass through a kernel, so it is kept for `take_error`.
+    """
 
     def __init__(self, function: Callable[[Any], None]) -> None:
         def guarded(address: int) -> None:
-            call = _Call.from_address(address)
+            call = _CallView.from_address(address)
             try:
                 function(call)
             except BaseException as error:
@@ -63,20 +72,24 @@ class Callback:
 
 
 def take_error(aborted: bool) -> BaseException | None:
-    """The last error of this thread's callbacks, which is then forgotten."""
+    """Return and forget the last error that a callback raised in this thread."""
     error: BaseException | None = _failed.__dict__.pop("error", None)
     if aborted and (error is None or isinstance(error, ValueError | ArithmeticError)):
-        return (
-            KeyboardInterrupt()
-        )  # it came just as a callback began, and was lost there
+        # An interrupt that comes just as a callback begins is swallowed by ctypes.
+        return KeyboardInterrupt()
     return error
 
 
 @kernel
 def answer(routine: int, context: int, values: Floats, out: Floats) -> bool:
-    """Any source's routine, for Python. Returns whether the result is defined."""
+    """Run a routine from Python, and return true if its result is defined.
+
+    If ``out`` has several rows, those after the first get the derivatives.
+    """
     call = new_call()
-    call.context, call.values = context, as_reals(values)
-    call.derivatives, call.out = len(out) > 1, as_reals(out)
+    call.context = context
+    call.values = as_reals(values)
+    call.derivatives = len(out) > 1
+    call.out = as_reals(out)
     run(routine, call)
     return call.outcome == DONE

@@ -1,4 +1,10 @@
-"""The one place for Numba's options."""
+"""The ways to compile a function, and the one home of Numba's options.
+
+- `kernel` is for a function that Python calls.
+- `helper` and `inline` are for a function that is linked into the kernels that call it.
+- `address` is for a function that is compiled on its own, and that kernels reach through
+  ``records.call`` or ``records.run``.
+"""
 
 import contextlib
 import functools
@@ -19,7 +25,7 @@ from finitemc._jit.records import Reals, numba_type
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-add is the only safe part of fastmath: "reassoc" undoes the
-# rounding tricks of elementary, and "nnan" and "ninf" remove checks.
+# rounding tricks of _math.elementary, and "nnan" and "ninf" remove checks.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 _pointer = numba.types.CPointer(numba.float64)
@@ -50,7 +56,7 @@ def kernel(function: F) -> F:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and collecting them is a tenth of its time."""
+    """Pause the garbage collector, which would take a tenth of the compiler's time."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -80,7 +86,7 @@ def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> A
 def address(function: Callable[..., Any], signature: Any = None, **options: Any) -> int:
     """Compile a function, or load it, for calls by address within this process.
 
-    Without a signature, its annotations give one. A callee that is linked in would be
+    The default signature is that of the annotations. A callee that is linked in would be
     optimised again with each caller, so large ones are called this way too.
     """
     # A second compilation would be dropped from the cache, and its code freed while in use.
@@ -89,14 +95,21 @@ def address(function: Callable[..., Any], signature: Any = None, **options: Any)
 
 
 def routine_address(routine: Callable[..., None], **options: Any) -> int:
-    """Compile a routine, or load it. Its ``work`` is for ``rows``, unless it is ``Reals``."""
-    plain = routine.__annotations__.get("work") is Reals
-    return address(routine, None if plain else _ROUTINE_SIGNATURE, **options)
+    """Return the address of a compiled routine that works on a block of scratch space.
+
+    If its argument ``work`` is annotated as ``Reals``, the annotations give the signature.
+    Otherwise ``work`` is a C pointer, which ``numba.carray`` can wrap as an array.
+    """
+    annotated = routine.__annotations__.get("work") is Reals
+    return address(routine, None if annotated else _ROUTINE_SIGNATURE, **options)
 
 
 @functools.cache
 def entry(function: Any, *example: Any) -> Any:
-    """A kernel's code for arguments of these types. Dispatch would double a small call."""
+    """Return a kernel's compiled code for arguments of the Numba types ``example``.
+
+    Calling that code skips Numba's dispatch, which would double the time of a small call.
+    """
     if numba.config.DISABLE_JIT:
         _refuse()
     with _without_collection():
@@ -114,10 +127,10 @@ def _for_kernels(function: F, forceinline: bool) -> F:
 
 
 def helper(function: F) -> F:
-    """A function that only kernels call."""
+    """Mark a function that only kernels call."""
     return _for_kernels(function, forceinline=False)
 
 
 def inline(function: F) -> F:
-    """A helper for kernels, always inlined so that loops over it vectorise."""
+    """Mark a helper that is always inlined, so that loops over it vectorise."""
     return _for_kernels(function, forceinline=True)

@@ -56,8 +56,8 @@ def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
         while len(terms) > 1:
             highs = [ir.fmul(high, power, flags=("contract",)) for high in terms[1::2]]
             pairs = zip(terms[::2], highs, strict=False)
-            odd_one = terms[2 * len(highs) :]
-            terms = [ir.fadd(*pair, flags=("contract",)) for pair in pairs] + odd_one
+            unpaired = terms[2 * len(highs) :]
+            terms = [ir.fadd(*pair, flags=("contract",)) for pair in pairs] + unpaired
             power = ir.fmul(power, power)
         return terms[0]
 
@@ -66,21 +66,25 @@ def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
 
 polynomial = intrinsic(_polynomial)
 
-# as_pointer(address) is for numba.carray.
+# as_pointer(address) turns an integer into the pointer that numba.carray takes.
 as_pointer = _instruction(
     types.voidptr(_integer), lambda ir, kind, x: ir.inttoptr(x, kind)
 )
 
 
 def _prefetch(ir: Any, nothing: Any, address: Any) -> Any:
-    pointer, number = llvm.IntType(8).as_pointer(), llvm.IntType(32)
+    pointer = llvm.IntType(8).as_pointer()
+    number = llvm.IntType(32)
     kind = llvm.FunctionType(llvm.VoidType(), [pointer, number, number, number])
     function = ir.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-    ir.call(function, [ir.inttoptr(address, pointer), number(0), number(2), number(1)])
+    for_reading, second_level, as_data = number(0), number(2), number(1)
+    ir.call(
+        function, [ir.inttoptr(address, pointer), for_reading, second_level, as_data]
+    )
     return nothing(None)
 
 
-# prefetch(address) asks for a line in the second-level cache. Any address will do.
+# prefetch(address) loads a line into the second-level cache. An invalid address is harmless.
 prefetch = _instruction(types.void(_integer), _prefetch)
 
 #: How many elements a widened loop handles at once.

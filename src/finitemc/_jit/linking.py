@@ -1,7 +1,7 @@
 """Helpers that are optimised once, as part of the kernel that calls them.
 
-Numba would also optimise each on its own and make machine code of it, which nothing runs.
-That is a third of the wait for a first fit. This relies on Numba's internals.
+Numba would also optimise each helper on its own and make machine code that nothing runs,
+which is a third of the wait for a first fit. Skipping that relies on Numba's internals.
 """
 
 import functools
@@ -26,20 +26,25 @@ class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
+def _flags(options: dict[str, Any]) -> Any:
+    """Return the compiler's flags for a function that Python never calls."""
+    flags = compiler.Flags()
+    flags.no_compile = True
+    flags.no_cpython_wrapper = True
+    flags.no_cfunc_wrapper = True
+    flags.nrt = True
+    flags.error_model = options["error_model"]
+    flags.forceinline = options["forceinline"]
+    flags.fastmath = cpu.FastMathOptions(options["fastmath"])
+    return flags
+
+
 def register(function: Callable[..., Any], options: dict[str, Any]) -> None:
     """Let kernels call a function, with positional arguments."""
 
     @functools.cache
     def compiled(*arguments: Any) -> Any:
-        flags, target = compiler.Flags(), cpu_target.target_context
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = (
-            flags.nrt
-        ) = True
-        flags.error_model, flags.forceinline = (
-            options["error_model"],
-            options["forceinline"],
-        )
-        flags.fastmath = cpu.FastMathOptions(options["fastmath"])
+        target = cpu_target.target_context
         library = _Unfinished(target.codegen(), function.__name__)
         return compiler.compile_extra(
             cpu_target.typing_context,
@@ -47,7 +52,7 @@ def register(function: Callable[..., Any], options: dict[str, Any]) -> None:
             function,
             arguments,
             None,
-            flags,
+            _flags(options),
             {},
             library,
         )

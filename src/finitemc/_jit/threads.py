@@ -33,7 +33,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def available() -> int:
-    """How many threads a call may use: ``NUMBA_NUM_THREADS``, unless limited."""
+    """Return how many threads a call may use: ``NUMBA_NUM_THREADS``, or as `limited` set."""
     return int(getattr(_local, "limit", None) or numba.config.NUMBA_NUM_THREADS)
 
 
@@ -49,23 +49,33 @@ def limited(count: int) -> Iterator[None]:
 
 
 def pieces(wanted: float, most: int) -> int:
-    """A power of two up to ``wanted``, which divides evenly among the usual cores."""
-    return 1 << max(int(min(wanted, most)).bit_length() - 1, 0)
+    """Return how many pieces to split work into, between 1 and ``min(wanted, most)``.
+
+    The number is a power of two, which divides evenly among the usual numbers of cores.
+    """
+    exponent = int(min(wanted, most)).bit_length() - 1
+    return 1 << max(exponent, 0)
 
 
 def _serve(jobs: queue.SimpleQueue[Callable[[], None]]) -> None:
     while True:
-        jobs.get()()
+        job = jobs.get()
+        job()
 
 
-def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """``task`` of each item, in order, computed by as many threads as are available."""
-    if len(items) < 2 or (helpers := min(available(), len(items)) - 1) < 1:
-        return [task(item) for item in items]
-    while len(_workers) < helpers:
+def _start_workers(count: int) -> None:
+    while len(_workers) < count:
         worker = threading.Thread(target=_serve, args=(_jobs,), daemon=True)
         worker.start()
         _workers.append(worker)
+
+
+def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``task(item)`` for each item in order, computed by all available threads."""
+    helpers = min(available(), len(items)) - 1 if len(items) > 1 else 0
+    if helpers < 1:
+        return [task(item) for item in items]
+    _start_workers(helpers)
 
     results: list[Any] = [None] * len(items)
     outcomes: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
@@ -83,13 +93,14 @@ def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
             else:
                 outcomes.put(None)
 
-    # Items are claimed, so the caller never waits for a thread to wake up. It starts from
-    # the other end, so that each core tends to meet the items that are in its cache.
+    # Each thread claims items as it goes, so the caller never waits for one to wake up. The
+    # workers start from the other end, so that each core tends to meet its cached items.
     waiting = collections.deque(range(len(items)))
     for _ in range(helpers):
         _jobs.put(lambda: work(waiting.pop))
     work(waiting.popleft)
-    for outcome in [outcomes.get() for _ in items]:
+    finished = [outcomes.get() for _ in items]  # wait for all before raising
+    for outcome in finished:
         if outcome is not None:
             raise outcome
     return results

@@ -11,14 +11,15 @@ from numba.extending import get_cython_function_address
 from finitemc._jit.compilation import inline
 from finitemc._jit.records import Reals, Struct, as_integers, on_stack, run
 
-_N, _T, _U = b"NTU"
+_AS_IS, _TRANSPOSED, _UPPER = b"NTU"
 _lock = threading.Lock()
+#: One entry for each open `one_thread`. The first can restore BLAS's setting.
 _limits: list[Any] = []
 
 
 @functools.cache
 def routine(name: str) -> int:
-    """A routine's address. The first call imports ``scipy.linalg``, which takes 0.1 s."""
+    """Return a routine's address. The first call takes 0.1 s, to import ``scipy.linalg``."""
     library = "blas" if name == "dgemm" else "lapack"
     return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
@@ -27,13 +28,13 @@ def routine(name: str) -> int:
 def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    routine("dgemm")  # it controls only what is loaded
+    routine("dgemm")  # threadpoolctl controls only the libraries that are loaded
     return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread, since its last digits depend on their number."""
+    """Run BLAS on one thread, since its last digits depend on the number of threads."""
     # The setting is global, so the last of our threads to leave restores it.
     with _lock:
         _limits.append(None if _limits else _controller().limit(limits=1))
@@ -46,7 +47,10 @@ def one_thread() -> Iterator[None]:
 
 
 class _Arguments(Struct):
-    """Fortran takes all by address. A little-endian word also serves as a letter or int32."""
+    """The scalar arguments of a Fortran routine, which takes each by address.
+
+    On a little-endian machine, a 64-bit word can also be read as a letter or an int32.
+    """
 
     first_letter: int
     second_letter: int
@@ -60,6 +64,8 @@ class _Arguments(Struct):
 
 
 _new_arguments = on_stack(_Arguments)
+# The offsets in words of the fields after the first.
+_SECOND_LETTER, _M, _N, _K, _STRIDE, _INFO, _ONE, _ZERO = range(1, 9)
 
 
 @inline
@@ -75,20 +81,30 @@ def multiply(
 ) -> None:
     """Write A Bᵀ to ``out``, for rows of length ``k`` that lie ``stride`` apart."""
     given = _new_arguments()
-    given.first_letter, given.second_letter, given.one = _T, _N, 1.0
-    given.m, given.n, given.k, given.stride = b_rows, a_rows, k, stride
+    # Fortran stores columns, so it sees each matrix transposed, and computes B Aᵀ.
+    given.first_letter = _TRANSPOSED
+    given.second_letter = _AS_IS
+    given.m = b_rows
+    given.n = a_rows
+    given.k = k
+    given.stride = stride
+    given.one = 1.0
     at = as_integers(given)
-    m, apart = at + 2, at + 5
+    m = at + _M
+    leading = at + _STRIDE
     run(
-        dgemm, at, at + 1, m, at + 3, at + 4, at + 7, b, apart, a, apart, at + 8, out, m
-    )
+        dgemm, at, at + _SECOND_LETTER, m, at + _N, at + _K,
+        at + _ONE, b, leading, a, leading, at + _ZERO, out, m,
+    )  # fmt: skip
 
 
 @inline
 def on_lower_triangle(address: int, matrix: Reals, size: int, stride: int) -> int:
-    """Run dpotrf or dpotri. Returns 0, or the number of the row that failed, from 1."""
+    """Run dpotrf or dpotri. Return 0, or the row that failed, counted from 1."""
     given = _new_arguments()
-    given.first_letter, given.n, given.stride = _U, size, stride
+    given.first_letter = _UPPER  # Fortran sees the matrix transposed
+    given.n = size
+    given.stride = stride
     at = as_integers(given)
-    run(address, at, at + 3, matrix, at + 5, at + 6)
+    run(address, at, at + _N, matrix, at + _STRIDE, at + _INFO)
     return given.info

@@ -8,14 +8,16 @@ from math import comb
 def economised(
     series: Sequence[float], interval: tuple[float, float], terms: int
 ) -> tuple[float, ...]:
-    """Lanczos' economisation: drop high powers by subtracting Chebyshev polynomials.
+    """Shorten a power series to ``terms`` coefficients, the lowest order first.
 
-    The error is spread evenly over the interval. Fractions keep the result the same on
-    every platform.
+    This is Lanczos' economisation: high powers are removed by subtracting Chebyshev
+    polynomials, which spreads the error evenly over the interval. Exact fractions give
+    equal results on every platform.
     """
     low, high = map(Fraction, interval)
     result = [Fraction(each) for each in series]
-    while (n := len(result) - 1) >= terms:
+    while len(result) > terms:
+        n = len(result) - 1
         # T_n in powers of (x − low), then in powers of x.
         shifted = [
             Fraction(n * comb(n + j, 2 * j), n + j) * (4 / (low - high)) ** j

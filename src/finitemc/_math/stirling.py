@@ -1,4 +1,4 @@
-"""What is left of ln Γ once its large terms have cancelled on paper.
+"""Differences of ln Γ, with the large terms cancelled analytically to keep precision.
 
 With n = α + k, the remainder is R = ln Γ(n) − ln Γ(α) − n ln n + α ln α + k. Stirling's
 series gives it from α = 8 on. Smaller α are moved up by 8, and then corrected.
@@ -11,20 +11,23 @@ from finitemc._jit.intrinsics import polynomial, select
 from finitemc._math.logarithm import log_ratio
 from finitemc._typing import Floats
 
+#: Stirling's series is accurate to double precision from this argument on.
 SHIFT = 8.0
 # ln Γ(x) = (x − ½) ln x − x + ½ ln 2π + P(1/x²)/x
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_SLOPES = tuple(c * (2 * i + 1) for i, c in enumerate(_SERIES))[::-1]
+# The derivative of P(1/x²)/x is −T(1/x²)/x². These are T's coefficients, the highest first.
+_DERIVATIVE = tuple(c * (2 * i + 1) for i, c in enumerate(_SERIES))[::-1]
 
 
 @inline
 def _tail(inverse: float) -> float:
+    """Return the term P(1/x²)/x of Stirling's series, given 1/x."""
     return inverse * polynomial(inverse * inverse, _SERIES)
 
 
 @inline
 def remainder(alpha: float, k: float) -> float:
-    """R, less ``correction`` if α is below ``SHIFT``."""
+    """Return R, apart from the `correction` that α below ``SHIFT`` needs."""
     shift = select(alpha < SHIFT, SHIFT, 0.0)
     low = alpha + shift
     high = low + k
@@ -35,14 +38,14 @@ def remainder(alpha: float, k: float) -> float:
 
 @inline
 def remainder_slope(alpha: float, k: float) -> float:
-    """∂R/∂α, less ``correction_slope`` if α is below ``SHIFT``."""
+    """Return ∂R/∂α, apart from the `correction_slope` that α below ``SHIFT`` needs."""
     low = alpha + select(alpha < SHIFT, SHIFT, 0.0)
     high = low + k
     both = 1 / (low * high)
     u, v = (high * both) ** 2, (low * both) ** 2
     # Horner's rule for (T(u) − T(v))/(u − v), which stays accurate as k → 0.
     at_u = divided = 0.0
-    for coefficient in _SLOPES:
+    for coefficient in _DERIVATIVE:
         at_u = at_u * u + coefficient
         divided = divided * v + at_u
     return k * both * (0.5 + (low + high) * both * divided)
@@ -50,20 +53,21 @@ def remainder_slope(alpha: float, k: float) -> float:
 
 @inline
 def _rising(x: float) -> float:
-    """x (x + 1) … (x + 7)"""
+    """Return the rising factorial x (x + 1) … (x + 7)."""
     y = x * (x + 7)
     return y * (y + 6) * (y + 10) * (y + 12)
 
 
 @inline
 def _log_shift_ratio(alpha: float, k: float) -> float:
+    """Return ln(1 + SHIFT/α) − ln(1 + SHIFT/n)."""
     n = alpha + k
     return log_ratio(n * (alpha + SHIFT), alpha * (n + SHIFT), SHIFT * k)
 
 
 @inline
 def correction(alpha: float, k: float) -> float:
-    """The rest of R for small α, and zero otherwise."""
+    """Return what `remainder` leaves out of R, which is zero from α = ``SHIFT`` on."""
     n = alpha + k
     low, high = _rising(alpha), _rising(n)
     value = (
@@ -76,7 +80,7 @@ def correction(alpha: float, k: float) -> float:
 
 @inline
 def correction_slope(alpha: float, k: float) -> float:
-    """The rest of ∂R/∂α for small α, and zero otherwise."""
+    """Return the derivative of `correction` by α."""
     total = 0.0
     for step in (0.0, 2.0, 4.0, 6.0):
         first = (alpha + step) * (alpha + k + step)
@@ -87,7 +91,7 @@ def correction_slope(alpha: float, k: float) -> float:
 
 @inline
 def poisson_floor(k: float) -> float:
-    """−ln Poisson(k; k): the part of −ln L that depends on the data alone."""
+    """Return −ln Poisson(k; k), the part of −ln L that depends on the data alone."""
     if k >= SHIFT:
         return 0.5 * math.log(2 * math.pi * k) + _tail(1 / k)
     return math.lgamma(k + 1) + k - k * math.log(k) if k > 0 else 0.0
@@ -95,7 +99,7 @@ def poisson_floor(k: float) -> float:
 
 @kernel
 def poisson_floors(k: Floats) -> Floats:
-    """``poisson_floor`` of each element."""
+    """Return `poisson_floor` of each count."""
     floors = k.copy()
     for i in range(len(k)):
         floors[i] = poisson_floor(k[i])

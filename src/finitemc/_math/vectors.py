@@ -17,6 +17,7 @@ from finitemc._jit.compilation import inline
 from finitemc._jit.records import Reals, as_address, as_reals, numba_type
 from finitemc._typing import Floats
 
+#: The doubles in one vector, which fill one cache line.
 WIDTH = 8
 _VECTOR = llvm.VectorType(llvm.DoubleType(), WIDTH)
 _LANE = llvm.IntType(32)
@@ -24,21 +25,21 @@ _FUSED = ("contract",)
 
 
 def padded(size: int) -> int:
-    """The length of a row that holds so many numbers."""
+    """Round a row's length up to a positive multiple of ``WIDTH``."""
     return -(-max(size, 1) // WIDTH) * WIDTH
 
 
 def aligned_zeros(size: int) -> Floats:
-    """An array in which no vector straddles two cache lines."""
+    """Return an array of zeros in which no vector straddles two cache lines."""
     array = np.zeros(size + WIDTH)
     skipped = -array.ctypes.data // 8 % WIDTH
     return array[skipped : skipped + size]
 
 
 @inline
-def aligned(room: Floats) -> Reals:
-    """In a kernel, the first such place in an array that has ``WIDTH`` numbers to spare."""
-    return as_reals((as_address(room) + 8 * WIDTH - 1) & -8 * WIDTH)
+def aligned(scratch: Floats) -> Reals:
+    """Point to the first cache line that starts in an array with ``WIDTH`` spare numbers."""
+    return as_reals((as_address(scratch) + 8 * WIDTH - 1) & -8 * WIDTH)
 
 
 def _product(ir: Any, a: Any, b: Any) -> Any:
@@ -49,8 +50,29 @@ def _plus_product(ir: Any, total: Any, a: Any, b: Any) -> Any:
     return ir.fadd(total, _product(ir, a, b), flags=_FUSED)
 
 
-def _loop(kinds: tuple[type, ...], formula: Callable[..., Any], sums: bool) -> Any:
-    """``formula(ir, *vectors)`` goes to the first row, or else builds up a sum."""
+def _broadcast(ir: Any, number: Any) -> Any:
+    """Emit a vector that has one number in every lane."""
+    first = ir.insert_element(_VECTOR(None), number, _LANE(0))
+    everywhere = llvm.VectorType(_LANE, WIDTH)(None)
+    return ir.shuffle_vector(first, first, everywhere)
+
+
+def _sum_of_lanes(ir: Any, vector: Any) -> Any:
+    lanes = [ir.extract_element(vector, _LANE(i)) for i in range(WIDTH)]
+    while len(lanes) > 1:
+        half = len(lanes) // 2
+        lanes = list(map(ir.fadd, lanes[:half], lanes[half:]))
+    return lanes[0]
+
+
+def _loop(
+    kinds: tuple[type, ...], formula: Callable[..., Any], *, sums: bool = False
+) -> Any:
+    """Make a function for kernels that takes arguments of these ``kinds``, and a length.
+
+    It overwrites its first row with ``formula(ir, *arguments)``. With ``sums``, it instead
+    accumulates ``total = formula(ir, total, *arguments)``, and returns the total.
+    """
     result = types.float64 if sums else types.none
     signature = result(*map(numba_type, kinds), types.int64)
 
@@ -58,26 +80,22 @@ def _loop(kinds: tuple[type, ...], formula: Callable[..., Any], sums: bool) -> A
         *inputs, length = operands
         total = cgutils.alloca_once_value(ir, _VECTOR([0.0] * WIDTH))
         with cgutils.for_range(ir, ir.udiv(length, length.type(WIDTH))) as loop:
-            places, vectors = [], []
+            pointers = []
+            vectors = []
             for kind, operand in zip(kinds, inputs, strict=True):
                 if kind is float:
-                    one = ir.insert_element(_VECTOR(None), operand, _LANE(0))
-                    everywhere = llvm.VectorType(_LANE, WIDTH)(None)
-                    vectors.append(ir.shuffle_vector(one, one, everywhere))
+                    vectors.append(_broadcast(ir, operand))
                 else:
                     row = ir.bitcast(operand, _VECTOR.as_pointer())
-                    places.append(ir.gep(row, [loop.index]))
-                    vectors.append(ir.load(places[-1], align=8))
+                    pointers.append(ir.gep(row, [loop.index]))
+                    vectors.append(ir.load(pointers[-1], align=8))
             if sums:
                 ir.store(formula(ir, ir.load(total), *vectors), total)
             else:
-                ir.store(formula(ir, *vectors), places[0], align=8)
-        if not sums:
-            return context.get_dummy_value()
-        lanes = [ir.extract_element(ir.load(total), _LANE(i)) for i in range(WIDTH)]
-        while half := len(lanes) // 2:
-            lanes = list(map(ir.fadd, lanes[:half], lanes[half:]))
-        return lanes[0]
+                ir.store(formula(ir, *vectors), pointers[0], align=8)
+        if sums:
+            return _sum_of_lanes(ir, ir.load(total))
+        return context.get_dummy_value()
 
     typers = {
         1: lambda context, a, n: (signature, generate),
@@ -88,31 +106,32 @@ def _loop(kinds: tuple[type, ...], formula: Callable[..., Any], sums: bool) -> A
     return intrinsic(typers[len(kinds)])
 
 
-#: clear(row, n)
+#: clear(row, n) is row = 0.
 clear: Callable[[Reals, int], None] = _loop(
-    (Reals,), lambda ir, _: _VECTOR([0.0] * WIDTH), False
+    (Reals,), lambda ir, _: _VECTOR([0.0] * WIDTH)
 )
 #: set_scaled(row, a, x, n) is row = a x.
 set_scaled: Callable[[Reals, float, Reals, int], None] = _loop(
-    (Reals, float, Reals), lambda ir, _, a, x: _product(ir, a, x), False
+    (Reals, float, Reals), lambda ir, _, a, x: _product(ir, a, x)
 )
 #: add_scaled(row, a, x, n) is row += a x.
 add_scaled: Callable[[Reals, float, Reals, int], None] = _loop(
-    (Reals, float, Reals), _plus_product, False
+    (Reals, float, Reals), _plus_product
 )
 #: add_two(row, a, x, b, y, n) is row += a x + b y.
 add_two: Callable[[Reals, float, Reals, float, Reals, int], None] = _loop(
     (Reals, float, Reals, float, Reals),
     lambda ir, row, a, x, b, y: _plus_product(ir, _plus_product(ir, row, a, x), b, y),
-    False,
 )
 #: add_product(row, x, y, n) is row += x y.
 add_product: Callable[[Reals, Reals, Reals, int], None] = _loop(
-    (Reals, Reals, Reals), _plus_product, False
+    (Reals, Reals, Reals), _plus_product
 )
-#: dot(x, y, n)
-dot: Callable[[Reals, Reals, int], float] = _loop((Reals, Reals), _plus_product, True)
-#: total(x, n)
+#: dot(x, y, n) returns Σ x y.
+dot: Callable[[Reals, Reals, int], float] = _loop(
+    (Reals, Reals), _plus_product, sums=True
+)
+#: total(x, n) returns Σ x.
 total: Callable[[Reals, int], float] = _loop(
-    (Reals,), lambda ir, a, b: ir.fadd(a, b), True
+    (Reals,), lambda ir, a, b: ir.fadd(a, b), sums=True
 )
