@@ -3,74 +3,110 @@
 import math
 
 from finitemc._jit.compilation import helper, inline
-from finitemc._jit.records import (
-    Reals,
-    as_address,
-)
+from finitemc._jit.records import Reals, as_address
 from finitemc._math.vectors import add_scaled, add_two
-from finitemc.debiasing.kernel.records import NAIVE, SLOPE, VARIANCE, Bin, Sample
+from finitemc.debiasing.kernel.records import (
+    NAIVE,
+    SLOPE,
+    VARIANCE,
+    BinTotals,
+    SampleInBin,
+)
 from finitemc.debiasing.kernel.weights import factors, smoothed
 
+#: With fewer effective events than about this, sumw says little about a single event's ∂w.
 _FEW_EVENTS = 1.0
+#: What remains of sumw2 without an event is rounding error below this fraction of sumw2.
+_SUMW2_ROUNDING = 1e-12
+#: What remains of sumw, or of a count, is rounding error below this fraction of one event.
+_EVENT_ROUNDING = 1e-9
+#: A bin whose relative MC error is below this is exact in double precision.
+_EXACT_ERROR = 1e-15
+#: Events of one sign are skipped below this fraction of a bin's, which is rounding error.
+_NEGLIGIBLE_FRACTION = 1e-12
 
 
 @inline
-def _add_variance(b: Bin, factor: float, a: float, x: float) -> None:
-    b.ss += factor * a * a / 2
-    b.sx += factor * a * x
-    b.xx += factor * x * x / 2
+def _add_variance(bin_: BinTotals, factor: float, a: float, b: float) -> None:
+    """Add factor × g gᵀ to the variance, for g = a S + b X."""
+    bin_.ss += factor * a * a / 2
+    bin_.sx += factor * a * b
+    bin_.xx += factor * b * b / 2
 
 
 @helper
 def _leave_out(
-    b: Bin, sample: Sample, times: float, weight: float, least: float, last: bool
+    bin_: BinTotals,
+    sample: SampleInBin,
+    times: float,
+    weight: float,
+    least: float,
+    last: bool,
 ) -> None:
-    """Add ``times`` events of this weight and of ``event_slopes``. No other is below ``least``."""
-    size, e, own, indices = b.size, b.e, b.event_slopes, sample.indices
+    """Add the terms of ``times`` equal MC events, each with the g of the bin without it.
+
+    The gradient of their ``weight`` is in ``bin_.d_weight``. No other event of the sample
+    weighs less than ``least``, and ``last`` is true if the sample has no other in this bin.
+    """
+    size = bin_.size
+    e = bin_.e
+    d_weight = bin_.d_weight
+    indices = sample.indices
+
+    # Find a and b for the bin without one such event.
     sumw = sample.sumw - weight
     sumw2 = max(sample.sumw2 - weight * weight, least * abs(sumw))
-    if last or sumw2 < 1e-12 * sample.sumw2:
-        sumw, sumw2 = sumw * (abs(sumw) > 1e-9 * abs(weight)) * (not last), 0.0
+    if last or sumw2 < _SUMW2_ROUNDING * sample.sumw2:
+        sumw2 = 0.0
+        if last or abs(sumw) <= _EVENT_ROUNDING * abs(weight):
+            sumw = 0.0
     prior, noise = smoothed(sample, sumw, sumw2)
-    a, x = factors(
-        b,
-        b.count,
-        b.sumw - sample.sumw + sumw,
-        b.prior - sample.prior + prior,
-        max(b.noise - sample.noise + noise, 0.0),
+    a, b = factors(
+        bin_,
+        bin_.count,
+        bin_.sumw - sample.sumw + sumw,
+        bin_.prior - sample.prior + prior,
+        max(bin_.noise - sample.noise + noise, 0.0),
     )
-    if last and b.filled == 1:  # a bin without MC is not fitted
-        a = x = 0.0
-    first, second = times * weight, times * weight * weight
-    plain = second + b.trust * first
-    b.u_s -= first * a
-    b.u_x -= first * x
-    _add_variance(b, plain, a, x)
-    _add_variance(b, -second, a - b.a, x - b.b)
-    # The MC skews the test the other way, but threefold back through the variance's estimate.
-    b.whole[size] += 2 * second * weight
+    if last and bin_.filled == 1:  # a bin without MC is not fitted
+        a = b = 0.0
+
+    # Add the terms along S and X.
+    first = times * weight  # these events' Σ w
+    second = times * weight * weight  # and their Σ w²
+    plain = second + bin_.trust * first  # their variance in the MC and the data
+    bin_.u_s -= first * a
+    bin_.u_x -= first * b
+    _add_variance(bin_, plain, a, b)
+    _add_variance(bin_, -second, a - bin_.a, b - bin_.b)
+    # The MC adds −Σ w³ to the skewness directly, and 3 Σ w³ through the estimated variance.
+    bin_.g[size] += 2 * second * weight
+
+    # Add the terms in e, which has only this sample's parameters.
     for i in range(sample.size):
-        p, rate = indices[i], sample.rates[i]
+        p = indices[i]
+        d_log_weight = sample.d_log_weight[i]
         if sample.nearby_weight == 0:
-            rate = (sample.cross[i] - weight * own[i]) / sumw2 if sumw2 > 0 else 0.0
-        e[i] = x * (noise * rate - sample.noise_cross[i]) - a * own[i]
-        b.u_e[p] -= first * e[i]
-        b.se[p] += (plain * a - second * (a - b.a)) * e[i]
-        b.xe[p] += (plain * x - second * (x - b.b)) * e[i]
-        b.slope_s[p] += times * a * own[i]
-        b.slope_x[p] += times * x * own[i]
+            cross = sample.cross[i] - weight * d_weight[i]
+            d_log_weight = cross / sumw2 if sumw2 > 0 else 0.0
+        e[i] = b * (noise * d_log_weight - sample.noise_cross[i]) - a * d_weight[i]
+        bin_.u_e[p] -= first * e[i]
+        bin_.se[p] += (plain * a - second * (a - bin_.a)) * e[i]
+        bin_.xe[p] += (plain * b - second * (b - bin_.b)) * e[i]
+        bin_.jacobian_s[p] += times * a * d_weight[i]
+        bin_.jacobian_x[p] += times * b * d_weight[i]
+        jacobian = bin_.matrices + (SLOPE * size + p) * bin_.stride
         for j in range(sample.size):
-            b.matrices[(SLOPE * size + p) * b.stride + indices[j]] += (
-                times * e[i] * own[j]
-            )
+            jacobian[indices[j]] += times * e[i] * d_weight[j]
+        variance = bin_.matrices + (VARIANCE * size + p) * bin_.stride
         for j in range(i + 1):
-            share = b.trust * first / (1 + (i == j))
-            b.matrices[(VARIANCE * size + p) * b.stride + indices[j]] += (
-                share * e[i] * e[j]
-            )
+            # The diagonal is halved, since the transpose is added later.
+            share = bin_.trust * first / (2 if i == j else 1)
+            variance[indices[j]] += share * e[i] * e[j]
+
     if as_address(sample.sums):
         for p in range(size):
-            g = a * b.slopes[p] + x * b.noise_cross[p]
+            g = a * bin_.d_sumw[p] + b * bin_.noise_cross[p]
             sample.sums[p] += first * g
             sample.sums[size + p] += second * g
         for i in range(sample.size):
@@ -79,87 +115,103 @@ def _leave_out(
 
 
 @inline
-def _add_exact_slope(b: Bin, place: int, slope: float) -> None:
-    b.slope_s[place] += b.a * slope
-    b.slope_x[place] += b.b * slope
+def _add_exact_derivative(bin_: BinTotals, index: int, derivative: float) -> None:
+    """Add to the Jacobian a part of the derivative of sumw that has no MC noise."""
+    bin_.jacobian_s[index] += bin_.a * derivative
+    bin_.jacobian_x[index] += bin_.b * derivative
 
 
 @inline
-def add_histogram(b: Bin, sample: Sample) -> None:
-    """A bin as events of one size and either sign. What they do not explain is exact."""
+def add_histogram(bin_: BinTotals, sample: SampleInBin) -> None:
+    """Add a histogram's bin, as events of one size and either sign with its sumw and sumw2.
+
+    Whatever part of the gradient of sumw those events do not explain counts as exact.
+    """
     sumw, sumw2 = sample.sumw, sample.sumw2
     for i in range(sample.size):
-        _add_exact_slope(b, sample.indices[i], sample.slopes[i])
-    if not sumw2 > (1e-15 * sumw) ** 2:
-        b.u_s -= sumw * b.a
-        b.u_x -= sumw * b.b
-        _add_variance(b, b.trust * sumw, b.a, b.b)
+        _add_exact_derivative(bin_, sample.indices[i], sample.d_sumw[i])
+    if not sumw2 > (_EXACT_ERROR * sumw) ** 2:
+        bin_.u_s -= sumw * bin_.a
+        bin_.u_x -= sumw * bin_.b
+        _add_variance(bin_, bin_.trust * sumw, bin_.a, bin_.b)
         return
     weight = sumw2 / abs(sumw) if sumw * sumw > sumw2 else math.sqrt(sumw2)
-    events, net = sumw2 / weight**2, sumw / weight
+    events = sumw2 / weight**2
+    net = sumw / weight  # positive events minus negative ones
     for sign in (1.0, -1.0):
         times = (events + sign * net) / 2
-        if times > 1e-12 * events:
+        if times > _NEGLIGIBLE_FRACTION * events:
             # ∂ ln w follows from sumw, unless that cancels or has few events. A change of
-            # shape then moves events more than it weighs them, and counts as exact.
+            # shape then moves events rather than reweights them, and counts as exact.
             factor = sign * weight / (sumw * sumw + _FEW_EVENTS * sumw2)
             for i in range(sample.size):
-                b.event_slopes[i] = factor * (
-                    sample.slopes[i] * sumw + _FEW_EVENTS * sample.cross[i]
+                bin_.d_weight[i] = factor * (
+                    sample.d_sumw[i] * sumw + _FEW_EVENTS * sample.cross[i]
                 )
-                _add_exact_slope(b, sample.indices[i], -times * b.event_slopes[i])
-            _leave_out(b, sample, times, sign * weight, weight, abs(net - sign) < 1e-9)
+                _add_exact_derivative(
+                    bin_, sample.indices[i], -times * bin_.d_weight[i]
+                )
+            last = abs(net - sign) < _EVENT_ROUNDING
+            _leave_out(bin_, sample, times, sign * weight, weight, last)
 
 
 @inline
 def add_events(
-    b: Bin,
-    sample: Sample,
+    bin_: BinTotals,
+    sample: SampleInBin,
     weights: Reals,
     events: int,
     first: int,
     stop: int,
     scale: float,
 ) -> None:
-    """The known events from ``first`` up to ``stop``, of ``events`` in all."""
-    times, present = weights + (1 + sample.size) * events, 0.0
-    for e in range(first, stop):
-        present += times[e] * (weights[e] != 0)
-    for e in range(first, stop):
-        if times[e] > 0:
+    """Add a sample's events from ``first`` up to ``stop``, which are those in this bin.
+
+    ``weights`` has rows of length ``events``: the weights, their derivative by each
+    parameter, and how many times each event occurs.
+    """
+    times = weights + (1 + sample.size) * events
+    present = 0.0
+    for event in range(first, stop):
+        if weights[event] != 0:
+            present += times[event]
+    for event in range(first, stop):
+        if times[event] > 0:
             for i in range(sample.size):
-                b.event_slopes[i] = scale * weights[(1 + i) * events + e]
-            _leave_out(
-                b,
-                sample,
-                times[e],
-                scale * weights[e],
-                0.0,
-                weights[e] != 0 and present < 1 + 1e-9,
-            )
+                bin_.d_weight[i] = scale * weights[(1 + i) * events + event]
+            last = weights[event] != 0 and present < 1 + _EVENT_ROUNDING
+            _leave_out(bin_, sample, times[event], scale * weights[event], 0.0, last)
 
 
 @inline
-def finish(b: Bin, vectors: Reals) -> None:
-    """Add the data's part, and then the whole bin to the results."""
-    size, k, slopes, cross = b.size, b.count, b.slopes, b.noise_cross
-    a, x = factors(b, k - b.step, b.sumw, b.prior, b.noise)
-    _add_variance(b, (1 - b.trust) * k * b.step, a, x)
-    _add_variance(b, -k * b.step, a - b.a, x - b.b)
-    _add_variance(b, b.extra, b.a, b.b)
+def finish(bin_: BinTotals, vectors: Reals) -> None:
+    """Add the term that leaves out a data event, and add the finished bin to the results."""
+    size = bin_.size
+    k = bin_.count
+    d_sumw = bin_.d_sumw
+    cross = bin_.noise_cross
+    a, b = factors(bin_, k - bin_.step, bin_.sumw, bin_.prior, bin_.noise)
+    _add_variance(bin_, (1 - bin_.trust) * k * bin_.step, a, b)
+    _add_variance(bin_, -k * bin_.step, a - bin_.a, b - bin_.b)
+    _add_variance(bin_, bin_.extra, bin_.a, bin_.b)
     for p in range(size):
-        u = (b.u_s + k * a) * slopes[p] + (b.u_x + k * x) * cross[p] + b.u_e[p]
-        plain = b.whole[p] * (k - b.sumw)
+        u = (bin_.u_s + k * a) * d_sumw[p] + (bin_.u_x + k * b) * cross[p] + bin_.u_e[p]
+        naive = bin_.g[p] * (k - bin_.sumw)
         vectors[p] += u
-        vectors[size + p] += plain
-        b.e[p] = plain - u  # whose square is the rest of the variance's second order
-        b.se[p] += b.ss * slopes[p] + b.sx * cross[p]
-        b.xe[p] += b.xx * cross[p]
+        vectors[size + p] += naive
+        # The square of this completes the variance's second order. The row e is free by now.
+        bin_.e[p] = naive - u
+        bin_.se[p] += bin_.ss * d_sumw[p] + bin_.sx * cross[p]
+        bin_.xe[p] += bin_.xx * cross[p]
     for p in range(size):
-        s, c, rest = slopes[p], cross[p], b.e[p] / 2
-        if s or c or rest:
-            row, step = b.matrices + p * b.stride, size * b.stride
-            add_two(row + SLOPE * step, s, b.slope_s, c, b.slope_x, b.stride)
-            add_two(row + VARIANCE * step, s, b.se, c, b.xe, b.stride)
-            add_scaled(row + VARIANCE * step, rest, b.e, b.stride)
-            add_scaled(row + NAIVE * step, b.whole[p], slopes, b.stride)
+        s, x = d_sumw[p], cross[p]
+        rest = bin_.e[p] / 2
+        if s or x or rest:
+            row = bin_.matrices + p * bin_.stride
+            step = size * bin_.stride
+            add_two(
+                row + SLOPE * step, s, bin_.jacobian_s, x, bin_.jacobian_x, bin_.stride
+            )
+            add_two(row + VARIANCE * step, s, bin_.se, x, bin_.xe, bin_.stride)
+            add_scaled(row + VARIANCE * step, rest, bin_.e, bin_.stride)
+            add_scaled(row + NAIVE * step, bin_.g[p], d_sumw, bin_.stride)

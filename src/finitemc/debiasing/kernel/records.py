@@ -1,77 +1,90 @@
-"""What is known of the present bin, and of each source in it."""
+"""The records that describe the current bin, and each sample in it.
 
-from finitemc._jit.records import (
-    Integers,
-    Reals,
-    Struct,
-)
+The symbols u, g, a, b, e, S and X are defined in this package's docstring.
+"""
 
-#: The matrices: the equation's slope, its variance, and the slope if the MC were exact.
+from finitemc._jit.records import Integers, Reals, Struct
+
+#: The three matrices: minus the equation's Jacobian, the equation's variance, and what the
+#: first would be if the MC were exact.
 SLOPE, VARIANCE, NAIVE = range(3)
 
 
-class Sample(Struct):
-    """One source in the present bin."""
+class SampleInBin(Struct):
+    """One sample's part of the current bin. Its rows run over its own parameters."""
 
+    #: The number of its parameters, and their indices among the channel's.
     size: int
     indices: Integers
     sumw: float
     sumw2: float
-    #: The derivatives of sumw, half those of sumw2, and the neighbours' ∂ ln w.
-    slopes: Reals
+    #: The gradient of sumw.
+    d_sumw: Reals
+    #: Half the gradient of sumw2, which is Σ w ∂w.
     cross: Reals
-    rates: Reals
-    #: The neighbours' effective weight, or zero, and the events that they lend.
+    #: The typical ∂ ln w in the neighbouring bins, or in this bin if they are empty.
+    d_log_weight: Reals
+    #: The effective weight of an event in the neighbouring bins, or zero if they have none.
     nearby_weight: float
+    #: How many events of that weight the neighbours lend to this bin, as a prior.
     lent: float
-    #: Whether a bin of small weights is believed, and not taken to lack a rare large one.
-    apart: int
-    #: Its parts of the totals of the same names.
+    #: If set, a bin with many small weights is believed. Otherwise it is taken to lack, by
+    #: chance, one of the large weights that its neighbours have.
+    unrelated_bins: int
+    #: This sample's parts of the `BinTotals` fields with these names.
     prior: float
     noise: float
     noise_cross: Reals
-    #: Null, or Σ w g and Σ w² g over all its events.
+    #: Null, or Σ w g followed by Σ w² g over the sample's events in all bins.
     sums: Reals
 
 
-class Bin(Struct):
-    """The present bin's totals, and where its results go."""
+class BinTotals(Struct):
+    """The current bin's sums over all samples, and pointers to where the results go."""
 
+    #: The number of the channel's parameters.
     size: int
-    #: The length of its rows, and of those of its three matrices.
+    #: The padded length of the scratch rows, and of the rows of ``matrices``.
     stride: int
+    #: The observed count k.
     count: float
     #: What one data event adds to the count.
     step: float
     sumw: float
-    #: The yield that neighbours lend, a smooth stand-in for sumw2, and any further variance.
+    #: The yield that the neighbouring bins lend, which keeps g finite without MC events.
     prior: float
+    #: A smoothed sumw2, which takes the size of the weights from the neighbouring bins.
     noise: float
+    #: Any further variance that the likelihood gives the bin.
     extra: float
-    #: How many sources have anything here.
+    #: How many samples have any MC in this bin.
     filled: int
-    slopes: Reals
+    #: The vectors S and X.
+    d_sumw: Reals
     noise_cross: Reals
-    #: g for all events, and its a and b.
-    whole: Reals
+    #: The bin's row of results: g with no event left out, then the factor on g³ in the
+    #: test's skewness, and then sumw2.
+    g: Reals
+    #: The coefficients of that g.
     a: float
     b: float
-    #: For the event that is left out: its derivatives, and its e.
-    event_slopes: Reals
+    #: The gradient of the weight of the event that is left out, and the e of its g.
+    d_weight: Reals
     e: Reals
-    #: u is u_s S + u_x X + u_e.
+    #: The MC's part of u is u_s S + u_x X + u_e.
     u_s: float
     u_x: float
     u_e: Reals
-    #: The slope is S slope_sᵀ + X slope_xᵀ.
-    slope_s: Reals
-    slope_x: Reals
-    #: Half the variance is S (ss S + sx X + se)ᵀ + X (xx X + xe)ᵀ, if made symmetric.
+    #: The bin adds S jacobian_sᵀ + X jacobian_xᵀ to the first matrix.
+    jacobian_s: Reals
+    jacobian_x: Reals
+    #: The bin adds S (ss S + sx X + se)ᵀ + X (xx X + xe)ᵀ and its transpose to the variance.
     ss: float
     sx: float
     xx: float
     se: Reals
     xe: Reals
-    #: The share of the data's variance that the prediction estimates, and not the count.
+    #: The fraction of the data's variance that is estimated from the prediction. The rest is
+    #: estimated from the count.
     trust: float
     matrices: Reals
