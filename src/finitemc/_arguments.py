@@ -1,4 +1,4 @@
-"""Users' arguments in the types that are meant, or an error that names them."""
+"""Checks that convert a user's argument to the expected type, or raise an error naming it."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -9,19 +9,24 @@ import numpy as np
 
 from finitemc._messages import listing
 
+#: A value whose text has more characters is shown in messages by its type alone.
+_LONGEST_SHOWN = 60
+
 
 def _shown(value: Any) -> str:
     text = repr(value)
-    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
+    if len(text) > _LONGEST_SHOWN or "\n" in text:
+        return f"a {type(value).__name__}"
+    return text
 
 
 def wrong(name: str, wanted: str, value: Any) -> TypeError:
-    """The error for an argument of the wrong kind."""
+    """Return the error to raise for an argument of the wrong kind."""
     return TypeError(f"{name} must be {wanted}, not {_shown(value)}.")
 
 
 def real(name: str, value: Any) -> float:
-    """A number, as Python or NumPy has it."""
+    """Return a number of Python's or NumPy's as a float."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if not isinstance(value, Real):
@@ -30,24 +35,24 @@ def real(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
-    """A whole number, which may be written as 1e3."""
+    """Return an integer of at least ``least``. It may be given as a float, such as 1e3."""
     if value is True:
         raise wrong(name, "a number, such as 1000", value)
     number = real(name, value)
     if not (math.isfinite(number) and number.is_integer() and number >= least):
-        raise ValueError(f"{name} must be a whole number from {least} up, not {value}.")
+        raise ValueError(f"{name} must be an integer from {least} up, not {value}.")
     return int(number)
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or false. The text "False" would count as true."""
+    """Return a boolean. Text is refused, since "False" would count as true."""
     if not (value is None or isinstance(value, int | np.integer | np.bool_)):
         raise wrong(name, "True or False", value)
     return bool(value)
 
 
 def one_of(name: str, value: Any, *choices: object) -> Any:
-    """An argument that is one of its choices."""
+    """Return the value, which must be one of the choices."""
     if not (value is None or np.isscalar(value)) or value not in choices:
         raise ValueError(
             f"{name} must be one of {listing(map(repr, choices))}, not {_shown(value)}."
@@ -56,7 +61,7 @@ def one_of(name: str, value: Any, *choices: object) -> Any:
 
 
 def names(name: str, value: Any) -> list[str]:
-    """One name, or several in an order."""
+    """Return one name, or several, as a list."""
     if isinstance(value, str):
         return [value]
     if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0:
@@ -67,7 +72,11 @@ def names(name: str, value: Any) -> list[str]:
 
 
 def named_values(given: Any) -> Mapping[Any, Any] | None:
-    """The values of a mapping, a Minuit object, its ``values`` or a result; else ``None``."""
+    """Return the parameters' values by name, or ``None`` if ``given`` has no names.
+
+    It may be a mapping, a Minuit object, its ``values``, or a result. An array in a mapping
+    gives one parameter for each element.
+    """
     if not (isinstance(given, Mapping) or hasattr(given, "to_dict")):
         given = getattr(given, "values", None)
     if hasattr(given, "to_dict") and all(isinstance(k, str) for k in given.to_dict()):
@@ -77,28 +86,24 @@ def named_values(given: Any) -> Mapping[Any, Any] | None:
     found: dict[Any, Any] = {}
     for key, value in given.items():
         if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
-            found |= dict(
-                zip(
-                    element_names(key, np.shape(value)),
-                    np.ravel(value).tolist(),
-                    strict=True,
-                )
-            )
+            elements = element_names(key, np.shape(value))
+            found.update(zip(elements, np.ravel(value).tolist(), strict=True))
         else:
             found[key] = value
     return found
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """The parameters that an array stands for, or the one of a number."""
-    return [
-        f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(shape)
-    ]
+    """Return the names of an array's parameters, such as ``a[0,1]``. A scalar keeps its own."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, at))}]" for at in np.ndindex(shape)]
 
 
 def by_name(name: str, given: Any) -> dict[str, float]:
-    """The same, for an argument that must have names."""
-    if (found := named_values(given)) is None:
+    """Return `named_values` as floats, for an argument that must have names."""
+    found = named_values(given)
+    if found is None:
         raise wrong(
             name, "a mapping from parameters to values, as in {'a': 1.0}", given
         )
@@ -106,7 +111,7 @@ def by_name(name: str, given: Any) -> dict[str, float]:
 
 
 def numbers(name: str, value: Any) -> Any:
-    """An array of floats."""
+    """Return numbers of any shape as an array of floats."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "buif" or all(isinstance(x, Real) for x in array.flat):

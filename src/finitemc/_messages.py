@@ -1,4 +1,4 @@
-"""Warnings, hints and tables for users."""
+"""Warnings for users, and the pieces that messages are made of."""
 
 import contextlib
 import difflib
@@ -9,9 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
+#: Only so many characters of a name are compared with others, since that takes quadratic time.
+_LONGEST_COMPARED = 200
+
 
 class FiniteMCWarning(UserWarning):
-    """Something about the input or the result that can change a conclusion."""
+    """A warning about the input or the result that can change a conclusion."""
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -30,27 +33,31 @@ def collecting() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None:
         collected.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "finitemc":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, FiniteMCWarning, stacklevel=level)
 
 
 def listing(items: Iterable[str], total: int | None = None, most: int = 8) -> str:
-    """Join the first few items, and count the rest."""
+    """Join the first ``most`` items with commas, and say how many of ``total`` remain."""
     items = list(items)
-    hidden = (len(items) if total is None else total) - len(items[:most])
-    return ", ".join(items[:most]) + (f" and {hidden} more" if hidden > 0 else "")
+    shown = items[:most]
+    hidden = (len(items) if total is None else total) - len(shown)
+    text = ", ".join(shown)
+    return f"{text} and {hidden} more" if hidden > 0 else text
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known names closest to a misspelt one."""
+    """Return a sentence that offers the known names closest to a misspelt one."""
     known = list(known)
-    if close := difflib.get_close_matches(str(name)[:200], known, n=4):
+    if close := difflib.get_close_matches(str(name)[:_LONGEST_COMPARED], known, n=4):
         return f"Nearest names: {listing(map(repr, close))}."
     return f"Available: {listing(map(repr, known)) or 'none'}."
 

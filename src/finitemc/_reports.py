@@ -1,4 +1,4 @@
-"""Results as text, HTML and LaTeX. Users' names stay text in each."""
+"""Results as text, HTML and LaTeX. Users' names are escaped, so they never act as markup."""
 
 import html
 import math
@@ -7,11 +7,16 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+_LINE_LENGTH = 88
+#: A value is written without an exponent if its last digit is between these powers of ten.
+_FINEST_PLAIN, _COARSEST_PLAIN = -8, 5
+#: A double has no more digits than this after its first.
+_MOST_DECIMALS = 16
+
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-    **{
-        mark: f"{{{mark}}}" for mark in "[]*"
-    },  # after a line's end, these would be its options
+    # At the start of a row, these would be read as options of the line break before them.
+    **{mark: f"{{{mark}}}" for mark in "[]*"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -28,60 +33,66 @@ _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
     "varsigma sigma tau upsilon phi chi psi omega"
 )
-for _code, _name in enumerate(_GREEK.split(), ord("α")):
-    _LATEX[chr(_code)] = "o" if _name == "o" else f"$\\{_name}$"
-    if chr(_code).upper() in "ΓΔΘΛΞΠΣΥΦΨΩ" and _name != "varsigma":
-        _LATEX[chr(_code).upper()] = f"$\\{_name.capitalize()}$"
+
+
+def _greek_letters() -> dict[str, str]:
+    """Return the command for each Greek letter that LaTeX has one for."""
+    commands = {}
+    for code, name in enumerate(_GREEK.split(), ord("α")):
+        letter = chr(code)
+        commands[letter] = "o" if name == "o" else f"$\\{name}$"
+        if letter.upper() in "ΓΔΘΛΞΠΣΥΦΨΩ" and name != "varsigma":
+            commands[letter.upper()] = f"$\\{name.capitalize()}$"
+    return commands
+
+
+_LATEX |= _greek_letters()
 
 
 class Table(NamedTuple):
-    """The first column stands to the left, and the others to the right."""
+    """A table of text, whose first column is aligned left and whose others are aligned right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
     def __str__(self) -> str:
-        lines = [self.header, *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join(
-            "  ".join(
-                [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
-            ).rstrip()
-            for first, *rest in lines
-        )
+        rows = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = []
+        for first, *rest in rows:
+            cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+            lines.append("  ".join(cells).rstrip())
+        return "\n".join(lines)
 
     def html(self) -> str:
-        """The same for a notebook."""
-
-        def line(tag: str, cells: Sequence[str]) -> str:
-            sides = ["left", *["right"] * (len(cells) - 1)]
-            pairs = zip(sides, map(html.escape, cells), strict=True)
-            # A notebook would read what stands between two dollar signs as a formula.
-            texts = (
-                f'<{tag} style="text-align:{side}">{text}</{tag}>'
-                for side, text in pairs
-            )
-            return f"<tr>{_without_math(''.join(texts))}</tr>"
-
-        body = "".join(line("td", row) for row in self.rows)
-        return f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        """Return the table as HTML, for a notebook."""
+        head = _html_row("th", self.header)
+        body = "".join(_html_row("td", row) for row in self.rows)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
     def latex(self, rules: Iterable[int] = ()) -> str:
-        """A ``tabular`` that needs no package, with a line above each row in ``rules``."""
-        rows, ruled = (
-            [self.header, *self.rows],
-            {0, 1, *(1 + i % len(self.rows) for i in rules)},
-        )
-        lines = [
-            "\\hline\n" * (i in ruled) + " & ".join(map(_latex, row)) + r" \\"
-            for i, row in enumerate(rows)
-        ]
-        begin = f"\\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
-        return "\n".join([begin, *lines, r"\hline", r"\end{tabular}"])
+        """Return a ``tabular`` that needs no package, with a line above each row in ``rules``."""
+        ruled = {0, 1, *(1 + i % len(self.rows) for i in rules)}
+        alignment = "l" + "r" * (len(self.header) - 1)
+        lines = [f"\\begin{{tabular}}{{{alignment}}}"]
+        for i, row in enumerate([self.header, *self.rows]):
+            if i in ruled:
+                lines.append(r"\hline")
+            lines.append(" & ".join(map(_latex, row)) + r" \\")
+        return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
 
-def _without_math(text: str) -> str:
-    return re.sub(r"[$\\]", r"<span>\g<0></span>", text)
+def _html_row(tag: str, cells: Sequence[str]) -> str:
+    parts = []
+    for i, cell in enumerate(cells):
+        side = "left" if i == 0 else "right"
+        parts.append(f'<{tag} style="text-align:{side}">{_html(cell)}</{tag}>')
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _html(text: str) -> str:
+    """Escape text, also from a notebook that would read ``$...$`` as a formula."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
 def _latex(text: str) -> str:
@@ -94,7 +105,7 @@ class Report:
     """A result that shows its text at the prompt, and its tables in a notebook."""
 
     def _parts(self) -> Sequence[str | Table]:
-        """Lines and tables."""
+        """Return the lines of text and the tables to show, in order."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -105,9 +116,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         parts = (
-            each.html()
-            if isinstance(each, Table)
-            else f"<p>{_without_math(html.escape(each))}</p>"
+            each.html() if isinstance(each, Table) else f"<p>{_html(each)}</p>"
             for each in self._parts()
             if each
         )
@@ -115,24 +124,28 @@ class Report:
 
 
 def paragraphs(sentences: Iterable[str]) -> list[str]:
-    """Sentences as a wrapped list."""
+    """Return each sentence as a wrapped item of a bulleted list."""
     return [
-        textwrap.fill(f"- {each}", 88, subsequent_indent="  ") for each in sentences
+        textwrap.fill(f"- {each}", _LINE_LENGTH, subsequent_indent="  ")
+        for each in sentences
     ]
 
 
 def rounded(value: float, error: float) -> str:
-    """A value to the place of its error's second digit."""
+    """Format a value, rounded at the second significant digit of its error."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.6g}"
-    place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
-    value = round(value, -place) + 0.0
-    if -8 <= place <= 5:
-        return f"{value:.{max(-place, 0)}f}"
-    digits = math.floor(math.log10(abs(value))) - place if value else 0
-    return f"{value:.{min(max(digits, 0), 16)}e}" if value else "0"
+    rounded_error = float(f"{error:.1e}")
+    last_digit = math.floor(math.log10(rounded_error)) - 1  # as a power of ten
+    value = round(value, -last_digit) + 0.0  # adding zero turns −0 into 0
+    if _FINEST_PLAIN <= last_digit <= _COARSEST_PLAIN:
+        return f"{value:.{max(-last_digit, 0)}f}"
+    if not value:
+        return "0"
+    decimals = math.floor(math.log10(abs(value))) - last_digit
+    return f"{value:.{min(max(decimals, 0), _MOST_DECIMALS)}e}"
 
 
 def plus_minus(value: float, error: float) -> str:
-    """Both, rounded alike."""
+    """Format a value and its error, both rounded at the error's second digit."""
     return f"{rounded(value, error)} ± {rounded(error, error)}"

@@ -13,10 +13,16 @@ from finitemc._typing import Floats
 from finitemc.cost.gamma import EffectiveBinnedNLL
 from finitemc.model.events.reweighted import Reweighted
 
+#: The detector's range in GeV.
 _LOW, _HIGH = 100.0, 160.0
-_OMEGA, _PHI, _WIDTH = 125.0, 5013.0, 2.0
+#: The true peak's position and width in GeV, and its yield.
+_OMEGA = 125.0
+_WIDTH = 2.0
+_PHI = 5013.0
+#: The true background falls as E^−index, and the MC is generated with other indices.
 _BACKGROUND_INDEX = 3.07
 _GENERATION_INDEX = {"signal": 1.0, "background": 2.0}
+#: The relative resolution in energy.
 _RESOLUTION = {"signal": 0.03, "background": 0.05}
 _MOST_EVENTS = 10**8
 
@@ -56,13 +62,12 @@ class Experiment:
     cost: Callable[..., Any] = EffectiveBinnedNLL
 
     def __post_init__(self) -> None:
-        for name, least in (("mc_events", 2), ("bins", 1), ("background", 0)):
-            value = (real if name == "background" else count)(name, getattr(self, name))
-            object.__setattr__(self, name, value)
+        fields = ("mc_events", count, 2), ("bins", count, 1), ("background", real, 0)
+        for name, convert, least in fields:
+            value = convert(name, getattr(self, name))
             if not least <= value <= _MOST_EVENTS:
-                raise ValueError(
-                    f"{name} must be from {least} to 10⁸, not {getattr(self, name)}."
-                )
+                raise ValueError(f"{name} must be from {least} to 10⁸, not {value}.")
+            object.__setattr__(self, name, value)
 
     @property
     def truth(self) -> dict[str, float]:
@@ -70,12 +75,12 @@ class Experiment:
         return {"omega": _OMEGA, "phi": _PHI}
 
     def __call__(self, rng: Seed = None) -> Any:
-        """The cost of a new experiment, from a NumPy generator or a seed."""
+        """Return the cost of a new experiment, drawn from a NumPy generator or a seed."""
         rng = np.random.default_rng(rng)
         return self.cost(self.data(rng), self.model(rng), empty="skip")
 
     def data(self, rng: Seed = None) -> hist.Hist[Any]:
-        """A histogram of new data."""
+        """Draw new data, and return their histogram."""
         rng = np.random.default_rng(rng)
         energies = {
             "signal": rng.normal(_OMEGA, _WIDTH, rng.poisson(_PHI)),
@@ -88,8 +93,9 @@ class Experiment:
         return hist.Hist(axis).fill(np.concatenate(smeared))
 
     def model(self, rng: Seed = None) -> dict[str, Reweighted]:
-        """New MC, as the components ``signal`` and ``background``."""
-        rng, size = np.random.default_rng(rng), int(self.mc_events) // 2
+        """Draw new MC, and return it as the components ``signal`` and ``background``."""
+        rng = np.random.default_rng(rng)
+        size = int(self.mc_events) // 2
         weights: dict[str, Callable[..., Floats]] = {
             "signal": _peak,
             "background": lambda e_true, w0: (
@@ -115,12 +121,13 @@ def _peak(
     omega: Annotated[float, _LOW:_HIGH] = _OMEGA,
     phi: Annotated[float, 0:] = _PHI,
 ) -> Floats:
+    """Return the weights of signal events, where ``w0`` undoes how they were generated."""
     height = phi / (_WIDTH * math.sqrt(2 * math.pi))
     return w0 * height * np.exp(-0.5 * ((e_true - omega) / _WIDTH) ** 2)
 
 
 def _density(index: float, energy: Floats) -> Floats:
-    """The power law E^−index, normalised over the detector's range."""
+    """Return the power law E^−index, normalised over the detector's range."""
     if index == 1:
         return 1 / (energy * math.log(_HIGH / _LOW))
     integral: float = (_HIGH ** (1 - index) - _LOW ** (1 - index)) / (1 - index)
@@ -128,6 +135,7 @@ def _density(index: float, energy: Floats) -> Floats:
 
 
 def _draw(index: float, size: int, rng: np.random.Generator) -> Floats:
+    """Draw true energies from the power law E^−index within the detector's range."""
     if index == 1:
         return np.exp(rng.uniform(math.log(_LOW), math.log(_HIGH), size))
     ends = sorted([_LOW ** (1 - index), _HIGH ** (1 - index)])

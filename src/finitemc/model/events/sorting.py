@@ -1,4 +1,4 @@
-"""Events into the data's bins, or into finer cells along the axes where they can move."""
+"""Sorting events into the data's bins, or into finer cells where a `Shift` moves them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,12 +15,16 @@ from finitemc.model.component import Source
 from finitemc.model.events.cells import cell_edges, cell_of
 from finitemc.model.events.shift import MovedSource, Shift
 
-# So many events next to an edge, and none beyond it, are no chance.
+# With so many events next to an edge and none beyond it, the MC must have been cut there.
 _CROWD = 20
 
 
 class Sorting:
-    """``columns`` has the observables by name, in the order of the axes."""
+    """The bin of each event of the sample ``name``, on a grid that shifts may have refined.
+
+    ``columns`` has the name and the values of each observable, in the order of the axes.
+    Events that are not ``present`` are in no bin.
+    """
 
     def __init__(
         self,
@@ -30,52 +34,61 @@ class Sorting:
         present: Bools,
         shifts: Mapping[str, Shift],
     ) -> None:
-        self._grid, self._shifts = grid, shifts
-        self._names, observables = [n for n, _ in columns], [c for _, c in columns]
-        _warn_of_lost(name, grid, observables, unknown := has_nan(observables))
-        indices, self._shape = grid.indices(observables), list(grid.shape)
-        self._cells: dict[int, Floats] = {}
+        self._grid = grid
+        self._shifts = shifts
+        self._names = [observable for observable, _ in columns]
+        observables = [values for _, values in columns]
+        unknown = has_nan(observables)
+        _warn_of_lost(name, grid, observables, unknown)
         self._present = present & ~unknown
+        self._shape = list(grid.shape)
+        #: The edges of the cells, for each axis that has a shift.
+        self._cells: dict[int, Floats] = {}
+        indices = grid.indices(observables)
         for key, shift in shifts.items():
             at = self._names.index(shift.observable)
+            subject = f"The Shift {key!r} of sample {name!r}"
             if grid.axes[at].categories is not None:
                 raise ValueError(
-                    f"The Shift {key!r} of sample {name!r} needs an axis with edges, and {shift.observable!r} has categories."
+                    f"{subject} needs an axis with edges, and {shift.observable!r} has "
+                    "categories."
                 )
             _warn_of_cut(
-                f"The Shift {key!r} of sample {name!r}",
-                shift,
-                grid.edges()[at],
-                observables[at][self._present],
+                subject, shift, grid.edges()[at], observables[at][self._present]
             )
             if at not in self._cells:
                 self._cells[at] = self._cells_along(at, observables[at], indices)
         for at, cells in self._cells.items():
-            axis, self._shape[at] = grid.axes[at], len(cells) - 1
-            indices[at] = cell_of(
-                cells, axis.edges, observables[at], axis.index(observables[at])
-            )
+            axis = grid.axes[at]
+            bins = axis.index(observables[at])
+            indices[at] = cell_of(cells, axis.edges, observables[at], bins)
+            self._shape[at] = len(cells) - 1
         self._bins = self._flat(indices)
 
     def _cells_along(
         self, at: int, column: NDArray[Any], indices: Sequence[Ints]
     ) -> Floats:
+        """Return the edges of the cells along the axis ``at``."""
         shifts = [
             each for each in self._shifts.values() if each.observable == self._names[at]
         ]
-        rows = self._flat([each * (i != at) for i, each in enumerate(indices)])
-        return cell_edges(
-            self._grid.axes[at].edges,
-            lambda edges: np.linalg.norm(
-                [each._reach(edges) for each in shifts], axis=0
-            ),
-            np.asarray(column, np.float64)[rows >= 0],
-            rows[rows >= 0],
-        )
+
+        def reach(edges: Floats) -> Floats:
+            return np.asarray(
+                np.linalg.norm([each._reach(edges) for each in shifts], axis=0)
+            )
+
+        others = list(indices)
+        others[at] = np.zeros_like(indices[at])
+        rows = self._flat(others)
+        inside = rows >= 0
+        values = np.asarray(column, np.float64)[inside]
+        return cell_edges(self._grid.axes[at].edges, reach, values, rows[inside])
 
     def _flat(self, indices: Sequence[Ints]) -> Ints:
-        """Each event's bin, or −1."""
-        flat, inside = np.zeros(len(self._present), np.int64), self._present.copy()
+        """Return each event's flat index from those along each axis, or −1 if it has none."""
+        flat = np.zeros(len(self._present), np.int64)
+        inside = self._present.copy()
         for index, size in zip(indices, self._shape, strict=True):
             inside &= (index >= 0) & (index < size)
             flat *= size
@@ -84,36 +97,34 @@ class Sorting:
         return flat
 
     def ordered(self, patterns: Ints | None) -> tuple[NDArray[Any], Ints]:
-        """Once: the events by bin and then by pattern, and where each bin begins among them."""
+        """Return the events' indices by bin and then by pattern, and each bin's first position.
+
+        Events in no bin are left out. This frees the bins, so it can be called only once.
+        """
         size = math.prod(self._shape)
         offsets = np.cumsum(np.bincount(self._bins + 1, minlength=size + 1))
         # NumPy sorts 16-bit keys in linear time.
         keys = (self._bins + 1).astype(np.min_scalar_type(size))
-        order = (
-            np.argsort(keys, kind="stable")
-            if patterns is None
-            else np.lexsort([patterns, keys])
-        )
+        if patterns is None:
+            order = np.argsort(keys, kind="stable")
+        else:
+            order = np.lexsort([patterns, keys])
         del self._bins, self._present  # ``moved`` needs neither
-        return order[offsets[0] :].astype(
-            np.min_scalar_type(len(keys))
-        ), offsets - offsets[0]
+        outside = offsets[0]
+        chosen = order[outside:].astype(np.min_scalar_type(len(keys)))
+        return chosen, offsets - outside
 
     def moved(self, source: Source) -> Source:
-        """The source of the events in that order, on the data's bins."""
-        shape, axes = (
-            list(self._shape),
-            [self._names.index(each.observable) for each in self._shifts.values()],
-        )
-        for number, ((key, shift), at) in enumerate(
-            zip(self._shifts.items(), axes, strict=True)
-        ):
+        """Apply the shifts to a source on the cells, which gives one on the data's bins."""
+        shape = list(self._shape)
+        axes = [self._names.index(each.observable) for each in self._shifts.values()]
+        for number, (key, shift) in enumerate(self._shifts.items()):
+            at = axes[number]
             cells = self._cells[at]
-            edges = (
-                np.r_[-np.inf, cells[1:-1], np.inf]
-                if at in axes[number + 1 :]
-                else self._grid.edges()[at]
-            )
+            if at in axes[number + 1 :]:  # a later shift still needs these cells
+                edges = np.r_[-np.inf, cells[1:-1], np.inf]
+            else:
+                edges = self._grid.edges()[at]
             source = MovedSource(source, key, shift, shape, at, cells, edges)
             shape[at] = len(edges) - 1
         return source
@@ -122,11 +133,12 @@ class Sorting:
 def _warn_of_lost(
     name: str, grid: Grid, observables: Sequence[NDArray[Any]], unknown: Bools
 ) -> None:
+    """Warn of events that are in no bin for a reason that the user may not expect."""
     for axis, column in zip(grid.axes, observables, strict=True):
-        if (
-            axis.grows
-            and (lost := np.unique(column[axis.index(column) == axis.size])).size
-        ):
+        if not axis.grows:
+            continue
+        lost = np.unique(column[axis.index(column) == axis.size])
+        if lost.size:
             warn(
                 f"Sample {name!r} has events in {listing(map(repr, lost.tolist()))}, which the "
                 "data's growing axis never got. They are left out. To fit them against no "
@@ -140,16 +152,17 @@ def _warn_of_lost(
 
 
 def _warn_of_cut(subject: str, shift: Shift, edges: Floats, column: Floats) -> None:
+    """Warn if the MC ends at an outer edge, so that a shift cannot move events in."""
     for edge, side in ((edges[0], -1), (edges[-1], 1)):
-        if math.isfinite(edge) and (
-            reach := abs(shift._origins(np.array([edge]), 1.0)[0][0] - edge)
-        ):
-            beyond = side * (column - edge)
-            if (
-                not (beyond > reach).any()
-                and np.count_nonzero(np.abs(beyond + reach / 2) < reach) >= _CROWD
-            ):
-                warn(
-                    f"{subject} should bring events in across {edge:g}, but the MC ends there. Keep "
-                    "the events beyond the bins, or mask the outer bin."
-                )
+        if not math.isfinite(edge):
+            continue
+        origins, _ = shift._origins(np.array([edge]), 1.0)
+        reach = abs(origins[0] - edge)
+        beyond = side * (column - edge)
+        if not reach or (beyond > reach).any():
+            continue
+        if np.count_nonzero(np.abs(beyond + reach / 2) < reach) >= _CROWD:
+            warn(
+                f"{subject} should bring events in across {edge:g}, but the MC ends there. Keep "
+                "the events beyond the bins, or mask the outer bin."
+            )
