@@ -1,1 +1,1 @@
-"""Any histogram as checked, aligned float64 arrays."""
+"""Reading any library's histograms into checked float64 arrays on the data's bins."""

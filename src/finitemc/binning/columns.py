@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from finitemc._typing import Bools
 
 
-class _Table(Mapping[str, Any]):
-    """Columns by name, each read when it is asked for."""
+class _ColumnsByName(Mapping[str, Any]):
+    """A table of any library as a mapping, which reads each column when it is asked for."""
 
     def __init__(self, table: Any, keys: Sequence[Any]) -> None:
-        self._table, self._originals = table, {str(key): key for key in keys}
+        self._table = table
+        self._originals = {str(key): key for key in keys}
         self._names = list(map(str, keys))
 
     def __getitem__(self, name: str) -> Any:
@@ -34,14 +35,17 @@ class _Table(Mapping[str, Any]):
 
 
 def refuse_lazy(source: Any, subject: str) -> None:
-    """Refuse a promise of numbers, which may look like zeros."""
+    """Refuse a lazy object that has not been computed yet, since it may read as zeros."""
     kind = type(source)
-    # Dask's arrays and data frames compute themselves on request.
-    silent = hasattr(kind, "__dask_graph__") and (
-        hasattr(source, "axes") or hasattr(source, "fields")
+    from_polars = kind.__name__ == "LazyFrame"
+    # Dask's arrays and data frames compute themselves, but its histograms and records do not.
+    from_dask = (
+        hasattr(kind, "__dask_graph__")
+        and (hasattr(source, "axes") or hasattr(source, "fields"))
+        and not hasattr(source, "iloc")
     )
-    if (silent and not hasattr(source, "iloc")) or kind.__name__ == "LazyFrame":
-        method = "collect" if kind.__name__ == "LazyFrame" else "compute"
+    if from_dask or from_polars:
+        method = "collect" if from_polars else "compute"
         raise TypeError(
             f"Cannot take {subject}, a lazy {kind.__name__} that holds no numbers yet. "
             f"Call {method}() on it, and pass the result."
@@ -49,26 +53,25 @@ def refuse_lazy(source: Any, subject: str) -> None:
 
 
 def as_table(source: Any) -> Mapping[str, Any] | None:
-    """The columns of a mapping, or of a table of any library; ``None`` for anything else."""
+    """Return the columns of a mapping or of any library's table, and else ``None``."""
     if isinstance(source, Mapping):
-        return _Table(source, list(source))
+        return _ColumnsByName(source, list(source))
     for attribute in ("column_names", "columns", "colnames", "fields"):
         keys = getattr(source, attribute, None)
         if keys is not None and not callable(keys) and np.ndim(keys) == 1 and len(keys):
             # Arrow keeps the index of a DataFrame as a column.
-            return _Table(
-                source, [k for k in keys if not str(k).startswith("__index_level_")]
-            )
+            keys = [key for key in keys if not str(key).startswith("__index_level_")]
+            return _ColumnsByName(source, keys)
     keys = getattr(getattr(source, "dtype", None), "names", None)
-    return _Table(source, keys) if keys else None
+    return _ColumnsByName(source, keys) if keys else None
 
 
 def table_of(events: Any) -> Mapping[str, Any]:
-    """The same for events, which must have columns."""
+    """Return the columns of a user's events, or raise an error if they have none."""
     refuse_lazy(events, "the events")
     table = as_table(events)
     if table is None and hasattr(events, "keys") and not hasattr(events, "dtype"):
-        table = _Table(events, list(events.keys()))
+        table = _ColumnsByName(events, list(events.keys()))
     if not table:
         raise TypeError(
             "events must map names to columns, as a dict, an awkward record array or a "
@@ -78,7 +81,10 @@ def table_of(events: Any) -> Mapping[str, Any]:
 
 
 def flatten(columns: Mapping[str, Any]) -> list[NDArray[Any]]:
-    """One entry per event; or per object, if a column is jagged. Missing values are NaN."""
+    """Return flat arrays with an entry per event, or per object if any column is jagged.
+
+    Missing values become NaN.
+    """
     _refuse_shuffled(columns)
     columns = {name: _plain(name, column) for name, column in columns.items()}
     lengths = {name: len(column) for name, column in columns.items()}
@@ -94,7 +100,7 @@ def flatten(columns: Mapping[str, Any]) -> list[NDArray[Any]]:
 
     pairs = zip(arrays, columns.values(), strict=True)
     lists = [
-        ak.Array(_native(flat)) if flat is not None else _nested(column)
+        ak.Array(_in_machine_order(flat)) if flat is not None else _nested(column)
         for flat, column in pairs
     ]
     try:
@@ -102,7 +108,7 @@ def flatten(columns: Mapping[str, Any]) -> list[NDArray[Any]]:
     except ValueError:
         raise ValueError(
             f"The jagged columns among {list(columns)} hold different numbers of objects. "
-            "Use columns of one kind of object, or of the whole event."
+            "Use columns of one kind of object, or with one value per event."
         ) from None
     return [np.asarray(ak.to_numpy(ak.flatten(each, axis=None))) for each in together]
 
@@ -110,7 +116,11 @@ def flatten(columns: Mapping[str, Any]) -> list[NDArray[Any]]:
 def rectangular(
     columns: Mapping[str, Any], single: Sequence[str]
 ) -> dict[str, NDArray[Any]] | None:
-    """The columns, if some have rows of one length, none is jagged, and the ``single`` ones are flat."""
+    """Return the columns as NumPy arrays, where some have several values per event.
+
+    The result is ``None`` if all columns are flat, if one has lists of unequal lengths, or
+    if one of those named in ``single`` is not flat.
+    """
     _refuse_shuffled(columns)
     plain = {name: _plain(name, column) for name, column in columns.items()}
     nested = [name for name, column in plain.items() if _is_nested(column)]
@@ -118,41 +128,44 @@ def rectangular(
         return None
     found = {}
     for name in nested:
-        column = plain[name]
-        try:
-            if hasattr(column, "layout"):
-                column = column.to_numpy()
-            if np.ma.is_masked(column):
-                column = np.ma.filled(column.astype(np.float64), np.nan)
-            array = np.asarray(column)
-            found[name] = _native(
-                np.array(array.tolist()) if array.dtype == object else array
-            )
-        except ValueError:  # lists of unequal lengths
+        array = _as_rectangle(plain[name])
+        if array is None:
             return None
-        if found[name].dtype == object:
-            return None
-    firsts = {
+        found[name] = array
+    # Placeholders for the nested columns let ``flatten`` compare all the lengths.
+    flat = {
         name: np.zeros(len(column), bool) if name in found else column
         for name, column in plain.items()
     }
-    return dict(zip(firsts, flatten(firsts), strict=True)) | found
+    return dict(zip(flat, flatten(flat), strict=True)) | found
+
+
+def _as_rectangle(column: Any) -> NDArray[Any] | None:
+    """Return a column of lists as one array, or ``None`` if they do not form one."""
+    try:
+        if hasattr(column, "layout"):
+            column = column.to_numpy()
+        if np.ma.is_masked(column):
+            column = np.ma.filled(column.astype(np.float64), np.nan)
+        array = np.asarray(column)
+        if array.dtype == object:
+            array = np.array(array.tolist())
+    except ValueError:  # lists of unequal lengths
+        return None
+    return None if array.dtype == object else _in_machine_order(array)
 
 
 def _is_nested(column: Any) -> bool:
-    if hasattr(column, "layout") or (
-        isinstance(column, np.ndarray) and column.dtype != object
-    ):
+    is_typed = isinstance(column, np.ndarray) and column.dtype != object
+    if is_typed or hasattr(column, "layout"):
         return bool(column.ndim > 1)
-    return (
-        len(column) > 0
-        and hasattr(column[0], "__len__")
-        and not isinstance(column[0], str | bytes)
-    )
+    if not len(column):
+        return False
+    return hasattr(column[0], "__len__") and not isinstance(column[0], str | bytes)
 
 
 def _refuse_shuffled(columns: Mapping[str, Any]) -> None:
-    """pandas would match such rows by their index, and arrays go by position."""
+    """Refuse pandas columns in different row orders, since rows are matched by position."""
     indexed = [(n, c.index) for n, c in columns.items() if hasattr(c, "iloc")]
     for name, index in indexed[1:]:
         first, known = indexed[0]
@@ -168,7 +181,7 @@ def _refuse_shuffled(columns: Mapping[str, Any]) -> None:
 
 
 def _plain(name: str, column: Any) -> Any:
-    """An awkward or NumPy array, or a list."""
+    """Return any library's column as an awkward array, a NumPy array or a list."""
     refuse_lazy(column, f"the column {name!r}")
     if hasattr(column, "num_baskets"):  # a branch of uproot's
         column = column.array()
@@ -186,7 +199,7 @@ def _plain(name: str, column: Any) -> Any:
 
 
 def _flat(name: str, column: Any) -> NDArray[Any] | None:
-    """The column as a one-dimensional array, if it is one."""
+    """Return the column as a one-dimensional array, or ``None`` if it holds lists."""
     if hasattr(column, "layout"):
         if column.ndim > 1:
             return None
@@ -199,7 +212,9 @@ def _flat(name: str, column: Any) -> NDArray[Any] | None:
         return None
     if array.ndim > 1:
         return None
-    return _of_objects(name, array) if array.dtype == object else _native(array)
+    return (
+        _of_objects(name, array) if array.dtype == object else _in_machine_order(array)
+    )
 
 
 def _is_missing(value: Any) -> bool:
@@ -211,8 +226,9 @@ def _is_missing(value: Any) -> bool:
 
 
 def _of_objects(name: str, array: NDArray[Any]) -> NDArray[Any] | None:
+    """Convert an array of Python objects to numbers or text. Lists give ``None``."""
     present = [value for value in array.tolist() if not _is_missing(value)]
-    if any(np.ndim(value) for value in present[:1]):
+    if present and np.ndim(present[0]):
         return None
     missing = len(present) < len(array)
     if present and all(isinstance(value, str | bytes) for value in present):
@@ -224,8 +240,10 @@ def _of_objects(name: str, array: NDArray[Any]) -> NDArray[Any] | None:
     try:
         if any(isinstance(value, str | bytes) for value in present):
             raise TypeError
-        if not missing and (exact := np.array(present)).dtype.kind in "buif":
-            return exact
+        if not missing:
+            exact = np.array(present)
+            if exact.dtype.kind in "buif":
+                return exact
         return np.array(
             [np.nan if _is_missing(v) else float(v) for v in array.tolist()]
         )
@@ -236,31 +254,34 @@ def _of_objects(name: str, array: NDArray[Any]) -> NDArray[Any] | None:
         ) from None
 
 
-def _native(array: NDArray[Any]) -> NDArray[Any]:
-    return (
-        array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-    )
+def _in_machine_order(array: NDArray[Any]) -> NDArray[Any]:
+    """Return the array in this machine's byte order. ROOT stores numbers big-endian."""
+    if array.dtype.isnative:
+        return array
+    return array.astype(array.dtype.newbyteorder("="))
 
 
 def _nested(column: Any) -> Any:
-    """A missing list is empty, and a missing number is NaN."""
+    """Return an awkward array in which a missing list is empty and a missing number NaN."""
     import awkward as ak
 
     if isinstance(column, np.ndarray) and column.dtype != object:
-        array = ak.Array(_native(column))
-    elif not hasattr(array := column, "layout"):
+        array = ak.Array(_in_machine_order(column))
+    elif hasattr(column, "layout"):
+        array = column
+    else:
         array = ak.from_iter(None if _is_missing(each) else each for each in column)
     array = ak.from_regular(array, axis=None)
-    for axis in range(array.ndim - 1):
-        array = (
-            ak.drop_none(array, axis=axis) if axis else ak.fill_none(array, [], axis=0)
-        )
+    if array.ndim > 1:
+        array = ak.fill_none(array, [], axis=0)
+    for axis in range(1, array.ndim - 1):
+        array = ak.drop_none(array, axis=axis)
     missing = ak.any(ak.is_none(array, axis=-1))
     return ak.fill_none(array, np.nan) if missing else ak.drop_none(array, axis=-1)
 
 
 def widened(column: NDArray[Any]) -> NDArray[Any]:
-    """Numbers in 64 bits. Whole ones stay whole, and get a sign if there is room for it."""
+    """Return numbers in 64 bits. Integers stay integers, and become signed if they fit."""
     if column.dtype.kind == "u" and column.max(initial=0) > np.iinfo(np.int64).max:
         return column
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(column.dtype.kind)
@@ -268,7 +289,7 @@ def widened(column: NDArray[Any]) -> NDArray[Any]:
 
 
 def has_nan(columns: Sequence[NDArray[Any]]) -> Bools:
-    """The entries where any column is NaN."""
+    """Return a mask of the entries where any column is NaN."""
     found = np.zeros(len(columns[0]), bool)
     for column in columns:
         if column.dtype.kind == "f":

@@ -27,13 +27,14 @@ class Contents(NamedTuple):
     axes: tuple[Axis, ...] | None = None
     #: Whether the input is known to hold something other than counts.
     weighted: bool = False
-    #: For each axis of a pandas object, its labels.
+    #: The labels along each axis, if the input was a pandas object.
     labels: Labels = ()
-    #: What to tell if its last axis is taken as ``sumw`` and ``sumw2``.
+    #: If the input may have been meant otherwise, the start of the warning to give when its
+    #: last axis is taken as ``sumw`` and ``sumw2``.
     doubt: str = ""
 
     def split(self, ndim: int, subject: str) -> "Contents":
-        """Take a last axis of 2 beyond ``ndim`` as ``sumw, sumw2``."""
+        """Split off variances, if a bare array has a last axis of 2 after ``ndim`` others."""
         if (
             self.axes is not None
             or self.variances is not None
@@ -57,29 +58,39 @@ def read(source: Any, subject: str) -> Contents:
     refuse_lazy(source, subject)
     if hasattr(source, "variances") and hasattr(source, "axes"):
         return _from_uhi(source, subject)
-    if isinstance(source, tuple) and (edges := _numpy_edges(source)):
+    edges = _numpy_edges(source) if isinstance(source, tuple) else None
+    if edges:
         axes = tuple(from_edges(each, subject) for each in edges)
         return Contents(as_floats(source[0], subject), None, axes)
-    mapping = isinstance(source, Mapping) and set(source) != {"sumw", "sumw2"}
-    table, labels = None if mapping else as_table(source), labels_of(source)
-    if table is not None and (pair := _moments_among(table)):
-        first = Contents(as_floats(table[pair[0]], subject), labels=labels[:1])
-        return first._replace(variances=as_floats(table[pair[1]], subject))
-    values, doubt = as_floats(source, subject), ""
-    rows = list if type(source) is tuple else list | tuple
-    if (
-        isinstance(source, list | tuple)
-        and values.shape == (2, 2)
-        and not isinstance(source[0], rows)
-    ):
-        doubt = "two arrays of two numbers, and each is taken as one bin's"
-    elif table is not None and not any(map(str.isdigit, table)):
-        doubt = f"a table, whose columns {list(table)[:2]} are taken as"
-    return Contents(values, labels=labels, doubt=doubt)
+    table = None if _maps_samples(source) else as_table(source)
+    labels = labels_of(source)
+    pair = None if table is None else _moments_among(table)
+    if table is not None and pair:
+        values, variances = (as_floats(table[name], subject) for name in pair)
+        return Contents(values, variances, labels=labels[:1])
+    values = as_floats(source, subject)
+    return Contents(values, labels=labels, doubt=_doubt(source, values, table))
+
+
+def _maps_samples(source: Any) -> bool:
+    """Return true for a mapping, unless that is one sample's ``sumw`` and ``sumw2``."""
+    return isinstance(source, Mapping) and set(source) != {"sumw", "sumw2"}
+
+
+def _doubt(source: Any, values: Floats, table: Mapping[str, Any] | None) -> str:
+    """Describe an input whose last axis of 2 may not be meant as ``sumw`` and ``sumw2``."""
+    if isinstance(source, list | tuple) and values.shape == (2, 2):
+        # Rows that are written out are bins, but (sumw, sumw2) could be two arrays.
+        written_row = list if type(source) is tuple else list | tuple
+        if not isinstance(source[0], written_row):
+            return "two arrays of two numbers, and each is taken as one bin's"
+    if table is not None and not any(map(str.isdigit, table)):
+        return f"a table, whose columns {list(table)[:2]} are taken as"
+    return ""
 
 
 def with_variances(contents: Contents, variances: Any, subject: str) -> Contents:
-    """The contents with variances that came apart from them."""
+    """Return the contents with variances that the user has passed separately."""
     subject = f"the variance of {subject}"
     ours = contents.labels or tuple(axis.categories for axis in contents.axes or ())
     order = ordering(labels_of(variances), ours, subject, exact=not contents.axes)
@@ -87,15 +98,13 @@ def with_variances(contents: Contents, variances: Any, subject: str) -> Contents
 
 
 def _moments_among(table: Mapping[str, Any]) -> tuple[str, str] | None:
-    """The columns of values and of variances, if a table has just those."""
+    """Return the names of the columns of values and variances, if a table has just those."""
     if len(table) != 2:
         return None
     for first, second in itertools.permutations(table):
         own, other = (name.lower().replace("_", "") for name in (first, second))
-        squares = own.startswith(("sumw", "sumofw")) and other in (
-            f"{own}2",
-            f"{own}squared",
-        )
+        squared = other in (f"{own}2", f"{own}squared")
+        squares = own.startswith(("sumw", "sumofw")) and squared
         if squares or other in ("var", "variance", "variances", "sumw2"):
             return first, second
         if other in ("err", "error", "errors", "unc", "uncertainty", "std"):
@@ -107,7 +116,7 @@ def _moments_among(table: Mapping[str, Any]) -> tuple[str, str] | None:
 
 
 def as_floats(source: Any, subject: str) -> Floats:
-    """A float64 copy of an array of real numbers."""
+    """Return a float64 copy of an array of real numbers."""
     if np.ma.is_masked(source):
         raise ValueError(f"{subject} is a masked array. Fill it, and set cost.mask.")
     try:
@@ -126,6 +135,7 @@ def as_floats(source: Any, subject: str) -> Floats:
 
 
 def _numpy_edges(result: tuple[Any, ...]) -> list[Any] | None:
+    """Return each axis' edges, if a tuple is the result of a NumPy histogram function."""
     if len(result) < 2 or not hasattr(result[1], "__len__"):
         return None
     for edges in (list(result[1:]), list(result[1])):
@@ -164,24 +174,18 @@ def _from_uhi(source: Any, subject: str) -> Contents:
 
 
 def by_name(model: Any, shape: tuple[int, ...] = ()) -> dict[str, Any]:
-    """The samples of a mapping, of a table or of a ``hist.Stack``, or a single one.
+    """Return the samples by name, from a mapping, a table, a ``hist.Stack`` or one sample.
 
     A table that has the data's ``shape`` is one sample in two dimensions.
     """
     refuse_lazy(model, "the model")
-    if isinstance(model, Mapping) and set(model) != {"sumw", "sumw2"}:
-        samples = dict(model)
-    elif (table := _samples_among(model, shape)) is not None:
+    table = model if _maps_samples(model) else _samples_among(model, shape)
+    if table is not None:
         samples = dict(table)
     else:
-        parts = list(model) if isinstance(model, hist.Stack) else [model]
-        names = (getattr(part, "name", None) for part in parts)
-        samples = {
-            f"x{i}" if name in (None, "") else str(name): part
-            for i, (name, part) in enumerate(zip(names, parts, strict=True))
-        }
-        if len(samples) < len(parts):
-            raise ValueError("Histograms in the stack share a name. Give each its own.")
+        samples = _by_own_names(
+            list(model) if isinstance(model, hist.Stack) else [model]
+        )
     if not samples:
         raise ValueError("The model is empty. Give it at least one sample.")
     for name in samples:
@@ -190,13 +194,25 @@ def by_name(model: Any, shape: tuple[int, ...] = ()) -> dict[str, Any]:
     return samples
 
 
+def _by_own_names(parts: list[Any]) -> dict[str, Any]:
+    """Return histograms by their names. Those without one are x0, x1 and so on."""
+    samples = {}
+    for i, part in enumerate(parts):
+        name = getattr(part, "name", None)
+        samples[f"x{i}" if name in (None, "") else str(name)] = part
+    if len(samples) < len(parts):
+        raise ValueError("Histograms in the stack share a name. Give each its own.")
+    return samples
+
+
 def _samples_among(model: Any, shape: tuple[int, ...]) -> Mapping[str, Any] | None:
+    """Return the columns of a table, if each of them is a sample."""
     table = as_table(model)
     if table is None or _moments_among(table):
         return None
-    if not all(
-        isinstance(name, str) for name in getattr(model, "columns", ())
-    ) and hasattr(model, "iloc"):
+    named = all(isinstance(name, str) for name in getattr(model, "columns", ()))
+    if hasattr(model, "iloc") and not named:
         return None  # pandas has numbered the columns of an array
-    whole = len(shape) == 2 and shape[1] != 2 and getattr(model, "shape", None) == shape
-    return None if whole else table
+    if len(shape) == 2 and shape[1] != 2 and getattr(model, "shape", None) == shape:
+        return None  # it is one sample in two dimensions
+    return table

@@ -15,11 +15,14 @@ from finitemc.binning.axis import Axis
 from finitemc.binning.contents import Contents
 from finitemc.binning.labels import Labels, labels_of, ordering
 
+#: A message names at most so many bins.
+_LISTED_BINS = 8
+
 
 class Grid:
-    """Axes and a rule for their flow bins. Arrays on it are flat, in C order."""
+    """Axes and a rule for their flow bins. Arrays on a grid are flat, in C order."""
 
-    #: The channel's.
+    #: The name of the channel, for messages and plots.
     name: str | None = None
 
     def __init__(
@@ -39,17 +42,19 @@ class Grid:
         #: Per axis, how many bins come before the first regular one.
         self.leading = tuple(int(keep and axis.underflow) for axis in axes)
         self.shape = tuple(
-            axis.size + keep * (axis.underflow + axis.overflow) for axis in axes
+            axis.size + axis.underflow + axis.overflow if keep else axis.size
+            for axis in axes
         )
         self.size = math.prod(self.shape)
 
     def same_as(self, other: "Grid") -> bool:
-        """Whether both put every event into the same bin."""
-        return (self.flow, self.has_edges, self.shape) == (
-            other.flow,
-            other.has_edges,
-            other.shape,
-        ) and all(a.same_as(b) for a, b in zip(self.axes, other.axes, strict=True))
+        """Return true if both grids bin every event alike."""
+        return (
+            self.flow == other.flow
+            and self.has_edges == other.has_edges
+            and self.shape == other.shape
+            and all(a.same_as(b) for a, b in zip(self.axes, other.axes, strict=True))
+        )
 
     def require_edges(self, subject: str) -> None:
         """Refuse a component that cannot work on bare arrays."""
@@ -62,17 +67,15 @@ class Grid:
     def align(
         self, contents: Contents, subject: str, hidden: Bools | bool = False
     ) -> tuple[Floats, Floats | None]:
-        """Checked values and variances on this grid, which are zero where ``hidden``."""
+        """Return checked values and variances on this grid, with zeros where ``hidden``."""
         contents = self._by_labels(contents.split(len(self.axes), subject), subject)
-        values = np.where(
-            hidden, 0.0, self._arrange(contents.values, contents.axes, subject)
-        )
+        values = self._arrange(contents.values, contents.axes, subject)
+        values = np.where(hidden, 0.0, values)
         self.refuse(~np.isfinite(values), values, f"{subject} is not finite")
         if contents.variances is None:
             return values, None
-        variances = np.where(
-            hidden, 0.0, self._arrange(contents.variances, contents.axes, subject)
-        )
+        variances = self._arrange(contents.variances, contents.axes, subject)
+        variances = np.where(hidden, 0.0, variances)
         self.refuse(
             ~(np.isfinite(variances) & (variances >= 0)),
             variances,
@@ -88,11 +91,11 @@ class Grid:
         return Contents(order(contents.values), variances)
 
     def _ordering(self, labels: Labels, subject: str) -> Callable[[Any], Any]:
-        """From a pandas object's order to that of the data, or of their categories."""
+        """Return a function that sorts a pandas object by the data's labels or categories."""
         ours = self.labels or tuple(axis.categories for axis in self.axes)
         edges = self.has_edges and all(axis.categories is None for axis in self.axes)
         return ordering(
-            labels, ours[: len(self.axes)], subject, edges, bool(self.labels)
+            labels, ours[: len(self.axes)], subject, edges, exact=bool(self.labels)
         )
 
     def refuse(
@@ -109,6 +112,7 @@ class Grid:
     def _arrange(
         self, array: Floats, axes: tuple[Axis, ...] | None, subject: str
     ) -> Floats:
+        """Return an array on the given axes as a flat one on this grid."""
         if axes is None:
             if array.shape != self.shape:
                 raise ValueError(
@@ -122,20 +126,12 @@ class Grid:
                 "Project one of them."
             )
         order = self.axis_order([axis.name for axis in axes])
-        titles = [axis.label for axis in self.axes], [axes[i].label for i in order]
-        if (
-            titles[0] != titles[1]
-            and sorted(titles[0]) == sorted(titles[1])
-            and all(titles[0])
-        ):
-            warn(
-                f"The axes of {subject} have the labels {titles[1]}, and the data's {titles[0]}. "
-                "They are matched by name or position, not by label. Transpose one of them."
-            )
+        self._warn_if_transposed([axes[i].label for i in order], subject)
         array = array.transpose(order)
-        for dimension, (ours, place) in enumerate(zip(self.axes, order, strict=True)):
+        for dimension, ours in enumerate(self.axes):
+            theirs = axes[order[dimension]]
             try:
-                along = self._along(array.swapaxes(0, dimension), ours, axes[place])
+                along = self._along(array.swapaxes(0, dimension), ours, theirs)
             except ValueError as error:
                 raise ValueError(
                     f"{subject} does not match the data on axis {ours.name or dimension}: "
@@ -144,8 +140,16 @@ class Grid:
             array = along.swapaxes(0, dimension)
         return array.ravel()
 
+    def _warn_if_transposed(self, theirs: list[str], subject: str) -> None:
+        ours = [axis.label for axis in self.axes]
+        if ours != theirs and sorted(ours) == sorted(theirs) and all(ours):
+            warn(
+                f"The axes of {subject} have the labels {theirs}, and the data's {ours}. "
+                "They are matched by name or position, not by label. Transpose one of them."
+            )
+
     def axis_order(self, theirs: Sequence[str]) -> list[int]:
-        """For each axis, its place among these names: the same name, or else the next."""
+        """Return the index of each axis among these names. Unmatched axes pair up in order."""
         ours = [axis.name for axis in self.axes]
         shared = (set(ours) & set(theirs)) - {""}
         rest = (i for i, name in enumerate(theirs) if name not in shared)
@@ -156,7 +160,8 @@ class Grid:
         order = ours.order_in(theirs)
         inner = np.zeros((len(order), *array.shape[1:]))
         inner[order >= 0] = array[theirs.inner][order[order >= 0]]
-        below, above = array[: theirs.inner.start], array[theirs.inner.stop :]
+        below = array[: theirs.inner.start]
+        above = array[theirs.inner.stop :]
         if self.flow == "fold":
             if ours.categories is not None and (below.any() or above.any()):
                 raise ValueError(
@@ -168,39 +173,48 @@ class Grid:
             return inner
         if ours.underflow > theirs.underflow or ours.overflow > theirs.overflow:
             raise ValueError("no flow bins to keep")
-        return np.concatenate(
-            [below[: +ours.underflow], inner, above[: +ours.overflow]]
-        )
+        parts = [inner]
+        if ours.underflow:
+            parts.insert(0, below)
+        if ours.overflow:
+            parts.append(above)
+        return np.concatenate(parts)
 
     def indices(self, columns: Sequence[NDArray[Any]]) -> list[Ints]:
-        """Each event's place along each axis, given one column for each. It may lie outside."""
+        """Return each event's bin along each axis, given a column for each axis.
+
+        An event that is in no bin has an index outside ``shape``.
+        """
         found = []
         for axis, column, size, leading in zip(
             self.axes, columns, self.shape, self.leading, strict=True
         ):
-            index, folds = (
-                axis.index(column) + leading,
-                self.flow == "fold" and axis.categories is None,
-            )
-            found.append(index.clip(0, size - 1) if folds else index)
+            index = axis.index(column) + leading
+            if self.flow == "fold" and axis.categories is None:
+                index = index.clip(0, size - 1)
+            found.append(index)
         return found
 
     def edges(self) -> list[Floats]:
-        """Per axis, the edges of all bins; infinite where flow is folded or kept."""
+        """Return each axis' edges. The outer ones are infinite if flow is folded or kept."""
         result = []
         for axis in self.axes:
             edges = axis.edges.copy()
             if self.flow == "fold":
                 edges[[0, -1]] = -np.inf, np.inf
             elif self.flow == "keep":
-                edges = np.r_[
-                    [-np.inf] * axis.underflow, edges, [np.inf] * axis.overflow
-                ]
+                if axis.underflow:
+                    edges = np.r_[-np.inf, edges]
+                if axis.overflow:
+                    edges = np.r_[edges, np.inf]
             result.append(edges)
         return result
 
     def selection(self, mask: ArrayLike) -> Bools:
-        """The bins that a mask keeps: booleans of full shape, or as for the first axis."""
+        """Return a flat mask of the bins that a user's mask keeps.
+
+        That may be booleans of the grid's shape, or booleans or indices along the first axis.
+        """
         array = np.asarray(mask)
         if array.dtype == bool:
             array = self._ordering(labels_of(mask), "the mask")(array)
@@ -227,7 +241,7 @@ class Grid:
         return kept.ravel()
 
     def position(self, axis: int | str) -> int:
-        """The place of an axis that is given by name or number."""
+        """Return the position of an axis that is given by name or number."""
         if not isinstance(axis, str | int | np.integer):
             raise wrong("axis", "a position or a name", axis)
         names = [each.name for each in self.axes]
@@ -235,40 +249,47 @@ class Grid:
             raise ValueError(
                 f"No axis is named {axis!r}. {nearest(axis, filter(None, names))}"
             )
-        place = names.index(axis) if isinstance(axis, str) else int(axis)
-        if not -len(names) <= place < len(names):
+        index = names.index(axis) if isinstance(axis, str) else int(axis)
+        if not -len(names) <= index < len(names):
             raise ValueError(
                 f"There is no axis {axis}; the histograms have {len(names)}."
             )
-        return place % len(names)
+        return index % len(names)
 
     def describe(self, flat: int) -> str:
-        """A bin's index and edges."""
+        """Return a bin's index and edges as text."""
         index = [int(i) for i in np.unravel_index(flat, self.shape)]
         name = f"bin {index[0] if len(index) == 1 else tuple(index)}"
         if not self.has_edges:
             return name
-        places = zip(self.axes, index, self.leading, strict=True)
-        return f"{name} " + " × ".join(axis.describe(i - n) for axis, i, n in places)
+        ranges = (
+            axis.describe(i - leading)
+            for axis, i, leading in zip(self.axes, index, self.leading, strict=True)
+        )
+        return f"{name} {' × '.join(ranges)}"
 
     def list_bins(self, chosen: Bools, values: Floats, unit: str = "") -> str:
-        """The first few chosen bins with their values."""
+        """Return the first few chosen bins with their values, for a message."""
         bins = np.flatnonzero(chosen)
-        texts = (f"{self.describe(i)} ({values[i]:.8g}{unit})" for i in bins[:8])
-        where = f" of channel {self.name!r}" * (self.name is not None and len(bins) > 0)
-        return listing(texts, len(bins)) + where
+        texts = (
+            f"{self.describe(i)} ({values[i]:.8g}{unit})" for i in bins[:_LISTED_BINS]
+        )
+        text = listing(texts, len(bins), _LISTED_BINS)
+        if self.name is not None and len(bins):
+            text += f" of channel {self.name!r}"
+        return text
 
     def to_hist(self, sumw: Floats, sumw2: Floats, name: str) -> hist.Hist[Any]:
-        """A Weight-storage histogram on these axes."""
+        """Return a Weight-storage histogram on these axes."""
         axes = (axis.to_hist() for axis in self.axes)
         result = hist.Hist(*axes, storage=hist.storage.Weight(), name=name)
         view: Any = result.view(flow=True)
-        places = []
+        indices = []
         for axis, size, leading in zip(
             result.axes, self.shape, self.leading, strict=True
         ):
             index = np.arange(size) + axis.traits.underflow - leading
-            places.append(index % axis.extent)  # categories have just one flow bin
-        np.add.at(view.value, np.ix_(*places), sumw.reshape(self.shape))
-        np.add.at(view.variance, np.ix_(*places), sumw2.reshape(self.shape))
+            indices.append(index % axis.extent)  # categories have just one flow bin
+        np.add.at(view.value, np.ix_(*indices), sumw.reshape(self.shape))
+        np.add.at(view.variance, np.ix_(*indices), sumw2.reshape(self.shape))
         return result

@@ -1,4 +1,4 @@
-"""pandas matches rows by their labels, and arrays go by position."""
+"""Sorting pandas objects by their labels, since all later steps match bins by position."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ Labels = tuple[tuple[Any, ...] | None, ...]
 
 
 def labels_of(source: Any) -> Labels:
-    """Those of a Series or a DataFrame; else none."""
+    """Return the labels of a Series or a DataFrame. Any other object has none."""
     return tuple(map(tuple, source.axes)) if hasattr(source, "iloc") else ()
 
 
@@ -21,37 +21,49 @@ def _texts(labels: Sequence[Any] | None) -> list[str]:
 
 
 def _rises(labels: Sequence[Any]) -> bool:
-    """Text has no order that bins would have to follow."""
+    """Return true if labels are in rising order, or have no natural order, as with text."""
     try:
         return isinstance(labels[0], str) or list(labels) == sorted(labels)
     except TypeError:
         return True
 
 
+def _permutation(
+    own: Sequence[Any] | None, wanted: Sequence[Any] | None
+) -> list[int] | None:
+    """Return the index in ``own`` of each wanted label, if the labels match one to one."""
+    indices = {text: i for i, text in enumerate(_texts(own))}
+    distinct = len(indices) == len(own or ())
+    if wanted and distinct and sorted(_texts(wanted)) == sorted(indices):
+        return [indices[text] for text in _texts(wanted)]
+    return None
+
+
 def ordering(
     theirs: Labels, ours: Labels, subject: str, edges: bool = False, exact: bool = True
 ) -> Callable[[Any], Any]:
-    """A function that brings an array with their labels into our order.
+    """Return a function that brings an array with their labels into the order of ours.
 
-    With ``edges``, the result must rise. Unless ``exact``, labels 0, 1, 2 may mean positions.
+    With ``edges``, the bins have an order, so labels that do not rise get a warning. Unless
+    ``exact``, their labels 0, 1, 2 and so on are taken as positions without a warning.
     """
-    sets = [[set(_texts(each)) for each in labels] for labels in (theirs, ours)]
-    turned = len(theirs) == 2 and sets[0] != sets[1] and sets[0][::-1] == sets[1]
-    orders: list[Any] = []
-    for axis, own in enumerate(theirs[::-1] if turned else theirs):
+    their_sets = [set(_texts(each)) for each in theirs]
+    our_sets = [set(_texts(each)) for each in ours]
+    transposed = (
+        len(theirs) == 2 and their_sets != our_sets and their_sets[::-1] == our_sets
+    )
+    orders: list[list[int] | slice] = []
+    for axis, own in enumerate(theirs[::-1] if transposed else theirs):
         wanted = ours[axis] if axis < len(ours) else None
-        place = {text: i for i, text in enumerate(_texts(own))}
-        if (
-            wanted
-            and sorted(_texts(wanted)) == sorted(place)
-            and len(place) == len(own or ())
-        ):
-            orders.append([place[text] for text in _texts(wanted)])
+        order = _permutation(own, wanted)
+        if order is not None:
+            orders.append(order)
             own = wanted
         else:
             orders.append(slice(None))
             numbered = not exact and own == tuple(range(len(own or ())))
-            if place.keys() & set(_texts(wanted)) and own != wanted and not numbered:
+            overlap = set(_texts(own)) & set(_texts(wanted))
+            if overlap and own != wanted and not numbered:
                 warn(
                     f"The labels of {subject} are not the data's, so its entries are matched by "
                     "position. Use reindex(), or pass to_numpy()."
@@ -63,7 +75,7 @@ def ordering(
             )
 
     def arrange(array: Any) -> Any:
-        array = np.swapaxes(array, 0, 1) if turned else array
+        array = np.swapaxes(array, 0, 1) if transposed else array
         for axis, order in enumerate(orders):
             array = array[(slice(None),) * axis + (order,)]
         return array

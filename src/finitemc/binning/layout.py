@@ -1,4 +1,4 @@
-"""Which bins the data have, where they do not say it all themselves."""
+"""Choosing the data's grid, with help from the samples where the data lack axes or names."""
 
 import dataclasses
 import itertools
@@ -18,32 +18,37 @@ def grid_for(
     flow: str,
     observables: Sequence[Sequence[str]] = (),
 ) -> Grid:
-    """The data's grid. A bare array borrows the axes of the first histogram with any."""
+    """Return the data's grid. A bare array borrows the axes of the first histogram with any."""
     known = [each.axes for each in (data, *histograms) if each.axes is not None]
     if not known:
         shape = _bare_shape(data, histograms)
         labelled = (each.labels for each in (data, *histograms) if each.labels)
         numbered = [Axis(np.arange(size + 1.0)) for size in shape]
-        return Grid(numbered, flow, False, next(labelled, ()))
+        return Grid(numbered, flow, has_edges=False, labels=next(labelled, ()))
     alike = [axes for axes in known if len(axes) == len(known[0])]
-    grid = Grid(_named(data, alike, observables), flow, True, data.labels)
+    grid = Grid(_named(data, alike, observables), flow, labels=data.labels)
     if not any(axis.grows for axis in grid.axes):
         return grid
     grown = list(grid.axes)
     for axes in alike:
-        for i, place in enumerate(grid.axis_order([axis.name for axis in axes])):
-            grown[i] = grown[i].grown_by(axes[place])
-    return Grid(grown, flow, True, data.labels)
+        order = grid.axis_order([axis.name for axis in axes])
+        grown = [ours.grown_by(axes[i]) for ours, i in zip(grown, order, strict=True)]
+    return Grid(grown, flow, labels=data.labels)
 
 
 def _bare_shape(data: Contents, histograms: Sequence[Contents]) -> tuple[int, ...]:
-    """A last axis of 2 holds variances, or else two bins."""
+    """Return the shape of the bins of a bare array.
+
+    A last axis of 2 holds values and variances, unless a sample shows that it is two bins.
+    """
     shape = data.values.shape
     if len(shape) < 2 or shape[-1] != 2 or data.variances is not None:
         return shape
-    shapes = [(each.values.shape, each.variances is not None) for each in histograms]
-    if any(own == (*shape, 2) or (own == shape and split) for own, split in shapes):
-        return shape
+    for each in histograms:
+        if each.values.shape == (*shape, 2):
+            return shape
+        if each.values.shape == shape and each.variances is not None:
+            return shape
     return shape[:-1]
 
 
@@ -52,30 +57,20 @@ def _named(
     known: Sequence[tuple[Axis, ...]],
     observables: Sequence[Sequence[str]],
 ) -> tuple[Axis, ...]:
-    """The first axes. If they lack names that the samples disagree on, they get them."""
+    """Return the first of the ``known`` sets of axes, with names if those are needed.
+
+    They are needed if the samples order their axes differently. The data's axes then take
+    the names of the only order that fits their bins.
+    """
     ours = known[0]
     if len(ours) < 2 or (data.axes is not None and all(axis.name for axis in ours)):
         return ours
-    orders = [tuple(axis.name for axis in axes) for axes in known]
-    names = {name for order in orders for name in order if name}
-    orders += [tuple(each) for each in observables if len(each) == len(ours)]
-    places = [
-        {n: i for i, n in enumerate(order) if n in names}
-        for order in dict.fromkeys(orders)
-    ]
-    clash = next(
-        (
-            (list(a), list(b))
-            for a, b in itertools.combinations(places, 2)
-            if any(a[name] != b[name] for name in a.keys() & b.keys())
-        ),
-        None,
-    )
+    clash = _conflicting_orders(known, observables)
     if clash is None:
         return ours
     full = next((axes for axes in known if all(axis.name for axis in axes)), ())
     fitting = [
-        axes for axes in itertools.permutations(full) if axes and _fit(axes, data)
+        axes for axes in itertools.permutations(full) if axes and _matches(axes, data)
     ]
     if len(fitting) == 1:
         pairs = zip(ours if data.axes else fitting[0], fitting[0], strict=True)
@@ -90,7 +85,25 @@ def _named(
     return ours
 
 
-def _fit(axes: Sequence[Axis], data: Contents) -> bool:
+def _conflicting_orders(
+    known: Sequence[tuple[Axis, ...]], observables: Sequence[Sequence[str]]
+) -> tuple[list[str], list[str]] | None:
+    """Return two samples' orders of axis names that put one name at different positions."""
+    orders = [tuple(axis.name for axis in axes) for axes in known]
+    names = {name for order in orders for name in order if name}
+    orders += [tuple(each) for each in observables if len(each) == len(known[0])]
+    positions = [
+        {name: i for i, name in enumerate(order) if name in names}
+        for order in dict.fromkeys(orders)
+    ]
+    for first, second in itertools.combinations(positions, 2):
+        if any(first[name] != second[name] for name in first.keys() & second.keys()):
+            return list(first), list(second)
+    return None
+
+
+def _matches(axes: Sequence[Axis], data: Contents) -> bool:
+    """Return true if these axes, in this order, have the data's bins."""
     if data.axes is None:
         return data.values.shape[: len(axes)] == tuple(axis.size for axis in axes)
     try:

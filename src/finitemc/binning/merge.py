@@ -10,6 +10,9 @@ from finitemc.binning.contents import by_name, read
 from finitemc.binning.layout import grid_for
 from finitemc.binning.moments import effective_counts, simulated
 
+#: A bin may fall short of ``min_events`` by this fraction, since sumw²/sumw2 is rounded.
+_ROUNDING = 1e-12
+
 
 def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Floats:
     """Edges that leave every bin with at least ``min_events`` effective MC events.
@@ -43,23 +46,25 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
         for name, sample in by_name(mc).items()
     }
     grid = grid_for(next(iter(samples.values())), list(samples.values()), "drop")
-    place = grid.position(axis)
-    if grid.axes[place].categories is not None:
+    position = grid.position(axis)
+    if grid.axes[position].categories is not None:
         raise ValueError(f"Axis {axis!r} holds categories. Merge along one with edges.")
     total = np.sum(
         [simulated(each, grid, name) for name, each in samples.items()], axis=0
     )
-    slices = np.moveaxis(total.reshape(2, *grid.shape), place + 1, 0)
+    slices = np.moveaxis(total.reshape(2, *grid.shape), position + 1, 0)
 
     def enough(moments: Floats) -> bool:
-        return bool(np.all(effective_counts(*moments) >= min_events * (1 - 1e-12)))
+        return bool(np.all(effective_counts(*moments) >= min_events * (1 - _ROUNDING)))
 
-    cuts, pending = [0], np.zeros_like(slices[0])
+    cuts = [0]
+    pending = np.zeros_like(slices[0])
     for index, moments in enumerate(slices, start=1):
         pending += moments
         if enough(pending):
             cuts.append(index)
             pending[...] = 0
+    # Join the remainder to the last bin. With negative weights, that may need further bins.
     while cuts and not enough(slices[cuts[-1] :].sum(axis=0)):
         cuts.pop()
     if not cuts:
@@ -68,4 +73,4 @@ def merge_bins(mc: Any, min_events: float = 10.0, *, axis: int | str = 0) -> Flo
             f"Even a single bin along axis {axis!r} has only {least:.3g} effective MC "
             f"events. Ask for fewer than {min_events}, or simulate more."
         )
-    return grid.axes[place].edges[[*cuts, len(slices)]]
+    return grid.axes[position].edges[[*cuts, len(slices)]]
