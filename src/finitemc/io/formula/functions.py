@@ -17,29 +17,32 @@ from finitemc.io.formula.values import (
     unrounded,
 )
 
-_LONGEST_SHIFT = 256
+#: Shifts and exact powers stay within so many bits, so that they cannot exhaust the memory.
+_MOST_BITS = 256
 
 
 class Function(NamedTuple):
-    """A computation on values, and how many it takes."""
+    """An operator or function of expressions, with its number of arguments."""
 
     compute: Callable[..., Value]
     arguments: int
-    #: The same on bare real numbers, if it means the same on those in ROOT's formulas.
+    #: The version for plain numbers, or ``None`` if ROOT's formulas would read it otherwise.
     on_reals: Callable[..., Any] | None = None
 
 
 def _elementwise(
     compute: Callable[..., Value], arguments: int, on_reals: Any = None
 ) -> Function:
+    """Make a function whose arguments are first broadcast to one structure."""
     return Function(lambda *each: compute(*aligned(each)), arguments, on_reals)
 
 
-def _are_whole(*values: Value) -> bool:
-    return all(each.kind in ("truth", "whole") for each in values)
+def _are_integers(*values: Value) -> bool:
+    return all(each.kind in ("truth", "integer") for each in values)
 
 
 def _real(compute: Callable[..., Any], arguments: int = 1) -> Function:
+    """Make a function whose result is always a real number."""
     return _elementwise(
         lambda *each: derived(compute(*(x.real for x in each)), "real", each),
         arguments,
@@ -48,21 +51,21 @@ def _real(compute: Callable[..., Any], arguments: int = 1) -> Function:
 
 
 def _counting(compute: Callable[..., Any], arguments: int) -> Function:
-    """Whole numbers stay whole, and True is 1."""
+    """Make a function that gives exact integers for integers, where True counts as 1."""
 
     def on_numbers(*each: Value) -> Value:
-        if _are_whole(*each):
-            return derived(exactly(compute, each), "whole", each)
+        if _are_integers(*each):
+            return derived(exactly(compute, each), "integer", each)
         return derived(compute(*(x.real for x in each)), "real", each)
 
     return _elementwise(on_numbers, arguments, compute)
 
 
 def _dividing(compute: Callable[..., Any]) -> Function:
-    """Between whole numbers, a division by zero is NaN."""
+    """Make a floor division or a remainder. Dividing an integer by the integer 0 gives NaN."""
 
     def divide(x: Value, y: Value) -> Value:
-        if _are_whole(x, y):
+        if _are_integers(x, y):
             y = y._replace(data=np.where(y.real == 0, math.nan, y.data))
         return _counting(compute, 2).compute(x, y)
 
@@ -70,38 +73,31 @@ def _dividing(compute: Callable[..., Any]) -> Function:
 
 
 def _bitwise(compute: np.ufunc) -> Function:
-    """As for Python's integers, which have as many bits as they need."""
+    """Make a bitwise operator that acts as on Python's integers, which never overflow."""
     shifts = compute in (np.left_shift, np.right_shift)
 
-    def on_doubles(*each: Any) -> Any:
+    def on_doubles(*values: Value) -> Any:
+        reals: list[Any] = [x.real for x in values]
         if shifts:
-            return np.floor(
-                each[0] * 2 ** (each[1] if compute is np.left_shift else -each[1])
-            )
-        result = compute(*(np.nan_to_num(x).astype(np.int64) for x in each))
-        return np.where(np.isnan(sum(each)), math.nan, result)
+            number, bits = reals
+            return np.floor(number * 2 ** (bits if compute is np.left_shift else -bits))
+        result = compute(*(np.nan_to_num(x).astype(np.int64) for x in reals))
+        return np.where(np.isnan(sum(reals)), math.nan, result)
 
     def on_bits(*each: Value) -> Value:
-        if not _are_whole(*each):
-            raise TypeError(
-                "& | ~ << >> need whole numbers; for conditions, write && || !"
-            )
-        if shifts and ((each[1].real < 0) | (each[1].real > _LONGEST_SHIFT)).any():
-            raise ValueError(f"a shift must be from 0 to {_LONGEST_SHIFT}")
+        if not _are_integers(*each):
+            raise TypeError("& | ~ << >> need integers; for conditions, write && || !")
+        if shifts and ((each[1].real < 0) | (each[1].real > _MOST_BITS)).any():
+            raise ValueError(f"a shift must be from 0 to {_MOST_BITS}")
         if not shifts and all(x.kind == "truth" for x in each):
-            known = all(x.data.dtype == bool for x in each)
-            if known:
+            if all(x.data.dtype == bool for x in each):
                 return derived(compute(*(x.data for x in each)), "truth", each)
-            return derived(on_doubles(*(x.real for x in each)) % 2, "truth", each)
-        small = all(x.data.dtype != object for x in each)
-        if (
-            small
-            and not (
-                np.abs(found := on_doubles(*(x.real for x in each))) >= EXACT
-            ).any()
-        ):
-            return derived(found, "whole", each)
-        return derived(exactly(compute, each, on_doubles=False), "whole", each)
+            return derived(on_doubles(*each) % 2, "truth", each)
+        if all(x.data.dtype != object for x in each):
+            found = on_doubles(*each)
+            if not (np.abs(found) >= EXACT).any():
+                return derived(found, "integer", each)
+        return derived(exactly(compute, each, on_doubles=False), "integer", each)
 
     return _elementwise(on_bits, compute.nin)
 
@@ -109,6 +105,7 @@ def _bitwise(compute: np.ufunc) -> Function:
 def _test(
     compute: Callable[..., Any], arguments: int, of: Callable[[Value], Any]
 ) -> Function:
+    """Make a function that gives true or false, from ``of(value)`` for each argument."""
     return _elementwise(
         lambda *each: derived(compute(*map(of, each)), "truth", each), arguments
     )
@@ -129,19 +126,22 @@ def _comparison(compute: np.ufunc) -> Function:
 
 
 def _caret(base: Value, exponent: Value) -> Value:
-    if _are_whole(base, exponent):
+    if _are_integers(base, exponent):
         raise TypeError(
-            "between whole numbers, ^ is a power in ROOT and an exclusive or in Python; "
+            "between integers, ^ is a power in ROOT and an exclusive or in Python; "
             "write ** or !="
         )
     return _REAL_POWER.compute(base, exponent)
 
 
 def _power(base: Value, exponent: Value) -> Value:
-    """Whole for constants such as 2**32, and for low powers, so that its type never varies."""
-    if _are_whole(base, exponent) and exponent.data.ndim == 0 and exponent.real >= 0:
+    """Return a power, which is an exact integer for constants like 2**32 and low exponents.
+
+    The choice never looks at a column's values, so every chunk gives the result one type.
+    """
+    if _are_integers(base, exponent) and exponent.data.ndim == 0 and exponent.real >= 0:
         bits = 64 if base.data.ndim else math.log2(max(abs(float(base.real)), 2))
-        if bits * exponent.real < _LONGEST_SHIFT:
+        if bits * exponent.real < _MOST_BITS:
             return _counting(lambda x: x ** int(exponent.real), 1).compute(base)
     return _REAL_POWER.compute(base, exponent)
 
@@ -153,20 +153,22 @@ def _erf(x: Any) -> Any:
 
 
 def _chosen(condition: Any, first: Value, second: Value) -> Value:
+    """Return ``first`` where the condition holds and else ``second``, in a kind for both."""
     pair = first, second
     kind: Kind
     if first.kind == second.kind == "text":
-        kind, arrays = first.kind, [first.data, second.data]
-    elif _are_whole(*pair):
-        kind = first.kind if first.kind == second.kind else "whole"
+        kind = "text"
+        arrays = [first.data, second.data]
+    elif _are_integers(*pair):
+        kind = first.kind if first.kind == second.kind else "integer"
         large = any(each.data.dtype == object for each in pair)
         arrays = [unrounded(each) if large else each.real for each in pair]
     else:
-        kind, arrays = "real", [first.real, second.real]
+        kind = "real"
+        arrays = [first.real, second.real]
     data = np.where(condition, *arrays)
-    absent = np.broadcast_to(
-        np.where(condition, first.absent, second.absent), data.shape
-    )
+    absent = np.where(condition, first.absent, second.absent)
+    absent = np.broadcast_to(absent, data.shape)
     return Value(data, kind, first.counts, absent)
 
 
@@ -176,11 +178,15 @@ def _where(condition: Value, first: Value, second: Value) -> Value:
 
 
 def _alternative(value: Value, other: Value) -> Value:
-    lacking = value.absent | (value.kind != "text" and np.isnan(value.real))
+    """Compute ROOT's ``Alt$``, which gives ``other`` where ``value`` is absent or NaN."""
+    lacking = value.absent
+    if value.kind != "text":
+        lacking = lacking | np.isnan(value.real)
     return _chosen(lacking, other, value)
 
 
 def _signed(size: Any, x: Any) -> Any:
+    """Compute ``TMath::Sign``, which gives ``size`` the sign of x."""
     return np.where(np.isnan(x), math.nan, np.where(x >= 0, abs(size), -abs(size)))
 
 
@@ -192,17 +198,17 @@ COMPARISONS = {
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
 }
-AND, WHERE = (
-    _logical(np.logical_and),
-    _elementwise(_where, 3, lambda c, x, y: np.where(c != 0, x, y)),
-)
-_OR, _NOT = _logical(np.logical_or), _logical(np.logical_not, 1)
-# NumPy has shortcuts for one exponent, whose results differ in the last digit and at −∞.
+AND = _logical(np.logical_and)
+_OR = _logical(np.logical_or)
+_NOT = _logical(np.logical_not, 1)
+WHERE = _elementwise(_where, 3, lambda c, x, y: np.where(c != 0, x, y))
+# np.power has shortcuts for a scalar exponent, whose results differ in the last digit and at −∞.
 _REAL_POWER = _real(np.float_power, 2)
 _POWER = Function(_power, 2, np.float_power)
 
-#: Operators with their precedence. Comparisons stand at ``COMPARING``.
+#: The precedences of comparisons and of signs. A higher one binds more tightly.
 COMPARING, UNARY = 4, 10
+#: The other operators, each with its precedence.
 INFIX = {
     **dict.fromkeys(("||", "or"), (1, _OR)),
     **dict.fromkeys(("&&", "and"), (2, AND)),
@@ -230,7 +236,8 @@ CONSTANTS = {"pi": math.pi, "inf": math.inf, "true": True, "false": False}
 
 _PLAIN = "sqrt cbrt exp expm1 log log2 log10 log1p sin cos tan sinh cosh tanh floor ceil square"
 _INVERSE = "sin cos tan sinh cosh tanh"
-#: By lower-case name, without ``TMath::`` or ``np.``. Forms differ in their arguments.
+#: The functions by lower-case name, without ``TMath::`` or ``np.``. A name has one entry for
+#: each number of arguments that it takes.
 FUNCTIONS: dict[str, list[Function]] = {
     **{name: [_real(getattr(np, name))] for name in _PLAIN.split()},
     **{

@@ -15,10 +15,15 @@ from finitemc._messages import nearest
 from finitemc.io.formula import functions as known
 from finitemc.io.formula.functions import Function
 from finitemc.io.formula.lists import element
-from finitemc.io.formula.values import Value, array_of, value_of
+from finitemc.io.formula.values import EXACT, Value, array_of, value_of
 
+# The most characters or steps, and the deepest nesting, which bound time and recursion.
 _LONGEST = 20_000
 _DEEPEST = 100
+# A longer literal is read as a float. This many digits hold any 64-bit integer.
+_LONGEST_INTEGER = 20
+# A hexadecimal literal is cut to so many characters, since more could overflow a float.
+_LONGEST_HEXADECIMAL = 200
 _TOKEN = re.compile(
     r"""(?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<operator>\*\*|//|<<|>>|&&|\|\||[<>=!]=|[-+*/%^&|~!<>()\[\],?:]|(?:and|or|not)\b)
@@ -28,7 +33,8 @@ _TOKEN = re.compile(
     |(?P<other>\S)""",
     re.VERBOSE,
 )
-_KEEP_WHOLE = np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive
+# In ROOT's formulas, these operations on integers give integers.
+_KEEP_INTEGERS = np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive
 _NAMESPACE = re.compile(r"^(?:TMath::|std::|np\.|numpy\.|math\.|ak\.)")
 
 
@@ -56,18 +62,22 @@ class Formula:
                 f"An expression may have {_LONGEST:,} characters, not {len(text):,}. "
                 "Pass a function instead."
             )
-        self._text, self._steps = text, _Parser(text).parse()
+        self._text = text
+        self._steps = _Parser(text).parse()
 
     @property
     def names(self) -> list[str]:
-        """The columns that it needs."""
+        """The names of the columns that the expression needs."""
         columns = (
             s for s in self._steps if isinstance(s, _Column) and s.constant is None
         )
         return list(dict.fromkeys(step.name for step in columns))
 
     def __call__(self, columns: Any, read: Callable[[str], Any] | None = None) -> Any:
-        """The result. ``read(name)`` gives a column, unless ``columns`` is a mapping."""
+        """Evaluate the expression on ``columns``, which must support ``name in columns``.
+
+        A column is fetched by ``read(name)`` if that is given, and else by ``columns[name]``.
+        """
         stack: list[Value] = []
         column = read or columns.__getitem__
         value = functools.cache(lambda name: self._apply(value_of, [column(name)]))
@@ -85,38 +95,39 @@ class Formula:
         return result if result.ndim else result[()]
 
     def on_reals(self, values: Mapping[str, Any]) -> Any:
-        """The result for single numbers. It refuses what ROOT's formulas read otherwise."""
+        """Evaluate the expression on plain numbers, refusing what ROOT would read otherwise."""
         stack: list[Any] = []
         for step in self._steps:
             if isinstance(step, Function):
                 first = len(stack) - step.arguments
-                operands = stack[first:]
-                whole = bool(operands) and all(type(x) is int for x in operands)
-                if step.on_reals is None:
-                    raise ValueError(
-                        f"{self._text!r} has an operation on bits, lists or remainders."
-                    )
-                found = step.on_reals(
-                    *(np.float64(x) if type(x) is int else x for x in operands)
-                )
-                if whole and step.on_reals is np.divide and not found.is_integer():
-                    raise ValueError(
-                        f"In {self._text!r}, ROOT rounds {operands[0]}/{operands[1]} to a whole "
-                        f"number. Write {operands[0]}.0, or the number that is meant."
-                    )
-                stays = whole and step.on_reals in _KEEP_WHOLE and abs(found) < 2**53
-                stack[first:] = [int(found) if stays else found]
+                stack[first:] = [self._apply_to_reals(step, stack[first:])]
             elif isinstance(step, _Column):
-                stack.append(
-                    values[step.name]
-                    if step.name in values
-                    else np.float64(step.constant)
-                )
+                given = step.name in values
+                stack.append(values[step.name] if given else np.float64(step.constant))
             elif step.kind == "text":
                 raise ValueError(f"{self._text!r} has text in it.")
             else:
-                stack.append(int(step.data) if step.kind == "whole" else step.real[()])
+                stack.append(
+                    int(step.data) if step.kind == "integer" else step.real[()]
+                )
         return stack[0]
+
+    def _apply_to_reals(self, function: Function, operands: list[Any]) -> Any:
+        """Apply one step. The result is an ``int`` where it would be one in ROOT's C++."""
+        compute = function.on_reals
+        if compute is None:
+            raise ValueError(
+                f"{self._text!r} has an operation on bits, lists or remainders."
+            )
+        found = compute(*(np.float64(x) if type(x) is int else x for x in operands))
+        if compute not in _KEEP_INTEGERS or any(type(x) is not int for x in operands):
+            return found
+        if compute is np.divide and not found.is_integer():
+            raise ValueError(
+                f"In {self._text!r}, ROOT rounds {operands[0]}/{operands[1]} to an "
+                f"integer. Write {operands[0]}.0, or the number that is meant."
+            )
+        return int(found) if abs(found) < EXACT else found
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self._text,)
@@ -130,15 +141,17 @@ class Formula:
 
 
 class _Parser:
-    """Precedence climbing, which writes the steps in postfix order."""
+    """A parser by precedence climbing, which lists the steps in postfix order."""
 
     def __init__(self, text: str) -> None:
-        self._text, self._depth = text, 0
+        self._text = text
+        self._depth = 0
         self._steps: list[_Step] = []
         tokens = (
             _Token(match.lastgroup or "", match[0], match.start())
             for match in _TOKEN.finditer(text)
         )
+        #: The tokens still to read, with the next one last.
         self._tokens = [*tokens, _Token("end", "", len(text))][::-1]
 
     def parse(self) -> list[_Step]:
@@ -158,15 +171,18 @@ class _Parser:
 
     def _unexpected(self, wanted: str) -> NoReturn:
         found = repr(self._next) if self._next else "the end"
-        hint = (
-            "To compare, write ==."
-            if self._next == "="
-            else ("A column with an unusual name goes in `backticks`.")
-        )
+        if self._next == "=":
+            hint = "To compare, write ==."
+        else:
+            hint = "A column with an unusual name goes in `backticks`."
         self._fail(f"expected {wanted}, and found {found}. {hint}")
 
     def _take(self, text: str) -> bool:
-        return self._next == text and bool(self._tokens.pop())
+        """Consume the next token if it is ``text``, and return whether it was."""
+        if self._next != text:
+            return False
+        self._tokens.pop()
+        return True
 
     def _expect(self, text: str) -> None:
         if not self._take(text):
@@ -200,7 +216,10 @@ class _Parser:
             outermost = symbol
 
     def _comparisons(self, left: str) -> None:
-        """One comparison, or a chain as in ``20 < pt < 50``."""
+        """Read one comparison, or a chain as in ``20 < pt < 50``.
+
+        ``left`` is the outermost operator of the operand that has already been read.
+        """
         middle: list[_Step] = []
         while self._next in known.COMPARISONS:
             token = self._tokens.pop()
@@ -215,8 +234,11 @@ class _Parser:
                     token,
                 )
             right = self._steps[first:]
-            self._steps += [known.COMPARISONS[token.text], *[known.AND] * bool(middle)]
-            middle, left = right, token.text
+            self._steps.append(known.COMPARISONS[token.text])
+            if middle:
+                self._steps.append(known.AND)
+            middle = right
+            left = token.text
             if len(self._steps) > _LONGEST:
                 self._fail("it has too many steps. Pass a function instead.")
 
@@ -231,10 +253,12 @@ class _Parser:
             self._expect(")")
         elif token.kind in ("operator", "other", "end"):
             self._unexpected("a column or a number")
-        elif self._tokens.pop().kind == "name" and self._take("("):
-            self._call(token)
         else:
-            self._steps.append(_leaf(token))
+            self._tokens.pop()
+            if token.kind == "name" and self._take("("):
+                self._call(token)
+            else:
+                self._steps.append(_leaf(token))
         while self._take("["):
             self._subscript()
 
@@ -260,21 +284,26 @@ class _Parser:
             self._expect(",")
         sign = -1 if self._take("-") else 1
         if not re.fullmatch("[0-9]{1,9}", self._next):
-            self._unexpected("a whole number as the index")
+            self._unexpected("an integer as the index")
         index = sign * int(self._tokens.pop().text)
         self._expect("]")
         self._steps.append(Function(functools.partial(element, index=index), 1))
 
 
 def _leaf(token: _Token) -> _Step:
+    """Return the step for a name, a quoted column, a text or a number."""
     kind, text, _ = token
     if kind == "name":
         return _Column(text, known.CONSTANTS.get(_NAMESPACE.sub("", text).lower()))
-    if kind != "number":
-        return _Column(text[1:-1]) if kind == "column" else value_of(text[1:-1])
+    if kind == "column":
+        return _Column(text[1:-1])
+    if kind == "text":
+        return value_of(text[1:-1])
     hexadecimal = text[:2].lower() == "0x"
-    if (hexadecimal or text.isdigit()) and len(text) <= 20:
-        whole = int(text, 16 if hexadecimal else 10)
-        if whole < 2**64:
-            return value_of(np.uint64(whole))
-    return value_of(float.fromhex(text[:200]) if hexadecimal else float(text))
+    if (hexadecimal or text.isdigit()) and len(text) <= _LONGEST_INTEGER:
+        integer = int(text, 16 if hexadecimal else 10)
+        if integer < 2**64:
+            return value_of(np.uint64(integer))
+    if hexadecimal:
+        return value_of(float.fromhex(text[:_LONGEST_HEXADECIMAL]))
+    return value_of(float(text))

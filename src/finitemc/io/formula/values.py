@@ -1,7 +1,7 @@
 """The values of an expression: flat arrays, with the lengths of any lists beside them.
 
-Whole numbers are exact, so no result depends on the other entries of a chunk. They are held
-as doubles while those are exact, which leaves room for NaN, and else as Python's integers.
+Integers are exact, so no result depends on the other entries of a chunk. They are stored as
+doubles while those are exact, which allows NaN among them, and else as Python's integers.
 """
 
 import functools
@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from finitemc._messages import warn
 from finitemc._typing import Floats, Ints
 
-Kind = Literal["truth", "whole", "real", "text"]
+Kind = Literal["truth", "integer", "real", "text"]
 
+#: Doubles represent every integer below this.
 EXACT = 2.0**53
-_KINDS: dict[str, Kind] = {"b": "truth", "i": "whole", "u": "whole", "f": "real"}
+_KINDS: dict[str, Kind] = {"b": "truth", "i": "integer", "u": "integer", "f": "real"}
+#: Larger integers are refused, so that an expression cannot exhaust time or memory.
 _LARGEST = 2**256
 
 
@@ -29,7 +31,7 @@ class Value(NamedTuple):
     kind: Kind
     #: For each level of lists, the outermost first, the length of each.
     counts: tuple[Ints, ...] = ()
-    #: Where it needs an object that the event lacks.
+    #: True where the value needs an object that the event lacks, as ``pt[3]`` may.
     absent: Any = False
 
     @property
@@ -41,17 +43,17 @@ class Value(NamedTuple):
 
     @property
     def truth(self) -> Any:
-        """Where it is neither zero nor NaN."""
+        """True where the value is neither zero nor NaN."""
         return self.data if self.data.dtype == bool else np.abs(self.real) > 0
 
 
 def is_jagged(array: Any) -> bool:
-    """Whether an array holds a list per event. Flat columns are NumPy arrays."""
+    """Return true if an array holds a list per event. Flat columns are NumPy arrays."""
     return hasattr(array, "layout")
 
 
 def simplified(array: Any) -> Any:
-    """A NumPy array if there is one value per event, and else lists without gaps."""
+    """Return a NumPy array for one value per event, and else awkward's variable-length lists."""
     import awkward as ak
 
     if not is_jagged(array):
@@ -61,15 +63,13 @@ def simplified(array: Any) -> Any:
     if array.ndim > 1:
         return ak.from_regular(array, axis=None)
     flat = ak.to_numpy(array)
-    return (
-        flat.astype(np.float64).filled(np.nan)
-        if np.ma.is_masked(flat)
-        else np.asarray(flat)
-    )
+    if np.ma.is_masked(flat):
+        return flat.astype(np.float64).filled(np.nan)
+    return np.asarray(flat)
 
 
 def unnested(array: Any) -> tuple[NDArray[Any], tuple[Ints, ...]]:
-    """An array's numbers, and its ``counts``. A missing list is empty."""
+    """Split an array into flat data and ``counts``, as in `Value`. A missing list is empty."""
     if not is_jagged(array):
         return np.asarray(array), ()
     import awkward as ak
@@ -82,7 +82,7 @@ def unnested(array: Any) -> tuple[NDArray[Any], tuple[Ints, ...]]:
 
 
 def nested(data: NDArray[Any], counts: Sequence[Ints]) -> Any:
-    """The opposite."""
+    """Build an array from flat data and ``counts``, which undoes `unnested`."""
     if not counts:
         return data
     import awkward as ak
@@ -95,44 +95,53 @@ def nested(data: NDArray[Any], counts: Sequence[Ints]) -> Any:
 
 
 def value_of(array: Any) -> Value:
-    """A column or a constant."""
+    """Convert a column or a constant to a `Value`."""
     data, counts = unnested(array)
     if data.dtype.kind in "USO":
         return Value(data.astype(str), "text", counts)
-    if (kind := _KINDS.get(data.dtype.kind)) is None:
+    kind = _KINDS.get(data.dtype.kind)
+    if kind is None:
         raise TypeError(f"it has a column of {data.dtype}")
     if kind == "truth":
         return Value(data, kind, counts)
     real = data.astype(np.float64, copy=False)
-    large = kind == "whole" and data.itemsize > 4 and (np.abs(real) >= EXACT).any()
+    large = kind == "integer" and data.itemsize > 4 and (np.abs(real) >= EXACT).any()
     return Value(data.astype(object) if large else real, kind, counts)
 
 
 def array_of(value: Value) -> Any:
-    """The opposite. Whole numbers come as int64, or else uint64, if all of them fit."""
+    """Convert a `Value` to a NumPy or awkward array of its kind, or of floats if it has NaN."""
     data = value.data
-    if value.kind in ("truth", "whole") and data.dtype != bool:
-        if np.isnan(real := value.real).any():
-            if data.dtype == object and ((real != data) & (real == real)).any():
-                warn(
-                    "Whole numbers beyond 2⁵³ lose their last digits, since others are missing "
-                    "and NaN is a float. Give those a value, as in Alt$(id[0], 0)."
-                )
-            data = real
-        elif value.kind == "truth":
-            data = real != 0
-        else:
-            low, high = np.min(data, initial=0), np.max(data, initial=0)
-            signed, unsigned = (
-                low >= -(2**63) and high < 2**63,
-                low >= 0 and high < 2**64,
+    if value.kind in ("real", "text") or data.dtype == bool:
+        return nested(data, value.counts)
+    real = value.real
+    missing = np.isnan(real)
+    if missing.any():
+        if data.dtype == object and ((real != data) & ~missing).any():
+            warn(
+                "Whole numbers beyond 2⁵³ lose their last digits, since others are missing "
+                "and NaN is a float. Give those a value, as in Alt$(id[0], 0)."
             )
-            data = data.astype(np.int64 if signed else np.uint64 if unsigned else float)
+        data = real
+    elif value.kind == "truth":
+        data = real != 0
+    else:
+        data = data.astype(_type_that_holds(data))
     return nested(data, value.counts)
 
 
+def _type_that_holds(numbers: NDArray[Any]) -> type:
+    """Return the first of int64, uint64 and float whose range has all these integers."""
+    low, high = np.min(numbers, initial=0), np.max(numbers, initial=0)
+    if low >= -(2**63) and high < 2**63:
+        return np.int64
+    if low >= 0 and high < 2**64:
+        return np.uint64
+    return float
+
+
 def aligned(values: Sequence[Value]) -> list[Value]:
-    """The values with one structure: that of an event is repeated for its objects."""
+    """Broadcast values to one structure, by repeating an event's value for its objects."""
     deepest = max((each.counts for each in values), key=len, default=())
     result = []
     for data, kind, counts, absent in values:
@@ -140,15 +149,16 @@ def aligned(values: Sequence[Value]) -> list[Value]:
             raise ValueError(
                 "it joins lists of different lengths, such as jets and muons"
             )
-        for lengths in deepest[len(counts) :] if data.ndim else ():
-            data = data.repeat(lengths)
-            absent = absent.repeat(lengths) if np.ndim(absent) else absent
+        if data.ndim:  # NumPy broadcasts a constant by itself
+            for lengths in deepest[len(counts) :]:
+                data = data.repeat(lengths)
+                absent = absent.repeat(lengths) if np.ndim(absent) else absent
         result.append(Value(data, kind, deepest, absent))
     return result
 
 
 def derived(data: Any, kind: Kind, operands: Sequence[Value]) -> Value:
-    """A result that has the structure of its aligned operands."""
+    """Wrap a result in the structure of its aligned operands. It is absent where any is."""
     absent: Any = functools.reduce(
         np.logical_or, [each.absent for each in operands], False
     )
@@ -158,7 +168,7 @@ def derived(data: Any, kind: Kind, operands: Sequence[Value]) -> Value:
 
 
 def integers(value: Value) -> NDArray[Any]:
-    """Whole numbers as Python's, with 0 for NaN."""
+    """Return the data as Python's integers, with 0 for NaN."""
     known = ~np.isnan(value.real)
     if value.data.dtype == object:
         return np.where(known, value.data, 0)
@@ -166,28 +176,32 @@ def integers(value: Value) -> NDArray[Any]:
 
 
 def unrounded(value: Value) -> NDArray[Any]:
-    """The same with NaN."""
+    """Return the data as Python's integers, with NaN kept."""
     return np.where(np.isnan(value.real), math.nan, integers(value))
 
 
 def exactly(
     compute: Callable[..., Any], operands: Sequence[Value], on_doubles: bool = True
 ) -> NDArray[Any]:
-    """``compute`` of whole numbers, which is NaN where one of them is."""
+    """Apply ``compute`` to integers without rounding. The result is NaN where an operand is.
+
+    With ``on_doubles``, doubles are tried first, since they are much faster.
+    """
     if on_doubles and all(each.data.dtype != object for each in operands):
-        result = np.asarray(
-            compute(*(each.real for each in operands)) + 0.0
-        )  # never −0
+        reals = [each.real for each in operands]
+        result = np.asarray(compute(*reals) + 0.0)  # adding zero turns −0 into 0
         if not (np.abs(result) >= EXACT).any():
             return result
-    void = functools.reduce(np.logical_or, [np.isnan(each.real) for each in operands])
-    arrays = [np.atleast_1d(np.where(void, 1, integers(each))) for each in operands]
-    return compact(np.where(void, math.nan, compute(*arrays).reshape(np.shape(void))))
+    nans = [np.isnan(each.real) for each in operands]
+    missing = functools.reduce(np.logical_or, nans)
+    arrays = [np.atleast_1d(np.where(missing, 1, integers(each))) for each in operands]
+    result = compute(*arrays).reshape(np.shape(missing))
+    return compact(np.where(missing, math.nan, result))
 
 
 def compact(numbers: NDArray[Any]) -> NDArray[Any]:
-    """Python's integers as doubles, if that is exact."""
+    """Convert Python's integers to doubles if that is exact, and else leave them."""
     real = numbers.astype(np.float64)
     if (np.abs(real) > _LARGEST).any():
-        raise ValueError("its whole numbers pass 2²⁵⁶; multiply one by 1.0 first")
+        raise ValueError("its integers pass 2²⁵⁶; multiply one by 1.0 first")
     return numbers if (np.abs(real) >= EXACT).any() else real

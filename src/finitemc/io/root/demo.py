@@ -20,11 +20,9 @@ def write(path: Path) -> None:
     axis = hist.axis.Regular(20, 100, 160, label="Mass [GeV]")
 
     def masses(name: str, size: int) -> np.typing.NDArray[np.float64]:
-        return (
-            rng.normal(125, 5, size)
-            if name == "signal"
-            else 100 + rng.exponential(40, size)
-        )
+        if name == "signal":
+            return rng.normal(125, 5, size)
+        return 100 + rng.exponential(40, size)
 
     histograms: dict[str, Any] = {"data": hist.Hist(axis)}
     for name, total in _YIELDS.items():

@@ -50,31 +50,35 @@ def read_events(
     wanted = dict(zip(listed, quantities, strict=True))
     if not wanted:
         raise ValueError("The list of columns is empty. Name at least one.")
-    reader = _Reader(
-        list(wanted.values()), None if cut is None else Quantity(cut, "cut")
-    )
+    selection = None if cut is None else Quantity(cut, "cut")
+    reader = _ColumnReader(list(wanted.values()), selection)
     parts: dict[str, list[Any]] = {name: [] for name in wanted}
-    used, first = [*reader.columns, reader.cut], None
+    used = [*reader.columns, reader.cut]
+    first = None
     for source, chunks in over_files(files, used, reader, chunk_size, executor):
         first = first or source
         for chunk in chunks:
             for (name, arrays), array in zip(parts.items(), chunk, strict=True):
-                if arrays and _sort(array) != _sort(arrays[0]):
+                if arrays and _structure(array) != _structure(arrays[0]):
                     raise ValueError(
                         f"Column {name!r} is nested or typed differently in {source} and in "
                         f"{first}. Read these files separately."
                     )
                 arrays.append(array)
-    # One column at a time, so that only one is ever held twice.
+    # One column at a time, so that only one is ever in memory twice.
     return {name: joined(parts.pop(name)) for name in wanted}
 
 
-def _sort(array: Any) -> tuple[int, bool]:
-    return array.ndim, unnested(array[:0])[0].dtype.kind in "US"
+def _structure(array: Any) -> tuple[int, bool]:
+    """Return how deeply a column is nested, and whether it holds text."""
+    data, _ = unnested(array[:0])
+    return array.ndim, data.dtype.kind in "US"
 
 
 @dataclass
-class _Reader:
+class _ColumnReader:
+    """The task for one file, which gives the selected columns of each of its chunks."""
+
     columns: Sequence[Quantity]
     cut: Quantity | None
 
@@ -82,6 +86,6 @@ class _Reader:
         results = []
         for chunk in chunks:
             arrays = selected(chunk, self.cut, [each(chunk) for each in self.columns])
-            # A cut jagged array still holds all that was cut.
+            # Copy jagged arrays, since after a cut they still hold the entries that failed.
             results.append([nested(*unnested(array)) for array in arrays])
         return results

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import hist
 import numpy as np
@@ -53,10 +53,13 @@ def fill_hist(
         Quantity(1.0 if weight is None else weight, "weight"),
         None if cut is None else Quantity(cut, "cut"),
     )
-    unknown, first, used = 0, "", [*filler.observables, filler.weight, filler.cut]
+    used = [*filler.observables, filler.weight, filler.cut]
+    unknown = 0
+    first = ""
     for _, part in over_files(files, used, filler, chunk_size, executor):
         add(total, part.histogram)
-        unknown, first = unknown + part.unknown, first or part.first_unknown
+        unknown += part.unknown
+        first = first or part.first_unknown
     if unknown:
         warn(
             f"{unknown:,} entries have a NaN observable, first {first}. They are in no bin; "
@@ -65,26 +68,32 @@ def fill_hist(
     return total
 
 
-class _Part(NamedTuple):
+@dataclass
+class _Filled:
+    """The histogram of one file."""
+
     histogram: hist.Hist[Any]
-    unknown: int
-    first_unknown: str
+    #: How many entries had a NaN observable, and a description of the first.
+    unknown: int = 0
+    first_unknown: str = ""
 
 
 @dataclass
 class _Filler:
+    """The task for one file, which fills a copy of ``empty`` from its chunks."""
+
     empty: hist.Hist[Any]
     observables: Sequence[Quantity]
     weight: Quantity
     cut: Quantity | None
 
-    def __call__(self, chunks: Iterable[ntuple.Chunk]) -> _Part:
-        part = _Part(self.empty.copy(), 0, "")
+    def __call__(self, chunks: Iterable[ntuple.Chunk]) -> _Filled:
+        part = _Filled(self.empty.copy())
         for chunk in chunks:
-            part = self._add(part, chunk)
+            self._add(part, chunk)
         return part
 
-    def _add(self, part: _Part, chunk: ntuple.Chunk) -> _Part:
+    def _add(self, part: _Filled, chunk: ntuple.Chunk) -> None:
         quantities = [self.weight, *self.observables]
         columns = [each(chunk) for each in quantities]
         if is_jagged(columns[0]) and not any(map(is_jagged, columns[1:])):
@@ -95,22 +104,22 @@ class _Filler:
         titles = ["entry", *(each.title for each in quantities)]
         columns = selected(chunk, self.cut, [np.arange(chunk._size), *columns])
         rows, weights, *values = flatten(dict(zip(titles, columns, strict=True)))
-        if (unknown := has_nan(values)).any():
-            first = part.first_unknown or chunk._describe(rows[unknown.argmax()])
-            part = _Part(part.histogram, part.unknown + int(unknown.sum()), first)
-            rows, weights, *values = (
-                each[~unknown] for each in (rows, weights, *values)
-            )
+        unknown = has_nan(values)
+        if unknown.any():
+            part.unknown += int(unknown.sum())
+            if not part.first_unknown:
+                part.first_unknown = chunk._describe(rows[unknown.argmax()])
+            rows, weights = rows[~unknown], weights[~unknown]
+            values = [each[~unknown] for each in values]
         if weights.dtype.kind not in "buif":
             raise TypeError(f"The {self.weight.title} gives text, and not numbers.")
         weights = weights.astype(np.float64, copy=False)
-        if not (finite := np.isfinite(weights)).all():
+        finite = np.isfinite(weights)
+        if not finite.all():
             raise ValueError(
                 f"The {self.weight.title} is {weights[finite.argmin()]} at "
                 f"{chunk._describe(rows[finite.argmin()])}. Cut such entries."
             )
         if len(weights):
-            part.histogram.fill(
-                *map(for_axis, part.histogram.axes, values), weight=weights
-            )
-        return part
+            coordinates = map(for_axis, part.histogram.axes, values)
+            part.histogram.fill(*coordinates, weight=weights)

@@ -10,13 +10,15 @@ import numpy as np
 from finitemc._arguments import numbers, wrong
 from finitemc._messages import warn
 
+# An axis with more bins is taken to be a mistake, which could exhaust the memory.
 _MOST_BINS = 1_000_000
-# boost-histogram keeps whole numbers in 32 bits.
+# boost-histogram keeps integers in 32 bits. An Integer axis also subtracts its start.
 _LARGEST_LABEL = 2**31 - 1
+_LARGEST_INTEGER = 2**30
 
 
 def axis_of(given: Any) -> Any:
-    """An axis, edges, or as in hist a tuple of bins, start and stop."""
+    """Return a hist axis, given one, or edges, or a tuple of bins, start and stop."""
     if isinstance(given, bh.axis.Axis):
         if given.traits.growth and isinstance(given, bh.axis.Variable):
             raise ValueError(
@@ -26,8 +28,7 @@ def axis_of(given: Any) -> Any:
         return given
     edges = numbers("An axis, if it is not one of hist's,", given)
     rise = edges.ndim == 1 and len(edges) > 1 and bool(np.all(np.diff(edges) > 0))
-    triple = type(given) is tuple and len(given) == 3 and isinstance(given[0], Integral)
-    if triple and 0 < given[0] <= _MOST_BINS and -np.inf < given[1] < given[2] < np.inf:
+    if _could_be_regular(given):
         if not rise:
             return hist.axis.Regular(*given)
         warn(
@@ -39,8 +40,18 @@ def axis_of(given: Any) -> Any:
     return hist.axis.Variable(edges)
 
 
+def _could_be_regular(given: Any) -> bool:
+    """Return true if hist would read ``given`` as a number of bins, a start and a stop."""
+    if type(given) is not tuple or len(given) != 3:
+        return False
+    bins, start, stop = given
+    if not (isinstance(bins, Integral) and 0 < int(bins) <= _MOST_BINS):
+        return False
+    return bool(-np.inf < start < stop < np.inf)
+
+
 def for_axis(axis: Any, values: Any) -> Any:
-    """Values in the type that the axis takes."""
+    """Convert values to the type that the axis takes, or refuse them."""
     if isinstance(axis, bh.axis.StrCategory) != (values.dtype.kind in "US"):
         raise TypeError(
             f"The axis {axis!r} cannot take values of {values.dtype}. Text needs a StrCategory."
@@ -51,47 +62,57 @@ def for_axis(axis: Any, values: Any) -> Any:
         return values != 0
     real = values.astype(np.float64, copy=False)
     if axis.traits.growth:
-        category = isinstance(axis, bh.axis.IntCategory)
-        reach = _LARGEST_LABEL if category else _MOST_BINS * axis.widths[0]
-        if (far := np.abs(real - (0 if category else axis.edges[0])) > reach).any():
-            raise ValueError(
-                f"The axis {axis!r} cannot grow as far as {values[far][0]}. Cut it."
-            )
+        _refuse_far_growth(axis, values, real)
     if not isinstance(axis, bh.axis.Integer | bh.axis.IntCategory):
         return real
     if (real != np.floor(real)).any():
         raise ValueError(
-            f"The axis {axis} takes whole numbers. Apply floor(), or use a Regular axis."
+            f"The axis {axis} takes integers. Apply floor(), or use a Regular axis."
         )
-    reach = _LARGEST_LABEL if isinstance(axis, bh.axis.IntCategory) else 2**30
+    reach = (
+        _LARGEST_LABEL if isinstance(axis, bh.axis.IntCategory) else _LARGEST_INTEGER
+    )
     return real.clip(-reach, reach).astype(np.int64)
 
 
+def _refuse_far_growth(axis: Any, values: Any, real: Any) -> None:
+    if isinstance(axis, bh.axis.IntCategory):
+        far = np.abs(real) > _LARGEST_LABEL
+    else:
+        far = np.abs(real - axis.edges[0]) > _MOST_BINS * axis.widths[0]
+    if far.any():
+        raise ValueError(
+            f"The axis {axis!r} cannot grow as far as {values[far][0]}. Cut it."
+        )
+
+
 def add(total: hist.Hist[Any], part: hist.Hist[Any]) -> None:
-    """Add a histogram whose axes began as those of ``total``."""
+    """Add ``part`` to ``total``. Their axes began equal, but may have grown differently."""
     if not any(axis.traits.growth for axis in part.axes):
         total += part
         return
-    marks = [list(a) if a.traits.discrete else a.centers.tolist() for a in part.axes]
-    if not all(marks):
+    centres = [list(a) if a.traits.discrete else a.centers.tolist() for a in part.axes]
+    if not all(centres):
         return
-    longest = max(map(len, marks))
-    total.fill(*(each + each[-1:] * (longest - len(each)) for each in marks), weight=0)
-    places = [
-        np.atleast_1d(ours.index(own)) if ours.traits.growth else np.arange(ours.extent)
-        for ours, own in zip(total.axes, marks, strict=True)
-    ]
-    inner = tuple(
-        slice(+a.traits.underflow, a.traits.underflow + a.size)
-        if a.traits.growth
-        else slice(None)
-        for a in part.axes
-    )
-    shifted = (
-        p + (a.traits.growth and a.traits.underflow)
-        for p, a in zip(places, total.axes, strict=True)
-    )
-    cells = np.ix_(*shifted)
-    ours, theirs = (np.asarray(each.view(flow=True)) for each in (total, part))
+    _grow(total, centres)
+    sources = []
+    targets = []
+    for ours, theirs, own in zip(total.axes, part.axes, centres, strict=True):
+        if ours.traits.growth:
+            first = int(ours.traits.underflow)
+            sources.append(slice(first, first + theirs.size))
+            targets.append(first + np.atleast_1d(ours.index(own)))
+        else:
+            sources.append(slice(None))
+            targets.append(np.arange(ours.extent))
+    sums = np.asarray(total.view(flow=True))
+    added = np.asarray(part.view(flow=True))
     for field in ("value", "variance"):
-        ours[field][cells] += theirs[field][inner]
+        sums[field][np.ix_(*targets)] += added[field][tuple(sources)]
+
+
+def _grow(histogram: hist.Hist[Any], centres: list[list[Any]]) -> None:
+    """Make each axis grow to cover its values, by filling them with zero weight."""
+    longest = max(map(len, centres))
+    padded = [each + [each[-1]] * (longest - len(each)) for each in centres]
+    histogram.fill(*padded, weight=0)

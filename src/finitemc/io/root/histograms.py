@@ -47,23 +47,28 @@ def read_hists(
     path, folder = rootfile.split(spec)
     with rootfile.opened(path) as directory:
         if keys is None:
-            inner = directory
-            if folder.strip("/"):
-                inner = rootfile.fetch(
-                    directory, path, folder, "TDirectory.*", "a directory"
-                )
-            with rootfile.reading(path, "the list of keys"):
-                keys = [
-                    name
-                    for name, key in rootfile.entries(inner).items()
-                    if name == key.fName and re.fullmatch(_HISTOGRAM, key.fClassName)
-                ]
-            if not keys:
-                rootfile.fetch(directory, path, folder, _HISTOGRAM, "a histogram")
+            keys = _histogram_keys(directory, path, folder)
         return {
             key: _read(directory, path, f"{folder.strip('/')}/{key}".strip("/"))
             for key in names("keys", keys)
         }
+
+
+def _histogram_keys(directory: Any, path: str, folder: str) -> list[str]:
+    """Return the names of the histograms in a folder, without their older cycles."""
+    inner = directory
+    if folder.strip("/"):
+        inner = rootfile.fetch(directory, path, folder, "TDirectory.*", "a directory")
+    with rootfile.reading(path, "the list of keys"):
+        keys = [
+            name
+            for name, key in rootfile.entries(inner).items()
+            if name == key.fName and re.fullmatch(_HISTOGRAM, key.fClassName)
+        ]
+    if not keys:
+        # This fails, with a message that lists the histograms elsewhere in the file.
+        rootfile.fetch(directory, path, folder, _HISTOGRAM, "a histogram")
+    return keys
 
 
 def _read(directory: Any, path: str, key: str) -> hist.Hist[Any]:
@@ -90,7 +95,8 @@ def _read(directory: Any, path: str, key: str) -> hist.Hist[Any]:
 
 
 def _axis(axis: Any) -> Any:
-    title, labels = axis.member("fTitle"), axis.labels()
+    title = axis.member("fTitle")
+    labels = axis.labels()
     if labels and len(set(labels)) == len(axis):
         return hist.axis.StrCategory([str(label) for label in labels], label=title)
     if len(axis.member("fXbins")):

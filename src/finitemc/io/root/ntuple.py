@@ -20,7 +20,7 @@ from finitemc.io.root import rootfile
 Files = rootfile.PathLike | Iterable[rootfile.PathLike]
 
 CHUNK_SIZE = 250_000
-#: The column that holds the weight of a whole tree, from ``TTree::SetWeight``.
+#: The column that holds the weight common to all of a tree's entries, from ``TTree::SetWeight``.
 TREE_WEIGHT = "TreeWeight$"
 _CLASSES = r"TTree|TNtupleD?|ROOT::(Experimental::)?RNTuple"
 
@@ -36,7 +36,7 @@ class Ntuple(NamedTuple):
 
 
 def find(files: Files) -> list[Ntuple]:
-    """The ntuples that paths and globs name. Each glob is sorted."""
+    """Return the ntuples that paths and globs name. The matches of each glob are sorted."""
     specs = [files] if isinstance(files, str | os.PathLike) else files
     if not isinstance(specs, Iterable) or isinstance(specs, dict):
         raise TypeError(
@@ -47,7 +47,8 @@ def find(files: Files) -> list[Ntuple]:
         for path in _matches(pattern):
             # The cycles of a tree are snapshots of it, and share their events.
             steps = (step.partition(";")[0] for step in key.split("/") if step)
-            if (identity := (_identity(path), *steps)) in found:
+            identity = (_identity(path), *steps)
+            if identity in found:
                 raise ValueError(
                     f"{Ntuple(path, key)} is named twice, so its events would count "
                     "twice. Name each file once."
@@ -59,10 +60,13 @@ def find(files: Files) -> list[Ntuple]:
 
 
 def _identity(path: str) -> Any:
-    """The same for all links to a file."""
+    """Return a key that is equal for all links to one file."""
+    if rootfile.is_remote(path):
+        return path
     with contextlib.suppress(OSError, ValueError):
-        if not rootfile.is_remote(path) and (found := Path(path).stat()).st_ino:
-            return found.st_dev, found.st_ino
+        status = Path(path).stat()
+        if status.st_ino:
+            return status.st_dev, status.st_ino
     return path
 
 
@@ -72,7 +76,8 @@ def _matches(pattern: str) -> list[str]:
     path = os.path.expanduser(pattern)  # noqa: PTH111 (keeps the spelling for messages)
     if not glob.has_magic(path) or Path(path).exists():
         return [path]
-    if matches := sorted(glob.glob(path, recursive=True)):  # noqa: PTH207
+    matches = sorted(glob.glob(path, recursive=True))  # noqa: PTH207
+    if matches:
         return matches
     raise FileNotFoundError(
         f"No file matches {pattern!r}. Check the pattern and the folder."
@@ -80,7 +85,11 @@ def _matches(pattern: str) -> list[str]:
 
 
 class Chunk:
-    """A range of entries. ``chunk["pt"]`` and ``chunk.pt`` are a column, in 64 bits."""
+    """A range of entries. ``chunk["pt"]`` and ``chunk.pt`` are a column, in 64 bits.
+
+    Users' functions get this object, and any public name would hide a column. So its members
+    start with an underscore, although the other files of this package use them.
+    """
 
     def __init__(
         self,
@@ -89,19 +98,22 @@ class Chunk:
         entries: range,
         weight: float,
     ) -> None:
-        self._ntuple, self._stored, self._entries, self._weight = (
-            ntuple,
-            stored,
-            entries,
-            weight,
-        )
-        self._size, self._uses = len(entries), 0
+        self._ntuple = ntuple
+        #: For each name, a function that opens each branch or field of that name.
+        self._stored = stored
+        self._entries = entries
+        self._weight = weight
+        self._size = len(entries)
+        #: How often users' functions have asked for a column.
+        self._uses = 0
+        #: The columns that have been read.
         self._columns: dict[str, Any] = {}
-        #: What quantities have made of it.
+        #: The result of each `Quantity` that has been computed.
         self._results: dict[Any, Any] = {}
 
     @classmethod
     def _of(cls, columns: dict[str, Any], size: int) -> Self:
+        """Make a chunk from columns in memory."""
         chunk = cls(Ntuple("", ""), {name: [] for name in columns}, range(size), 1.0)
         chunk._columns = columns
         return chunk
@@ -112,8 +124,10 @@ class Chunk:
     def __getitem__(self, name: str) -> Any:
         self._uses += 1
         data, counts = unnested(self._as_stored(name))
-        # A copy, since the function may change it.
-        return nested(data.copy() if (wide := widened(data)) is data else wide, counts)
+        wide = widened(data)
+        if wide is data:
+            wide = data.copy()  # the user's function may change it
+        return nested(wide, counts)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -130,13 +144,7 @@ class Chunk:
             raise TypeError(f"Columns are asked for by name, and not by {name!r}.")
         if name == TREE_WEIGHT:
             return np.full(self._size, self._weight)
-        # Leaves of a leaf list, and members of a struct, are fields of one stored column.
-        path = name.split(".")
-        for length in range(len(path), 0, -1):
-            if (stored := ".".join(path[:length])) in self:
-                break
-        else:
-            raise self._missing(name, sorted(self._stored))
+        stored, fields = self._split_name(name)
         branch, *others = self._stored[stored]
         if others:
             full = [key for key in self._stored if key.endswith(f"/{stored}")]
@@ -151,12 +159,12 @@ class Chunk:
             )
             if len(array) != self._size:
                 raise EOFError(f"it has {len(array)} of {self._size} entries")
-        for field in path[length:]:
+        for field in fields:
             if field not in array.fields:
-                raise self._missing(
-                    name, [f"{stored}.{each}" for each in array.fields] or [stored]
-                )
-            array, stored = array[field], f"{stored}.{field}"
+                known = [f"{stored}.{each}" for each in array.fields]
+                raise self._missing(name, known or [stored])
+            array = array[field]
+            stored = f"{stored}.{field}"
         if array.fields:
             raise TypeError(
                 f"Column {name!r} of {self._ntuple} holds records. Name one of its "
@@ -164,6 +172,18 @@ class Chunk:
             )
         with rootfile.reading(self._ntuple.path, what, lambda: True):
             return simplified(array)
+
+    def _split_name(self, name: str) -> tuple[str, list[str]]:
+        """Split a dotted name into the longest stored column, and the fields within that.
+
+        Such fields are the leaves of a leaf list, or the members of a struct.
+        """
+        path = name.split(".")
+        for length in range(len(path), 0, -1):
+            stored = ".".join(path[:length])
+            if stored in self:
+                return stored, path[length:]
+        raise self._missing(name, sorted(self._stored))
 
     def _warn_of_weight(self) -> None:
         if self._weight != 1 and TREE_WEIGHT not in self._columns:
@@ -182,7 +202,7 @@ class Chunk:
 
 
 def chunks(ntuple: Ntuple, size: int) -> Iterator[Chunk]:
-    """All entries in order. An empty ntuple gives one empty chunk, to check its columns."""
+    """Yield the entries in chunks. An empty ntuple gives one chunk, to check its columns."""
     with rootfile.opened(ntuple.path) as directory:
         stored = rootfile.fetch(directory, *ntuple, _CLASSES, "a TTree or an RNTuple")
         with rootfile.reading(ntuple.path, repr(ntuple.key)):
@@ -191,19 +211,18 @@ def chunks(ntuple: Ntuple, size: int) -> Iterator[Chunk]:
                 # Listing subfields would take seconds for NanoAOD.
                 names = stored.keys(recursive=False)
                 columns = {n: [functools.partial(stored.__getitem__, n)] for n in names}
-                starts, weight = _cluster_starts(stored, size), 1.0
+                starts = _cluster_starts(stored, size)
+                weight = 1.0
             else:
-                columns, starts = (
-                    _branches(stored),
-                    list(range(0, max(entries, 1), size)),
-                )
+                columns = _branches(stored)
+                starts = list(range(0, max(entries, 1), size))
                 weight = stored.all_members.get("fWeight", 1.0)
         for start, stop in itertools.pairwise([*starts, entries]):
             yield Chunk(ntuple, columns, range(start, stop), weight)
 
 
 def _is_sound(branch: Any) -> bool:
-    """Whether a branch of a C++ class has baskets that unpack, so that its bytes are not at fault."""
+    """Return true for a branch of a C++ class whose baskets unpack, so are not damaged."""
     try:
         if not (branch.branches or "Objects" in repr(branch.interpretation)):
             return False
@@ -216,8 +235,12 @@ def _is_sound(branch: Any) -> bool:
 
 
 def _branches(tree: Any) -> dict[str, list[Any]]:
-    """By full and by short name. uproot would take the first of several with one name."""
-    full, short = (collections.defaultdict[str, list[Any]](list) for _ in range(2))
+    """Return functions that open the branches, by full and by short name.
+
+    A short name lists all its branches, where uproot would silently take the first.
+    """
+    full = collections.defaultdict[str, list[Any]](list)
+    short = collections.defaultdict[str, list[Any]](list)
     for name, branch in tree.iteritems():
         if name not in full:  # as in ROOT, the first of two equal branches counts
             full[name].append(lambda branch=branch: branch)
@@ -226,7 +249,7 @@ def _branches(tree: Any) -> dict[str, list[Any]]:
 
 
 def _cluster_starts(rntuple: Any, size: int) -> list[int]:
-    """uproot reads whole clusters, so a chunk that split one would read it twice."""
+    """Return where chunks start. None splits a cluster, which uproot would then read twice."""
     starts = [0]
     for cluster in rntuple.cluster_summaries:
         first = cluster.num_first_entry

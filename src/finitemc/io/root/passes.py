@@ -1,4 +1,8 @@
-"""One pass over ntuples, with the checks that need more than one chunk."""
+"""One pass over ntuples, with a check that users' functions do not depend on the chunks.
+
+The first few entries of many chunks are kept, and put together into one new chunk. A
+function that gives other results there must be looking across entries, as a mean does.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,8 +21,12 @@ from finitemc.io.root.quantities import Quantity
 
 R = TypeVar("R")
 
-# So many entries of so many chunks, of one file and of all, are computed again together.
-_ENTRIES, _CHUNKS_OF_A_FILE, _CHUNKS = 8, 8, 400
+# The check keeps so many entries of a chunk, so many chunks of a file, and so many in all.
+_ENTRIES = 8
+_CHUNKS_OF_A_FILE = 8
+_CHUNKS = 400
+# Results may differ by this fraction, since a function may compute in float32.
+_ROUNDING = 1e-5
 
 
 class _Head(NamedTuple):
@@ -29,7 +37,9 @@ class _Head(NamedTuple):
 
 
 @dataclass
-class _Task(Generic[R]):
+class _FileTask(Generic[R]):
+    """The work on one file. It gives the result, the heads of its chunks, and its warnings."""
+
     consume: Callable[[Iterable[ntuple.Chunk]], R]
     functions: Sequence[Quantity]
     chunk_size: int
@@ -63,19 +73,26 @@ def over_files(
     chunk_size: int,
     executor: Executor | None,
 ) -> Iterator[tuple[ntuple.Ntuple, R]]:
-    """Each ntuple, and what ``consume`` makes of its chunks by computing the quantities."""
+    """Yield each ntuple, with the result of ``consume`` on its chunks.
+
+    ``quantities`` are those that ``consume`` computes. The functions among them are checked.
+    """
     functions = [each for each in quantities if each is not None and each.is_function]
-    task = _Task(consume, functions, count("chunk_size", chunk_size, 1))
-    found, heads, messages = ntuple.find(files), list[_Head](), dict[str, None]()
+    task = _FileTask(consume, functions, count("chunk_size", chunk_size, 1))
+    found = ntuple.find(files)
+    heads: list[_Head] = []
+    messages: list[str] = []
     results = Runner(task, executor).ordered(found, "files", batch=1)
-    for source, (result, own, said) in zip(found, results, strict=True):
-        heads += own[: _CHUNKS - len(heads)]
-        messages |= dict.fromkeys(said)
+    for source, (result, own_heads, own_messages) in zip(found, results, strict=True):
+        heads += own_heads[: _CHUNKS - len(heads)]
+        messages += own_messages
         yield source, result
-    for message in messages:
+    for message in dict.fromkeys(messages):
         warn(message)
-    for place, function in enumerate(functions if len(heads) > 1 else ()):
-        if _looks_at_other_entries(function, place, heads):
+    if len(heads) < 2:
+        return
+    for index, function in enumerate(functions):
+        if _looks_at_other_entries(function, index, heads):
             warn(
                 f"The {function.title} gets one chunk of one file at a time, and its result for "
                 "an entry depends on the other entries, as with a sum or a mean. So it changes "
@@ -83,12 +100,11 @@ def over_files(
             )
 
 
-def _looks_at_other_entries(function: Quantity, place: int, heads: list[_Head]) -> bool:
-    with (
-        contextlib.suppress(Exception),
-        np.errstate(all="ignore"),
-    ):  # it may insist on real chunks
-        expected = joined([head.results[place] for head in heads])
+def _looks_at_other_entries(function: Quantity, index: int, heads: list[_Head]) -> bool:
+    """Return true if the function's results change when the heads form one chunk."""
+    # A function may fail on anything but a real chunk, which proves nothing.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        expected = joined([head.results[index] for head in heads])
         shared = set.intersection(*(set(head.columns) for head in heads))
         columns = {
             name: joined([head.columns[name] for head in heads]) for name in shared
@@ -97,19 +113,21 @@ def _looks_at_other_entries(function: Quantity, place: int, heads: list[_Head]) 
         ours, theirs = unnested(found)[0], unnested(expected)[0]
         if ours.shape != theirs.shape or ours.dtype.kind != "f":
             return not np.array_equal(ours, theirs)
-        return not np.allclose(ours, theirs, 1e-5, 0, equal_nan=True)
+        return not np.allclose(ours, theirs, rtol=_ROUNDING, atol=0, equal_nan=True)
     return False
 
 
 def joined(arrays: Sequence[Any]) -> Any:
-    """Arrays one after the other. NumPy would join signed and unsigned numbers as floats."""
+    """Concatenate flat or jagged arrays, keeping integers exact."""
     parts, counts = zip(*map(unnested, arrays), strict=True)
     kinds = {part.dtype.kind for part in parts}
-    unsigned = kinds == {"i", "u"} and all(part.min(initial=0) >= 0 for part in parts)
+    # NumPy would join signed and unsigned 64-bit integers as floats.
     if kinds == {"i", "u"} and np.result_type(*parts).kind == "f":
         if all(part.max(initial=0) < 2**63 for part in parts):
             parts = tuple(part.astype(np.int64) for part in parts)
-        elif unsigned:
+        elif all(part.min(initial=0) >= 0 for part in parts):
             parts = tuple(part.astype(np.uint64) for part in parts)
-    levels = zip(*counts, strict=True) if is_jagged(arrays[0]) else ()
-    return nested(np.concatenate(parts), list(map(np.concatenate, levels)))
+    data = np.concatenate(parts)
+    if not is_jagged(arrays[0]):
+        return data
+    return nested(data, [np.concatenate(level) for level in zip(*counts, strict=True)])

@@ -15,7 +15,10 @@ Recipe = str | float | Callable[..., Any]
 
 
 class Quantity:
-    """One value, or one list, per entry."""
+    """A column, expression, constant or function that gives a value or list for each entry.
+
+    ``role`` says in messages what it is for, such as "weight" or "cut".
+    """
 
     def __init__(self, recipe: Recipe, role: str) -> None:
         if not (isinstance(recipe, str | Real | np.bool_) or callable(recipe)):
@@ -37,7 +40,8 @@ class Quantity:
         value = self._compute(chunk)
         if np.isscalar(value) and not callable(self._recipe):
             return np.full(chunk._size, value)
-        if not (is_jagged(value) or np.ndim(value)) or len(value) != chunk._size:
+        is_array = is_jagged(value) or np.ndim(value) > 0
+        if not is_array or len(value) != chunk._size:
             raise ValueError(
                 f"The {self.title} must give one value or list for each of the "
                 f"{chunk._size} entries that it is given. Select entries with cut=, and reduce lists with axis=1."
@@ -71,29 +75,34 @@ class Quantity:
     def _call_on_columns(
         function: Callable[..., Any], chunk: Chunk, needed: Sequence[inspect.Parameter]
     ) -> Any:
-        return function(
-            *(chunk[each.name] for each in needed if each.kind != each.KEYWORD_ONLY),
-            **{
-                each.name: chunk[each.name]
-                for each in needed
-                if each.kind == each.KEYWORD_ONLY
-            },
-        )
+        positional = []
+        keywords = {}
+        for each in needed:
+            if each.kind == each.KEYWORD_ONLY:
+                keywords[each.name] = chunk[each.name]
+            else:
+                positional.append(chunk[each.name])
+        return function(*positional, **keywords)
 
     @staticmethod
     def _call_on_chunk(function: Callable[..., Any], chunk: Chunk, name: str) -> Any:
-        """If the function takes no column from its argument, that is a misspelt column."""
+        """Pass the chunk itself to a function whose one argument, ``name``, is no column.
+
+        If the function then reads nothing from the chunk, ``name`` was a misspelt column.
+        """
         uses = chunk._uses
         try:
             result = function(chunk)
         except (TypeError, ValueError):
             if chunk._uses > uses:
                 raise
-        return result if chunk._uses > uses else chunk[name]
+        if chunk._uses > uses:
+            return result
+        return chunk[name]  # this raises the error that offers the nearest names
 
 
 def selected(chunk: Chunk, cut: Quantity | None, columns: Sequence[Any]) -> list[Any]:
-    """What passes: entries for a cut on events, and objects for a cut on objects."""
+    """Apply a cut to columns. A cut with a list per event selects objects, and not events."""
     if cut is None:
         return list(columns)
     value, counts = unnested(cut(chunk))

@@ -12,46 +12,49 @@ from finitemc._messages import nearest
 PathLike = str | os.PathLike[str]
 
 _UNSUPPORTED = "NotImplementedError", "UnknownInterpretation", "CannotBeAwkward"
+# A path and an object's name. A colon in "root://host:1094/" or "C:\\" separates nothing.
+_AFTER_SUFFIX = re.compile(r"(.*?\.root(?:\.\d+)?):(.*)", re.DOTALL)
+_AFTER_ANY_PATH = re.compile(r"((?:\w+://[^/]*/)?[^:]{2,}):(?!//|\d+/)(.*)", re.DOTALL)
 
 
 def split(spec: PathLike) -> tuple[str, str]:
-    """The file and the object in ``file.root:object``; the object may be empty."""
+    """Split ``file.root:object`` into the file and the object, which may be empty."""
     if not isinstance(spec, str | os.PathLike):
         raise TypeError(f"Expected a path like 'file.root:name', not {spec!r}.")
     text = os.fspath(spec)
     if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for overlong names)
         return text, ""
-    # A colon in "root://host:1094/" or "C:\\" does not start an object's name.
-    match = re.fullmatch(
-        r"(.*?\.root(?:\.\d+)?):(.*)", text, re.DOTALL
-    ) or re.fullmatch(r"((?:\w+://[^/]*/)?[^:]{2,}):(?!//|\d+/)(.*)", text, re.DOTALL)
+    match = _AFTER_SUFFIX.fullmatch(text) or _AFTER_ANY_PATH.fullmatch(text)
     return (match[1], match[2]) if match else (text, "")
 
 
 def is_remote(path: str) -> bool:
-    """Whether a path is a URL."""
+    """Return true if a path is a URL."""
     return "://" in path
 
 
 @contextlib.contextmanager
 def reading(path: str, what: str, intact: Callable[[], bool] = bool) -> Iterator[None]:
-    """Say what uproot's errors mean. ``intact()`` tells whether the bytes are sound."""
+    """Turn uproot's errors into ones that say whether the file or its class is at fault.
+
+    ``intact()`` returns true if the bytes are known to be sound. By default they are not.
+    """
     try:
         yield
     except (MemoryError, ImportError):
         raise
     except Exception as error:
-        cause = (
-            f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
-        )
-        if type(error).__name__ in _UNSUPPORTED or intact():
+        kind = type(error).__name__
+        lines = str(error).strip().splitlines()
+        cause = f"{kind}: {lines[0] if lines else ''}"
+        if kind in _UNSUPPORTED or intact():
             raise TypeError(
                 f"Cannot read {what} of {path!r}: its class cannot be read as plain "
                 f"numbers ({cause}). Name one of its members, or write it out with ROOT."
             ) from error
         # uproot cannot tell bytes that it does not understand from wrong ones.
-        doubt = ", or its class cannot be read" * (
-            type(error).__name__ == "DeserializationError"
+        doubt = (
+            ", or its class cannot be read" if kind == "DeserializationError" else ""
         )
         raise OSError(
             f"Cannot read {what} of {path!r}: the file is damaged, or is not a ROOT file{doubt} "
@@ -61,7 +64,7 @@ def reading(path: str, what: str, intact: Callable[[], bool] = bool) -> Iterator
 
 @contextlib.contextmanager
 def opened(path: str) -> Iterator[Any]:
-    """The top directory of a ROOT file."""
+    """Open a ROOT file, and yield its top directory."""
     import uproot
 
     with contextlib.ExitStack() as stack:
@@ -79,15 +82,16 @@ def opened(path: str) -> Iterator[Any]:
         handle = stack.enter_context(local.open("rb"))
         with reading(path, "the header"):
             directory = stack.enter_context(uproot.open(handle, array_cache=None))
-            if directory.file.fEND > (size := local.stat().st_size):
+            size = local.stat().st_size
+            if directory.file.fEND > size:
                 raise EOFError(f"it ends after {size} of {directory.file.fEND} bytes")
         yield directory
 
 
 def entries(directory: Any) -> dict[str, Any]:
-    """A directory's keys by name, and by name and cycle.
+    """Return a directory's keys by name, and by name and cycle as in ``name;1``.
 
-    uproot reads a meaning into the ":" and "/" that ROOT allows in a name.
+    This avoids uproot's lookup, which reads a meaning into the ":" and "/" that ROOT allows in a name.
     """
     keys = sorted(directory._keys, key=lambda key: key.fCycle)
     latest = {key.fName: key for key in keys}
@@ -96,7 +100,7 @@ def entries(directory: Any) -> dict[str, Any]:
 
 
 def classes(directory: Any, path: str) -> dict[str, str]:
-    """The class of every object in a directory and below, by its full key."""
+    """Return the class of every object in a directory and below, by its full key."""
     found = {}
     with reading(path, "the list of keys"):
         for name, key in entries(directory).items():
@@ -112,23 +116,26 @@ def _is_directory(key: Any) -> bool:
 
 
 def _lookup(directory: Any, name: str) -> Any:
-    if (known := vars(directory).get("_named_keys")) is None:
-        known = directory._named_keys = entries(directory)
+    """Return the key at a path below a directory, or ``None``. Names may contain slashes."""
+    if "_named_keys" not in vars(directory):
+        directory._named_keys = entries(directory)
+    known = directory._named_keys
     if name in known:
         return known[name]
     for slash in re.finditer("/+", name):
         key = known.get(name[: slash.start()])
-        if (
-            key
-            and _is_directory(key)
-            and (found := _lookup(key.get(), name[slash.end() :]))
-        ):
-            return found
+        if key and _is_directory(key):
+            found = _lookup(key.get(), name[slash.end() :])
+            if found:
+                return found
     return None
 
 
 def fetch(directory: Any, path: str, key: str, pattern: str, wanted: str) -> Any:
-    """The object at ``key``, whose class must match ``pattern``; ``wanted`` names that."""
+    """Return the object at ``key``, whose class must match the regular expression ``pattern``.
+
+    ``wanted`` describes such an object for messages, as in "a histogram".
+    """
     key = key.strip("/")
     with reading(path, f"the key {key!r}"):
         entry = _lookup(directory, key)
