@@ -9,6 +9,14 @@ import numpy as np
 from finitemc._typing import Floats
 from finitemc.plot import style
 
+# Fits that share the axes are offset vertically by these fractions of a row, in turn.
+_OFFSETS = 0, 0.22, -0.22, 0.4, -0.4
+# A matrix shows its numbers for up to so many parameters, and from this size of correlation.
+_MOST_NUMBERED = 25
+_LEAST_NUMBERED = 0.05
+# Beyond this size of correlation, a cell is so dark that its number is white.
+_DARK = 0.6
+
 
 def draw_pulls(
     ax: Any,
@@ -17,47 +25,28 @@ def draw_pulls(
     label: str | None,
     color: Any,
 ) -> Any:
-    """Each pull with its error, which may be NaN. On axes that have some already, it joins those."""
+    """Draw each pull with its error, which may be NaN.
+
+    On axes that already show pulls, the new ones join those rows.
+    """
     earlier = getattr(ax, "finitemc_pulls", None)
-    names = earlier[0] if earlier else _most_telling(pulls, most)
-    ax, layer = (
-        style.axes_or_new(ax, (6.4, 1.2 + 0.22 * len(names))),
-        earlier[1] if earlier else 0,
-    )
+    names, layer = earlier or (_most_telling(pulls, most), 0)
+    ax = style.axes_or_new(ax, (6.4, 1.2 + 0.22 * len(names)))
     ax.finitemc_pulls = names, layer + 1
-    pull, width = np.reshape(
-        [pulls.get(name, (math.nan,) * 2) for name in names], (-1, 2)
-    ).T
-    color = color or ("k" if label is None and not layer else style.next_colour(ax))
-    y = np.arange(len(names)) + (0, 0.22, -0.22, 0.4, -0.4)[layer % 5]
+    rows = [pulls.get(name, (math.nan, math.nan)) for name in names]
+    pull, width = np.reshape(rows, (-1, 2)).T
+    width = np.nan_to_num(width)
+    if not color:
+        color = "k" if label is None and not layer else style.next_colour(ax)
+    y = np.arange(len(names)) + _OFFSETS[layer % len(_OFFSETS)]
     drawn = ax.errorbar(
-        pull,
-        y,
-        xerr=np.nan_to_num(width),
-        fmt="o",
-        color=color,
-        markersize=3.5,
-        linewidth=1,
+        pull, y, xerr=width, fmt="o", color=color, markersize=3.5, linewidth=1
     )
-    reach = max(
-        2.5,
-        1.1 * np.nan_to_num(abs(pull) + np.nan_to_num(width)).max(),
-        ax.get_xlim()[1] * bool(layer),
-    )
-    if not layer:
-        ax.axvspan(-2, 2, color="0.94", linewidth=0, zorder=0)
-        ax.axvspan(-1, 1, color="0.85", linewidth=0, zorder=0)
-        ax.axvline(0, color="0.4", linestyle=":", linewidth=1, gid="guide")
-        ax.set_yticks(
-            np.arange(len(names)), list(map(style.literal, names)), fontsize="small"
-        )
-        ax.tick_params(axis="y", which="both", left=False, right=False)
-        if len(names) < len(pulls):
-            ax.set_title(
-                f"The {len(names)} largest of {len(pulls)} pulls",
-                fontsize="medium",
-                loc="left",
-            )
+    reach = max(2.5, 1.1 * np.nan_to_num(abs(pull) + width).max())
+    if layer:
+        reach = max(reach, ax.get_xlim()[1])
+    else:
+        _draw_rows(ax, names, len(pulls))
     ax.set(
         xlim=(-reach, reach),
         ylim=(len(names) - 0.4, -0.6),
@@ -70,10 +59,23 @@ def draw_pulls(
     return ax
 
 
+def _draw_rows(ax: Any, names: Sequence[str], total: int) -> None:
+    """Draw the bands at 1σ and 2σ, and name the rows, which may be fewer than ``total``."""
+    ax.axvspan(-2, 2, color="0.94", linewidth=0, zorder=0)
+    ax.axvspan(-1, 1, color="0.85", linewidth=0, zorder=0)
+    ax.axvline(0, color="0.4", linestyle=":", linewidth=1, gid="guide")
+    labels = list(map(style.literal, names))
+    ax.set_yticks(np.arange(len(names)), labels, fontsize="small")
+    ax.tick_params(axis="y", which="both", left=False, right=False)
+    if len(names) < total:
+        title = f"The {len(names)} largest of {total} pulls"
+        ax.set_title(title, fontsize="medium", loc="left")
+
+
 def _most_telling(
     pulls: Mapping[str, tuple[float, float]], most: int | None
 ) -> list[str]:
-    """Those that the fit has moved or narrowed most."""
+    """Return the names of the parameters that the fit has moved or narrowed most."""
     if most is None or len(pulls) <= most:
         return list(pulls)
     sizes = {
@@ -84,40 +86,32 @@ def _most_telling(
 
 
 def draw_correlations(ax: Any, names: Sequence[str], matrix: Floats) -> Any:
-    """A matrix, with its numbers where they fit."""
+    """Draw a correlation matrix, with its numbers if they fit."""
     side = (
         3.2
-        + 0.3 * min(len(names), 25)
-        + 0.13 * max(len(names) - 25, 0)
+        + 0.3 * min(len(names), _MOST_NUMBERED)
+        + 0.13 * max(len(names) - _MOST_NUMBERED, 0)
         + 0.05 * max(map(len, names))
     )
     ax = style.axes_or_new(ax, (side + 1, side))
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.8)
-    labels, places = list(map(style.literal, names)), range(len(names))
+    labels = list(map(style.literal, names))
+    ticks = range(len(names))
     ax.set_xticks(
-        places,
-        labels,
-        rotation=45,
-        ha="right",
-        rotation_mode="anchor",
-        fontsize="small",
+        ticks, labels, rotation=45, ha="right", rotation_mode="anchor", fontsize="small"
     )
-    ax.set_yticks(places, labels, fontsize="small")
+    ax.set_yticks(ticks, labels, fontsize="small")
     ax.tick_params(which="both", length=0)
-    for (row, column), value in np.ndenumerate(matrix) if len(names) <= 25 else ():
-        if abs(value) >= 0.05:
-            text = (
-                f"{value:.2f}".replace("0.", ".").replace("1.00", "1").replace("-", "−")
-            )
-            colour = "w" if abs(value) > 0.6 else "k"
-            ax.text(
-                column,
-                row,
-                text,
-                ha="center",
-                va="center",
-                fontsize="x-small",
-                color=colour,
-            )
+    if len(names) <= _MOST_NUMBERED:
+        _write_numbers(ax, matrix)
     return ax
+
+
+def _write_numbers(ax: Any, matrix: Floats) -> None:
+    look = {"ha": "center", "va": "center", "fontsize": "x-small"}
+    for (row, column), value in np.ndenumerate(matrix):
+        if abs(value) >= _LEAST_NUMBERED:
+            text = f"{value:.2f}".replace("0.", ".").replace("1.00", "1")
+            colour = "w" if abs(value) > _DARK else "k"
+            ax.text(column, row, text.replace("-", "−"), color=colour, **look)

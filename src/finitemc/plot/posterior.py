@@ -11,7 +11,7 @@ from finitemc.plot import style
 
 
 def draw_corner(samples: Mapping[str, Floats], truth: Mapping[str, float]) -> Any:
-    """A new figure, with contours at 68.3% and 95%."""
+    """Return a new corner plot, with contours at 68.3% and 95%."""
     for name in truth:
         if name not in samples:
             raise ValueError(

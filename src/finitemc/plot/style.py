@@ -1,8 +1,8 @@
-"""Colours, axes, legends, and text that stays text."""
+"""Colours, axes and legends for all plots, and escaping of users' names."""
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,32 +27,51 @@ COLOURS = (
 )  # fmt: skip
 DELTA = r"$-2\,\Delta\ln L$"
 
+#: The handles and labels of a legend.
+Entries = list[tuple[Any, str]]
+
+#: The colours come in sets of so many, and each set is used up before the next.
+_COLOURS_PER_SET = 10
+#: From this confidence level on, three digits would round to 100%.
+_NEARLY_CERTAIN = 0.999
+
+#: The index in ``COLOURS`` of every sample that has been drawn.
 _given: dict[str, int] = {}
 
 
 def sample_colours(names: Iterable[str]) -> dict[str, str]:
-    """Each name keeps its colour in all figures, unless another here has the same."""
-    names, taken = list(dict.fromkeys(names)), dict[int, str]()
-    for name in (each for each in names if each in _given):
-        taken.setdefault(_given[name], name)
-    for name in (each for each in names if each not in taken.values()):
-        free = [i for i in range(len(COLOURS)) if i not in taken] or range(len(COLOURS))
-        # Among the first ten, prefer one that no other figure's sample has.
-        _given[name] = min(
-            free, key=lambda i: (i // 10, list(_given.values()).count(i))
-        )
-        taken[_given[name]] = name
+    """Return a colour for each sample of one figure.
+
+    A sample keeps its colour from earlier figures, unless another sample here has that too.
+    """
+    names = list(dict.fromkeys(names))
+    taken: dict[int, str] = {}
+    for name in names:
+        if name in _given:
+            taken.setdefault(_given[name], name)
+    for name in names:
+        if name not in taken.values():
+            _given[name] = _free_colour(taken)
+            taken[_given[name]] = name
     return {name: COLOURS[_given[name]] for name in names}
 
 
+def _free_colour(taken: Container[int]) -> int:
+    """Return a colour's index from the earliest set, the least used by other figures."""
+    indices = range(len(COLOURS))
+    free = [i for i in indices if i not in taken] or indices
+    used = list(_given.values())
+    return min(free, key=lambda i: (i // _COLOURS_PER_SET, used.count(i)))
+
+
 def next_colour(ax: Any) -> str:
-    """The first colour that no line on the axes has."""
+    """Return the first colour that no line on the axes has."""
     used = [line.get_color() for line in ax.lines if line.get_gid() != "guide"]
     return next((each for each in COLOURS if each not in map(str, used)), "k")
 
 
 def axes_or_current(ax: Any) -> Any:
-    """The axes to draw on, with ticks as particle physicists like them."""
+    """Return ``ax`` or the current axes, with inward ticks on all four sides."""
     ax = pyplot.gca() if ax is None else ax
     if not hasattr(ax, "minorticks_on"):
         raise wrong("ax", "one of matplotlib's Axes", ax)
@@ -62,16 +81,19 @@ def axes_or_current(ax: Any) -> Any:
 
 
 def axes_or_new(ax: Any, size: tuple[float, float]) -> Any:
-    """The same, or those of a new figure."""
-    return panels(1, size)[1][0] if ax is None else axes_or_current(ax)
+    """Return ``ax``, or the axes of a new figure of this size in inches."""
+    if ax is not None:
+        return axes_or_current(ax)
+    _, (new,) = panels(1, size)
+    return new
 
 
 def panels(
     count: int, size: tuple[float, float], figure: Any = None
 ) -> tuple[Any, list[Any]]:
-    """A figure, new or cleared, with so many axes of this size in inches."""
+    """Return a new or cleared figure, and ``count`` axes on it of this size in inches."""
     columns = 2 if count == 4 else min(count, max(3, round(math.sqrt(count))))
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = pyplot.figure() if figure is None else figure
     figure.clear()
     figure.set_size_inches(size[0] * columns, size[1] * rows)
@@ -91,17 +113,22 @@ def saving(figure: Any, path: Path) -> Iterator[None]:
 
 
 class _Rescaling:
-    """Stands in for ``set_yscale``. A range that begins at zero has no logarithm."""
+    """A replacement for an Axes' ``set_yscale`` that also switches the vertical range.
+
+    The linear range begins at zero, so it would be useless on a logarithmic scale.
+    """
 
     def __init__(
         self, ax: Any, linear: tuple[float, float], log: tuple[float, float]
     ) -> None:
-        self._ax, self._linear, self._log = ax, linear, log
+        self._ax = ax
+        self._linear = linear
+        self._log = log
 
     def __call__(self, value: Any, **options: Any) -> None:
-        own = self._ax.get_ylim() in (self._linear, self._log)
+        set_by_user = self._ax.get_ylim() not in (self._linear, self._log)
         type(self._ax).set_yscale(self._ax, value, **options)
-        if own:
+        if not set_by_user:
             self.apply()
 
     def apply(self) -> None:
@@ -117,12 +144,12 @@ def limits(
 
 
 def literal(text: str) -> str:
-    """A name, kept from being read as mathtext."""
+    """Escape a name, so that it is not read as mathtext."""
     return text.replace("$", r"\$")
 
 
 def axis_title(text: str) -> str:
-    """A histogram's label, which may be mathtext if it parses."""
+    """Return a histogram's label as it is if it is valid mathtext, and else escaped."""
     from matplotlib.mathtext import MathTextParser
 
     try:
@@ -132,10 +159,16 @@ def axis_title(text: str) -> str:
     return text
 
 
+def has_legend(ax: Any) -> bool:
+    """Return true if one of finitemc's plots has already put a legend on the axes."""
+    return hasattr(ax.get_legend(), "finitemc_entries")
+
+
 def add_to_legend(ax: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
-    """Extend the legend of earlier calls. It also shows labels that start with an underscore."""
+    """Add handles and labels to the legend, after those of earlier calls."""
     entries = [*getattr(ax.get_legend(), "finitemc_entries", ()), *entries]
     labels = [label for _, label in entries]
+    # Matplotlib hides labels that start with an underscore, so they get a space at first.
     made = ax.legend(
         [each for each, _ in entries],
         [f" {x}" for x in labels],
@@ -148,10 +181,10 @@ def add_to_legend(ax: Any, entries: Sequence[tuple[Any, str]], **options: Any) -
 
 
 def number(value: float) -> str:
-    """A limit or a bound, for a legend."""
+    """Format a number, which may be infinite, for a legend."""
     return f"{value:.3g}".replace("inf", "∞")
 
 
 def percent(cl: float) -> str:
-    """A confidence level, as in 68.3% or 95%."""
-    return f"{100 * cl:.3g}%" if cl < 0.999 else f"{100 * cl:.6g}%"
+    """Format a confidence level, as in 68.3% or 95%."""
+    return f"{100 * cl:.3g}%" if cl < _NEARLY_CERTAIN else f"{100 * cl:.6g}%"

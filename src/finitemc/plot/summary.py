@@ -1,4 +1,4 @@
-"""Figures of a whole fit: each channel's spectrum, with pulls or scans."""
+"""Figures that summarise a fit: each channel's spectrum, with pulls or scans."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,20 +19,27 @@ def draw_fit(
     values: Mapping[str, float],
     others: int = 0,
 ) -> list[Any]:
-    """Fill the current figure, and return so many further empty axes. The pulls have no errors."""
+    """Fill the current figure with the spectra and pulls, and return ``others`` empty axes.
+
+    ``priors`` has each constraint's centre and width. The pulls are drawn without errors.
+    """
     pulls = {
         name: ((values[name] - centre) / width, math.nan)
         for name, (centre, width) in priors.items()
     }
-    axes = draw_spectra(spectra, None, False, style.pyplot.gcf(), others + bool(pulls))
+    spare = others + 1 if pulls else others
+    axes = draw_spectra(
+        spectra, None, log=False, figure=style.pyplot.gcf(), spare=spare
+    )
     if pulls:
-        draw_pulls(axes.pop(), pulls, _MOST_PULLS, None, None)
+        draw_pulls(axes.pop(), pulls, _MOST_PULLS, label=None, color=None)
     return axes[len(axes) - others :]
 
 
 def save_summary(path: Path, spectra: Sequence[Any], scans: Sequence[Any]) -> None:
-    """Write one figure. Scans beyond two dozen panels are left out."""
-    scans, figure = scans[: max(_MOST_PANELS - len(spectra), 1)], style.pyplot.figure()
+    """Write the spectra and scans as one figure. Scans beyond two dozen panels are left out."""
+    scans = scans[: max(_MOST_PANELS - len(spectra), 1)]
+    figure = style.pyplot.figure()
     with style.saving(figure, path):
         for ax, scan in zip(draw_fit(spectra, {}, {}, len(scans)), scans, strict=True):
             scan.plot(ax=ax)

@@ -9,6 +9,8 @@ from finitemc._typing import Floats
 from finitemc.plot import style
 
 _MOST_PULLS = 8
+# A histogram of pulls covers this fraction of them. Outliers go into its outer bins.
+_COVERED = 0.99
 
 
 def draw_toys(
@@ -18,13 +20,13 @@ def draw_toys(
     coverage: Sequence[Any],
     pulls: Mapping[str, Floats],
 ) -> Any:
-    """A figure with the pulls of up to eight parameters."""
+    """Draw the coverage against the nominal level, and up to eight parameters' pulls."""
     shown = list(pulls.items())[:_MOST_PULLS]
-    axes = (
-        style.panels(1 + len(shown), (4.4, 3.9))[1] if axes is None else np.ravel(axes)
-    )
-    first, *rest = map(style.axes_or_current, axes)
-    found, errors = np.array(coverage), np.array([each.error for each in coverage])
+    if axes is None:
+        _, axes = style.panels(1 + len(shown), (4.4, 3.9))
+    first, *rest = map(style.axes_or_current, np.ravel(axes))
+    found = np.array(coverage)
+    errors = np.array([each.error for each in coverage])
     first.plot([0, 1], [0, 1], "k--", linewidth=1)
     first.fill_between(
         levels, found - errors, found + errors, color=style.COLOURS[0], alpha=0.3, lw=0
@@ -42,7 +44,7 @@ def _draw_pulls(ax: Any, name: str, pulls: Floats) -> None:
     ax.set(xlabel=f"Pull of {style.literal(name)}", ylabel="Toys / bin")
     if not len(pulls):
         return
-    reach = max(4.0, 1.2 * np.quantile(abs(pulls), 0.99))
+    reach = max(4.0, 1.2 * np.quantile(abs(pulls), _COVERED))
     edges = np.linspace(-reach, reach, 33)
     counts = np.histogram(pulls.clip(-reach, reach), edges)[0]
     x = np.linspace(-reach, reach, 400)
