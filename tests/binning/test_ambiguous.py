@@ -152,7 +152,7 @@ def test_growing_categories():
     assert cost.components([2, 3])["b"]["tau"].value == 3
 
 
-def test_a_stack_over_whole_numbers():
+def test_a_stack_over_integers():
     h = weighted(
         [[1, 2], [3, 4]], 1, hist.axis.IntCategory([5, 0]), hist.axis.Regular(2, 0, 2)
     )
