@@ -85,7 +85,7 @@ def evaluate(tree, library, number, **leaves):
 
 
 def compiled(tree, x, parameters=PARAMETERS):
-    """Weights and their two derivatives."""
+    """Return the weights and their two derivatives."""
     function = UserFunction(
         lambda x, *, a, b: evaluate(tree, NUMPY, np.float64, x=x, a=a, b=b),
         "weight",
@@ -124,7 +124,8 @@ def test_random_expressions(tree):
     )
 
     with mp.workdps(120):
-        a, b, step = *map(mp.mpf, PARAMETERS), mp.mpf(10) ** -40
+        a, b = map(mp.mpf, PARAMETERS)
+        step = mp.mpf(10) ** -40
         for i, value in enumerate(ORDINARY):
             if not (stable[i] and abs(expected[i]) < 1e90):
                 continue
@@ -132,10 +133,10 @@ def test_random_expressions(tree):
                 evaluate(tree, MPMATH, mp.mpf, x=mp.mpf(value), a=a + da, b=b + db)
                 for da, db in ((0, 0), (step, 0), (0, step))
             )
-            slopes = np.array([float((each - here) / step) for each in moved])
-            known = np.isfinite(slopes) & (float(here) == pytest.approx(expected[i]))
+            gradient = np.array([float((each - here) / step) for each in moved])
+            known = np.isfinite(gradient) & (float(here) == pytest.approx(expected[i]))
             np.testing.assert_allclose(
-                found[1:, i][known], slopes[known], rtol=1e-8, atol=1e-12
+                found[1:, i][known], gradient[known], rtol=1e-8, atol=1e-12
             )
 
 

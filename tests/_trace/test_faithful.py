@@ -90,7 +90,7 @@ def test_types_are_numpys(weight):
     np.testing.assert_allclose(predicted(sample, 2), binned(expected))
 
 
-def test_whole_numbers_do_not_wrap_around():
+def test_integers_do_not_wrap_around():
     events = {"x": X, "big": np.full(100, 4 * 10**9), "n": np.zeros(100, np.uint8)}
     with warns("'big' overflows"):
         squared = fm.Reweighted(events, lambda big: big * big, "x")
@@ -127,13 +127,14 @@ def by_global(a):
 
 @pytest.mark.filterwarnings("ignore:The weight .* runs through NumPy")
 @pytest.mark.parametrize("number", [lambda a: a, float])
-def test_captured_values_are_those_of_the_day(number, monkeypatch):
-    xsec, table, config, rate = 1.0, np.ones(1), {"k": [1.0]}, Rate(1.0)
-    series, slotted, keyed = (
-        pd.Series({"k": 1.0}),
-        Slotted(1.0),
-        defaultdict(int, {rate: 1.0}),
-    )
+def test_captured_values_are_those_at_construction(number, monkeypatch):
+    xsec = 1.0
+    table = np.ones(1)
+    config = {"k": [1.0]}
+    rate = Rate(1.0)
+    series = pd.Series({"k": 1.0})
+    slotted = Slotted(1.0)
+    keyed = defaultdict(int, {rate: 1.0})
     rates = [
         Inherited(1.0),
         lambda a: series.k * slotted.xsec * keyed[rate] * Inherited.factor * a,
@@ -144,7 +145,8 @@ def test_captured_values_are_those_of_the_day(number, monkeypatch):
         by_global,
         functools.partial(lambda given, a: given[0] * a, table),
     ]
-    events, built = {"x": X.copy()}, []
+    events = {"x": X.copy()}
+    built = []
     for f in rates:
         built += [
             fm.Reweighted(events, lambda x, *, a=1.0: f(number(a)) * 2 * x / 25, "x"),  # noqa: B023
@@ -170,7 +172,9 @@ def test_other_binnings_get_all_events():
 
 
 def test_what_a_function_changes_itself_stays_shared():
-    buffer, calls, count = np.zeros(3), [0], 0
+    buffer = np.zeros(3)
+    calls = [0]
+    count = 0
     view = buffer[1:]
 
     def simulate(a=1.0):
@@ -223,7 +227,8 @@ def test_a_change_before_the_cost_is_built_at_a_start_of_zero():
 
 
 def test_a_function_that_lacks_something_yet_or_holds_a_lock():
-    later, lock = {"k": None}, threading.Lock()
+    later = {"k": None}
+    lock = threading.Lock()
     sample = fm.Template([1, 3], lambda a=1.0: later["k"] * a)
     later["k"] = 2.0
     assert predicted(sample, 1).tolist() == [2, 6]

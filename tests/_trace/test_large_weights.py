@@ -1,4 +1,4 @@
-"""Arrays of parameters, outside codes, splines and presummed events, beside NumPy and SciPy."""
+"""Arrays of parameters, external functions, splines and presummed events, beside NumPy and SciPy."""
 
 import math
 import pickle
@@ -42,10 +42,13 @@ def simulate(size, seed=0):
 
 
 def reference(events, weight, values, edges=EDGES):
-    """sumw and sumw2, from the function as NumPy runs it."""
-    names, arguments, at = weight.__code__.co_varnames, {}, 0
+    """Compute sumw and sumw2 from the function as NumPy runs it."""
+    names = weight.__code__.co_varnames
+    arguments = {}
+    at = 0
     for name, default in weight.__kwdefaults__.items():
-        own = np.array(values[at : (at := at + np.size(default))])
+        own = np.array(values[at : at + np.size(default)])
+        at += np.size(default)
         arguments[name] = own.reshape(np.shape(default))[()]
     w = weight(*(events[n] for n in names[: weight.__code__.co_argcount]), **arguments)
     bins = np.searchsorted(edges, events["x"], "right")
@@ -61,17 +64,20 @@ def build(events, weight, **options):
 
 
 def assert_agrees(events, weight, plain=None, seed=0):
-    cost, plain = build(events, weight), plain or weight
+    cost = build(events, weight)
+    plain = plain or weight
     (source,) = cost._channel.samples.sources
     start = np.array(list(cost.start.values()))
     for x in start + np.random.default_rng(seed).uniform(-0.4, 0.4, (2, len(start))):
         expected = reference(events, plain, x)
         np.testing.assert_allclose(source.evaluate(x)[0], expected, rtol=1e-12)
-        slopes = numerical_gradient(lambda *y: reference(events, plain, y), x)
+        jacobian = numerical_gradient(lambda *y: reference(events, plain, y), x)
         scale = 1e-7 * np.abs(expected).max()
-        np.testing.assert_allclose(source.evaluate(x, True)[1:], slopes, 1e-7, scale)
+        np.testing.assert_allclose(source.evaluate(x, True)[1:], jacobian, 1e-7, scale)
         rows = source.weights(x, True)
-        np.testing.assert_allclose(source._per_bin(rows[1:]), slopes[:, 0], 1e-7, scale)
+        np.testing.assert_allclose(
+            source._per_bin(rows[1:]), jacobian[:, 0], 1e-7, scale
+        )
         evaluator = source._evaluator
         inputs = evaluator.trace().inputs(x, True)
         np.testing.assert_allclose(
@@ -168,7 +174,8 @@ def test_pieces_together(names, size):
 @pytest.mark.parametrize("knots", [2, 3, 4, 6])
 @pytest.mark.parametrize("floor", [0.0, 0.5])
 def test_splines_are_scipys(kind, knots, floor):
-    events, xs = simulate(900), KNOTS[:knots]
+    events = simulate(900)
+    xs = KNOTS[:knots]
     events["y"] = np.maximum(events["curves"][:, 1, :knots] - 0.9, floor)
     curves = SCIPY[kind](xs, events["y"], axis=1)
 
@@ -191,8 +198,11 @@ def test_splines_are_scipys(kind, knots, floor):
 
 
 def test_many_splines_in_pieces_and_threads():
-    rng, size, count = np.random.default_rng(2), 20_000, 300
-    mode, response = rng.integers(0, 20, size), np.ones((size, count, 3), np.float32)
+    rng = np.random.default_rng(2)
+    size = 20_000
+    count = 300
+    mode = rng.integers(0, 20, size)
+    response = np.ones((size, count, 3), np.float32)
     touched = mode[:, np.newaxis] == np.arange(count) % 20
     response[touched] = rng.lognormal(0, 0.05, (touched.sum(), 3))
     response[0, mode[0], 1] = 0.0
@@ -207,14 +217,17 @@ def test_many_splines_in_pieces_and_threads():
     sample = fm.Reweighted(events, weight, "x")
     for edges in (EDGES[:3], np.linspace(0, 1, 41)):
         cost = fm.EffectiveBinnedNLL((np.full(len(edges) - 1, 3.0), edges), sample)
-        x, way = rng.normal(0, 0.3, (2, count))
+        x, direction = rng.normal(0, 0.3, (2, count))
         expected = reference(events, weight, x, edges)
         np.testing.assert_allclose(cost.prediction(x)[0], expected[0], rtol=1e-12)
         for at in (x, 0 * x):
-            slope = numerical_gradient(
-                lambda t, at=at, way=way, cost=cost: cost(at + t * way), [0.0]
+            derivative = numerical_gradient(
+                lambda t, at=at, direction=direction, cost=cost: cost(
+                    at + t * direction
+                ),
+                [0.0],
             )
-            assert cost.grad(at) @ way == pytest.approx(slope[0], rel=1e-6)
+            assert cost.grad(at) @ direction == pytest.approx(derivative[0], rel=1e-6)
     evaluator = cost._channel.samples.sources[0]._evaluator
     assert len(evaluator._pieces) > 1
     assert (
@@ -249,7 +262,7 @@ def test_terms_that_cancel_go_back_to_the_events():
         assert cost(mean) == pytest.approx(expected(), rel=1e-11)
 
 
-def test_names_limits_and_start_values_of_arrays():
+def test_names_bounds_and_start_values_of_arrays():
     def weight(
         w,
         kind,
@@ -276,7 +289,8 @@ def test_names_limits_and_start_values_of_arrays():
 
 
 def test_an_external_runs_only_for_new_arguments():
-    calls, state = [], {"offset": 0.0}
+    calls = []
+    state = {"offset": 0.0}
 
     @fm.external
     def table(a):
@@ -293,9 +307,12 @@ def test_an_external_runs_only_for_new_arguments():
     assert max(abs(a - 0.5) for a in calls) < 0.02
     cost = fm.EffectiveBinnedNLL((np.array([50, 55, 60, 50, 45]), EDGES), model)
     calls.clear()
-    cost(0.6, 0.0), cost(0.6, 0.1), cost.prediction([0.6, 0.2])
+    cost(0.6, 0.0)
+    cost(0.6, 0.1)
+    cost.prediction([0.6, 0.2])
     assert calls == [0.6]
-    cost.grad(0.6, 0.3), cost.grad(0.6, 0.4)
+    cost.grad(0.6, 0.3)
+    cost.grad(0.6, 0.4)
     assert len(calls) == 5
     assert fm.fit(cost).valid
     state["offset"] = 1.0
@@ -325,9 +342,9 @@ def test_a_row_that_stands_for_several_events(kind, compiles):
             fm.Reweighted(rows, weight, "x", counts="n"),
             fm.Reweighted(single, weight, "x"),
         )
-    packed, spelt = (kind((np.full(5, 40.0), EDGES), each) for each in samples)
-    assert packed(0.7) == pytest.approx(spelt(0.7), rel=1e-12)
-    assert packed.grad(0.7) == pytest.approx(spelt.grad(0.7), rel=1e-8)
+    packed, expanded = (kind((np.full(5, 40.0), EDGES), each) for each in samples)
+    assert packed(0.7) == pytest.approx(expanded(0.7), rel=1e-12)
+    assert packed.grad(0.7) == pytest.approx(expanded.grad(0.7), rel=1e-8)
 
 
 def test_rectangular_columns_are_still_objects_for_a_weight_of_each():
@@ -355,10 +372,8 @@ def test_one_pass_gives_the_same_value():
             * fm.spline(KNOTS, curves[:, 0], a)
         )
 
-    cost, points = (
-        build(simulate(150_000), weight),
-        np.random.default_rng(0).uniform(0.3, 0.6, (6, 3)),
-    )
+    cost = build(simulate(150_000), weight)
+    points = np.random.default_rng(0).uniform(0.3, 0.6, (6, 3))
     alone = [cost(x) for x in points]
     assert [(cost(x), cost.grad(x))[0] for x in points] == alone
     assert cost._channel.samples.sources[0]._pairs > 2

@@ -9,7 +9,7 @@ from iminuit.cost import NormalConstraint
 from support import COSTS, exact, moments, numerical_gradient, weighted
 
 import finitemc as fm
-from finitemc._trace.graph.curvature import products
+from finitemc._trace.graph.hessian import hessian_products
 from finitemc.cost.hooks import total_of
 from finitemc.engine.objective import EXACT, FISHER
 from finitemc.solver.newton.kinks import Model
@@ -150,14 +150,14 @@ def test_compiled_second_derivatives_of_many_events(rng, resampled):
 
     # So short a step crosses no event's kink.
     expected = numerical_gradient(gradient, x, 1e-8)
-    calls = products.cache_info()
+    calls = hessian_products.cache_info()
     found = source.second_derivatives(x, slopes)
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
     if not resampled:
         np.testing.assert_allclose(
             hessian(cost, x), numerical_gradient(cost.grad, x, 1e-8), rtol=1e-4
         )
-        assert products.cache_info().hits > calls.hits
+        assert hessian_products.cache_info().hits > calls.hits
 
 
 def test_a_sum_follows_its_terms():

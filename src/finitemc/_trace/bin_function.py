@@ -1,17 +1,17 @@
 """A scale, a factor or a variance: a function of parameters alone, traced if possible."""
 
-import contextlib
 import math
 from typing import Any
 
 import numpy as np
 
 from finitemc._trace.checks import Checks
+from finitemc._trace.recording.core import UntraceableError
 from finitemc._trace.recording.external import forget_results
-from finitemc._trace.recording.tracers import UntraceableError
+from finitemc._trace.recording.trace import Trace
 from finitemc._trace.recording.validation import ValidationSample
 from finitemc._trace.running.evaluators import CompiledEvaluator, NumpyEvaluator
-from finitemc._trace.running.scalar import Scalar
+from finitemc._trace.running.scalar import ScalarEvaluator
 from finitemc._trace.user.arguments import PlainWeight
 from finitemc._trace.user.differences import with_derivatives
 from finitemc._trace.user.user_function import UserFunction
@@ -20,56 +20,73 @@ from finitemc.description.parameters import nearby
 
 
 class BinFunction:
-    """Its results have the ``shape`` of the first. One that cannot be traced runs in Python."""
+    """This evaluates a function of parameters whose results have a fixed ``shape``.
+
+    A function that cannot be traced runs in Python.
+    """
 
     def __init__(self, function: UserFunction, shape: tuple[int, ...]) -> None:
         forget_results()
-        self.parameters, self.role, self.shape = (
-            function.parameters,
-            function.role,
-            shape,
-        )
-        plain, every = PlainWeight(function, [], shape), np.arange(math.prod(shape))
-        self._runner: Scalar | CompiledEvaluator | NumpyEvaluator = NumpyEvaluator(
-            plain, every, None
-        )
-        self.checks, self.exact_derivatives = Checks.of(function), False
-        with contextlib.suppress(UntraceableError):
-            if not function.can_run():
-                return  # it may lack something that comes later
-            validation = ValidationSample(plain)
-            validation.check(function.start)
-            validation.check(nearby(function.parameters))
-            validation.check_far_and_wide()
-            trace = validation.trace
-            self._runner = (
-                Scalar(trace)
-                if len(every) == 1
-                else CompiledEvaluator(trace, every, np.arange(len(every) + 1))
-            )
-            self.checks, self.exact_derivatives = (
-                Checks.of(function, trace, validation),
-                trace.is_exact,
-            )
+        self.parameters = function.parameters
+        self.role = function.role
+        self.shape = shape
+        plain = PlainWeight(function, [], shape)
+        entries = np.arange(math.prod(shape))
+        self._evaluator: ScalarEvaluator | CompiledEvaluator | NumpyEvaluator
+        validation = _validated(plain)
+        if validation is None:
+            self._evaluator = NumpyEvaluator(plain, entries, None)
+            self.checks = Checks.of(function)
+            self.exact_derivatives = False
+            return
+        trace = validation.trace
+        if len(entries) == 1:
+            self._evaluator = ScalarEvaluator(trace)
+        else:
+            self._evaluator = _one_entry_per_bin(trace, entries)
+        self.checks = Checks.of(function, trace, validation)
+        self.exact_derivatives = trace.is_exact
 
     def rows(self, values: Floats, derivatives: bool) -> Floats:
-        """The flat result, and on request a row for the derivative by each parameter."""
-        rows = self._runner.weights(values, derivatives)
+        """Return the flat result, and on request a row for the derivative by each parameter."""
+        rows = self._evaluator.weights(values, derivatives)
         if derivatives and np.isfinite(rows[0]).all() and not np.isfinite(rows).all():
-            # As for a root at zero, where a fit can use a steep slope, but no infinite one.
-            steep = with_derivatives(
-                lambda x: self._runner.weights(x, False)[0], values, self.parameters
+            # A square root at zero has an infinite derivative, but a fit can only use a finite one.
+            differences = with_derivatives(
+                lambda x: self._evaluator.weights(x, False)[0], values, self.parameters
             )
-            rows = np.where(np.isfinite(rows), rows, steep)
+            rows = np.where(np.isfinite(rows), rows, differences)
         return rows
 
     def compiled(self, entries: Ints | None = None) -> tuple[int, Any] | None:
-        """As for a ``Source`` with one of these entries in each bin; or with none, for the bare number."""
-        runner = self._runner
-        if isinstance(runner, Scalar):
-            return runner.compiled(squares=entries is not None)
-        if entries is None or not isinstance(runner, CompiledEvaluator):
+        """Return a routine and its context for other kernels, or ``None`` if Python is needed.
+
+        The routine gives bin i the entry ``entries[i]`` of the flat result, and its square.
+        Without ``entries``, it gives just the function's one number.
+        """
+        evaluator = self._evaluator
+        if isinstance(evaluator, ScalarEvaluator):
+            return evaluator.compiled(squares=entries is not None)
+        if entries is None or not isinstance(evaluator, CompiledEvaluator):
             return None
-        return CompiledEvaluator(
-            runner.trace(), entries, np.arange(len(entries) + 1)
-        ).compiled(None)
+        return _one_entry_per_bin(evaluator.trace(), entries).compiled(None)
+
+
+def _validated(plain: PlainWeight) -> ValidationSample | None:
+    """Trace a function and check the trace, or return ``None`` if either fails."""
+    function = plain.function
+    if not function.can_run():  # it may lack something that is defined later
+        return None
+    try:
+        validation = ValidationSample(plain)
+        validation.check(function.start)
+        validation.check(nearby(function.parameters))
+        validation.check_far_and_wide()
+    except UntraceableError:
+        return None
+    return validation
+
+
+def _one_entry_per_bin(trace: Trace, entries: Ints) -> CompiledEvaluator:
+    """Treat each entry of the result as an event that is alone in its bin."""
+    return CompiledEvaluator(trace, entries, np.arange(len(entries) + 1))

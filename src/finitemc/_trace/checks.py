@@ -1,11 +1,11 @@
-"""What a fit needs to ask whether it computed the user's function."""
+"""The checks after a fit that the model computed what the user's function says."""
 
 from typing import Any, NamedTuple, Self
 
 from finitemc._messages import warn
-from finitemc._trace.recording.outside import Outside
+from finitemc._trace.recording.core import UntraceableError
+from finitemc._trace.recording.precomputed import Precomputed
 from finitemc._trace.recording.trace import Trace
-from finitemc._trace.recording.tracers import UntraceableError
 from finitemc._trace.recording.validation import ValidationSample
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
@@ -13,13 +13,15 @@ from finitemc.description.parameters import Parameter
 
 
 class Checks(NamedTuple):
-    """Without a witness, the function itself runs."""
+    """This is what a fit needs to know about a user's function, traced or not."""
 
     parameters: dict[str, Parameter]
-    #: Those in which it is not known to be continuous.
+    #: The function is not known to be continuous in these parameters.
     may_jump: list[str]
-    outsides: tuple[Outside, ...]
+    precomputed: tuple[Precomputed, ...]
+    #: A traced function is dropped on pickling.
     function: UserFunction | None
+    #: This is ``None`` if the plain function runs, and after pickling.
     validation: ValidationSample | None
 
     @classmethod
@@ -29,27 +31,32 @@ class Checks(NamedTuple):
         trace: Trace | None = None,
         validation: ValidationSample | None = None,
     ) -> Self:
-        """For a function, and its trace if it has one."""
+        """Prepare the checks of a function, and of its trace if it has one."""
         names = list(function.parameters)
-        rough = [names[i] for i in sorted(trace.may_jump())] if trace else names
+        if trace is None:
+            return cls(function.parameters, names, (), function, validation)
+        may_jump = [names[i] for i in sorted(trace.may_jump())]
         return cls(
-            function.parameters,
-            rough,
-            trace.outsides if trace else (),
-            function,
-            validation,
+            function.parameters, may_jump, trace.precomputed, function, validation
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The kernel needs nothing that the function holds, such as an open file.
-        return Checks, (*self[:3], None if self.validation else self.function, None)
+        # A kernel needs nothing that the function holds, such as an open file.
+        function = None if self.validation else self.function
+        return Checks, (
+            self.parameters,
+            self.may_jump,
+            self.precomputed,
+            function,
+            None,
+        )
 
     def passes(self, sample: str, values: Floats) -> bool:
-        """Whether it did. If not, it warns."""
-        for outside in self.outsides:
-            if outside.has_drifted():
+        """True if the model agrees with the function at these values. Otherwise this warns."""
+        for block in self.precomputed:
+            if block.has_drifted():
                 warn(
-                    f"{outside.external!r}, in sample {sample!r}, now gives another result for the "
+                    f"{block.external!r}, in sample {sample!r}, now gives another result for the "
                     "same arguments, so fits of it cannot be trusted. If it draws random numbers, "
                     "fix its seed inside it. If something that it uses was changed, build the sample again."
                 )
@@ -61,7 +68,7 @@ class Checks(NamedTuple):
         try:
             self.validation.check(values)
         except UntraceableError as error:
-            if self.function.has_drifted():  # the kernel has kept its meaning
+            if self.function.has_drifted():  # the trace has the original meaning
                 return True
             warn(
                 f"The fit is not valid: for {self.function.role.lower()}, in sample {sample!r}, {error}. "

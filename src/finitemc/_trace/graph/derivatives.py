@@ -1,119 +1,126 @@
-"""Exact derivatives of an expression graph, in one pass from the result to the leaves.
+"""Exact first derivatives of an expression graph, by reverse-mode differentiation.
 
-Wherever an influence or a slope can be infinite or NaN, a zero wins the product. So the unused
-branch of a ``where`` goes nowhere.
+The adjoint of a node is the derivative of the result by that node. One pass from the result to
+the leaves finds all adjoints. Wherever a factor of the chain rule can be infinite or NaN, the
+product is zero if the other factor is. So the unused branch of a ``where`` spoils nothing.
 """
 
 import functools
 import math
 from typing import NamedTuple
 
-from finitemc._trace.graph.program import TESTS, Graph, Program
-
-#: The operations that pick one of their last two operands.
-CHOICES = "where", "minimum", "maximum"
-#: Those whose slopes are finite.
-TAME = "add", "subtract", "negative", "multiply", "sin", "cos", "absolute"
+from finitemc._trace.graph.operations import CHOICES, PIECEWISE_CONSTANT, REGULAR
+from finitemc._trace.graph.program import Graph, Program
 
 
 class Derivatives(NamedTuple):
-    """The results: the weight, a row for each entry below and each product of curves, and any further old ones."""
+    """A program that computes a weight together with its derivatives.
+
+    Its results are the weight, the derivatives by ``direct``, by ``lookups`` and by each product
+    of curves, and then any further results of the original program.
+    """
 
     program: Program
-    #: The parameters that enter directly.
+    #: The parameters that enter the weight directly.
     direct: tuple[int, ...]
-    #: For each lookup, the column that has the parameter's place.
+    #: For each lookup, the column that holds each event's parameter index.
     lookups: tuple[int, ...]
 
 
-class Step(NamedTuple):
-    """A node, one of its operands by position, and the node's derivative by that."""
+class ChainStep(NamedTuple):
+    """One use of the chain rule: ``partial`` is the derivative of ``node`` by one operand."""
 
-    place: int
+    node: int
+    #: Which of the node's operands is meant.
     position: int
-    slope: int
+    partial: int
 
 
 @functools.lru_cache(maxsize=256)
 def differentiate(program: Program, parameters: int) -> Derivatives:
-    """The derivatives of the first result. The first inputs are the parameters."""
-    graph, (result, *further) = Graph(program.nodes), program.results
-    influences = backwards(graph, result, parameters)[0]
+    """Differentiate the first result by the first ``parameters`` inputs."""
+    nodes = program.nodes
+    graph = Graph(nodes)
+    result, *further = program.results
+    adjoints, _ = reverse_pass(graph, result, parameters)
 
-    def leaves(kind: str) -> list[int]:
-        found = (i for i, node in enumerate(program.nodes) if node.operation == kind)
-        return sorted(found, key=lambda i: program.nodes[i].datum)
+    def leaves(operation: str) -> list[int]:
+        found = (i for i, node in enumerate(nodes) if node.operation == operation)
+        return sorted(found, key=lambda i: nodes[i].datum)
 
-    direct = [i for i in leaves("input") if program.nodes[i].datum < parameters]
-    direct, lookups = (
-        [i for i in each if i in influences] for each in (direct, leaves("lookup"))
-    )
-    products, zero = leaves("curves"), graph.literal(0)
-    rows = [influences.get(i, zero) for i in direct + lookups + products]
+    used_inputs = [i for i in leaves("input") if i in adjoints]
+    direct = [i for i in used_inputs if nodes[i].is_parameter(parameters)]
+    lookups = [i for i in leaves("lookup") if i in adjoints]
+    zero = graph.literal(0)
+    rows = [adjoints.get(i, zero) for i in direct + lookups + leaves("curves")]
     return Derivatives(
         graph.program([result, *rows, *further]),
-        tuple(int(program.nodes[i].datum) for i in direct),
-        tuple(int(program.nodes[program.nodes[i].operands[0]].datum) for i in lookups),
+        tuple(int(nodes[i].datum) for i in direct),
+        tuple(int(nodes[nodes[i].operands[0]].datum) for i in lookups),
     )
 
 
-def varying(graph: Graph, parameters: int) -> list[bool]:
-    """For each node, whether it has a derivative."""
+def _varying(graph: Graph, parameters: int) -> list[bool]:
+    """Tell for each node whether its derivative by some parameter can differ from zero."""
     varies: list[bool] = []
-    for operation, operands, datum in graph.nodes:
-        flat = operation in TESTS or operation == "interp_slope"
-        own = operation in ("lookup", "curves") or (
-            operation == "input" and datum < parameters
-        )
-        varies.append(own or (not flat and any(varies[i] for i in operands)))
+    for node in graph.nodes:
+        if node.operation in ("lookup", "curves") or node.is_parameter(parameters):
+            varies.append(True)
+        elif node.operation in PIECEWISE_CONSTANT:
+            varies.append(False)
+        else:
+            varies.append(any(varies[i] for i in node.operands))
     return varies
 
 
-def backwards(
+def reverse_pass(
     graph: Graph, result: int, parameters: int
-) -> tuple[dict[int, int], list[Step]]:
-    """The result's derivative by each node that has one, and the steps that are no choices."""
-    varies, one, zero = varying(graph, parameters), graph.literal(1), graph.literal(0)
-    influences, wild, steps = {result: one}, set[int](), []
-    for place in reversed(range(len(varies))):
-        operation, operands, _ = graph.nodes[place]
-        if place not in influences or not varies[place]:
+) -> tuple[dict[int, int], list[ChainStep]]:
+    """Add the adjoints to the graph, and return them by node.
+
+    The second result lists the uses of the chain rule, except those through choices.
+    """
+    varies = _varying(graph, parameters)
+    adjoints = {result: graph.literal(1)}
+    zero = graph.literal(0)
+    singular = set[int]()  # nodes whose adjoint may be infinite or NaN
+    steps = []
+    for node in reversed(range(len(varies))):
+        if node not in adjoints or not varies[node]:
             continue
-        influence, is_wild = influences[place], place in wild or operation not in TAME
+        operation, operands, _ = graph.nodes[node]
+        adjoint = adjoints[node]
+        is_singular = node in singular or operation not in REGULAR
         for position, operand in enumerate(operands):
-            if not varies[operand] or (operation == "where" and position == 0):
+            is_condition = operation == "where" and position == 0
+            if is_condition or not varies[operand]:
                 continue
-            if operation in CHOICES:
-                sides = (
-                    (zero, influence)
-                    if position == len(operands) - 1
-                    else (influence, zero)
-                )
-                part = graph.add("where", takes_first(graph, place), *sides)
+            if operation not in CHOICES:
+                partial = partial_derivative(graph, node, position)
+                steps.append(ChainStep(node, position, partial))
+                term = product(graph, adjoint, partial, is_singular)
+            elif position == len(operands) - 1:
+                term = graph.add("where", takes_first(graph, node), zero, adjoint)
             else:
-                steps.append(
-                    Step(place, position, slope := slope_of(graph, place, position))
-                )
-                part = product(graph, influence, slope, is_wild)
-            known = influences.get(operand)
-            influences[operand] = (
-                part if known is None else graph.add("add", known, part)
-            )
-            if is_wild:
-                wild.add(operand)
-    return influences, steps
+                term = graph.add("where", takes_first(graph, node), adjoint, zero)
+            if operand in adjoints:
+                term = graph.add("add", adjoints[operand], term)
+            adjoints[operand] = term
+            if is_singular:
+                singular.add(operand)
+    return adjoints, steps
 
 
 def takes_first(graph: Graph, choice: int) -> int:
-    """The test that a choice picks the first of its two."""
+    """Return the node that is true where a choice picks the first of its two alternatives."""
     operation, operands, _ = graph.nodes[choice]
-    return (
-        operands[0] if operation == "where" else graph.add("equal", choice, operands[0])
-    )
+    if operation == "where":
+        return operands[0]
+    return graph.add("equal", choice, operands[0])
 
 
 def product(graph: Graph, first: int, second: int, zero_wins: bool) -> int:
-    """A product, without factors of 1."""
+    """Multiply two nodes. With ``zero_wins``, zero times infinity or NaN is zero."""
     for factor, other in ((first, second), (second, first)):
         if factor == graph.literal(1):
             return other
@@ -122,11 +129,12 @@ def product(graph: Graph, first: int, second: int, zero_wins: bool) -> int:
     return graph.add("times" if zero_wins else "multiply", first, second)
 
 
-def slope_of(graph: Graph, value: int, position: int) -> int:
-    """The derivative of a node by one of its operands."""
+def partial_derivative(graph: Graph, value: int, position: int) -> int:
+    """Return the derivative of the node ``value`` by its operand at ``position``."""
     operation, operands, _ = graph.nodes[value]
     x, y = operands[0], operands[-1]
-    node, number = graph.add, graph.literal
+    node = graph.add
+    number = graph.literal
     match operation, position:
         case ("add", _) | ("subtract", 0):
             return number(1)
@@ -167,7 +175,7 @@ def slope_of(graph: Graph, value: int, position: int) -> int:
             bell = node("exp", node("negative", node("multiply", x, x)))
             return node("multiply", number(2 / math.sqrt(math.pi)), bell)
         case "interp", 0:
-            return node("interp_slope", x, y)
-        case "outside", _:
-            return node("outside_slope", x, datum=position)
+            return node("interp_derivative", x, y)
+        case "precomputed", _:
+            return node("precomputed_derivative", x, datum=position)
     raise AssertionError(f"no derivative of {operation}")

@@ -1,175 +1,121 @@
-"""Expression graphs of event weights, and the operations in them."""
+"""Expression graphs of event weights, and how NumPy evaluates them."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from finitemc._trace.graph.operations import (
+    FETCHES,
+    INTERPOLATIONS,
+    OPERATIONS,
+    SHARP,
+    TESTS,
+)
 
-class Node(NamedTuple):
-    """An operation on earlier nodes, given by their places; truth values are 0 and 1.
 
-    The leaves are ``column``, ``input`` (a parameter or constant), ``curves`` (a product of
-    splines) and ``literal``, whose ``datum`` is a place or the value. Only literals are part of
-    the generated code. ``FETCHES`` read the input at their first operand plus ``datum``: a
-    ``lookup`` reads a parameter, and an ``outside`` what Python made of its other operands.
+class GraphNode(NamedTuple):
+    """An operation on earlier nodes, which are given by their indices. Truth values are 0 and 1.
+
+    There are four kinds of leaf. For a ``column`` of the events, an ``input`` (a parameter or a
+    constant) and ``curves`` (a product of splines), ``datum`` is an index. For a ``literal`` it
+    is the value. Only literals become part of the generated code.
     """
 
     operation: str
     operands: tuple[int, ...] = ()
     datum: float = 0
 
+    def is_parameter(self, parameters: int) -> bool:
+        """True if the node is one of the first ``parameters`` inputs; the rest are constants."""
+        return self.operation == "input" and self.datum < parameters
+
 
 class Program(NamedTuple):
-    """Nodes in an order that can be run, and the places of the results."""
+    """A program lists nodes in the order of evaluation, and the indices of its results."""
 
-    nodes: tuple[Node, ...]
+    nodes: tuple[GraphNode, ...]
     results: tuple[int, ...]
 
-    def with_own(self, columns: Sequence[Any]) -> tuple["Program", list[Any]]:
-        """With its columns numbered anew, and those that it uses."""
-        used = [int(node.datum) for node in self.nodes if node.operation == "column"]
-        new = {old: Node("column", (), place) for place, old in enumerate(used)}
-        nodes = (
-            new[int(n.datum)] if n.operation == "column" else n for n in self.nodes
-        )
-        return Program(tuple(nodes), self.results), [columns[i] for i in used]
-
-
-class Operation(NamedTuple):
-    """How to compute a node: as kernel code, and with NumPy."""
-
-    code: str
-    numpy: Callable[..., Any]
-    #: Code outside the event loop, where the C library's last digit is affordable.
-    scalar_code: str | None = None
-
-
-def _erf(x: Any) -> Any:
-    from scipy.special import erf
-
-    return erf(x)
-
-
-def _interpolate(slope: bool, x: Any, start: float, inputs: Any) -> Any:
-    size, left, right = inputs[int(start) :][:3]
-    xs, ys = inputs[int(start) + 3 :][: 2 * int(size)].reshape(2, -1)
-    if not slope:
-        return np.interp(x, xs, ys, left, right)
-    return np.r_[0.0, np.diff(ys) / np.diff(xs), 0.0][np.searchsorted(xs, x, "right")]
-
-
-def _test(code: str, test: Callable[..., Any]) -> Operation:
-    return Operation(
-        f"select({code}, 1.0, 0.0)", lambda *operands: 1.0 * test(*operands)
-    )
-
-
-OPERATIONS = {
-    "add": Operation("{0} + {1}", np.add),
-    "subtract": Operation("{0} - {1}", np.subtract),
-    "multiply": Operation("{0} * {1}", np.multiply),
-    "divide": Operation("{0} / {1}", np.divide),
-    "negative": Operation("-{0}", np.negative),
-    "absolute": Operation("abs({0})", np.abs),
-    "sqrt": Operation("math.sqrt({0})", np.sqrt),
-    "power": Operation("power({0}, {1})", np.power, "{0} ** {1}"),
-    "exp": Operation("exp({0})", np.exp, "math.exp({0})"),
-    "log": Operation("log({0})", np.log, "math.log({0})"),
-    "sin": Operation("sin({0})", np.sin, "math.sin({0})"),
-    "cos": Operation("cos({0})", np.cos, "math.cos({0})"),
-    "tanh": Operation("tanh({0})", np.tanh, "math.tanh({0})"),
-    "erf": Operation("erf({0})", _erf, "math.erf({0})"),
-    "minimum": Operation("select(({0} < {1}) | ({0} != {0}), {0}, {1})", np.minimum),
-    "maximum": Operation("select(({0} > {1}) | ({0} != {0}), {0}, {1})", np.maximum),
-    "where": Operation("select({0} != 0, {1}, {2})", np.where),
-    "less": _test("{0} < {1}", np.less),
-    "less_equal": _test("{0} <= {1}", np.less_equal),
-    "equal": _test("{0} == {1}", np.equal),
-    "not_equal": _test("{0} != {1}", np.not_equal),
-    "logical_and": _test("({0} != 0) & ({1} != 0)", np.logical_and),
-    "logical_or": _test("({0} != 0) | ({1} != 0)", np.logical_or),
-    "logical_xor": _test("({0} != 0) ^ ({1} != 0)", np.logical_xor),
-    "times": Operation(
-        "times({0}, {1})", lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b)
-    ),
-    # With NumPy, these two get the inputs as a further operand.
-    "interp": Operation(
-        "interpolate({0}, inputs, {1}, False)",
-        functools.partial(_interpolate, False),
-    ),
-    "interp_slope": Operation(
-        "interpolate({0}, inputs, {1}, True)",
-        functools.partial(_interpolate, True),
-    ),
-}
-TESTS = {name for name, each in OPERATIONS.items() if each.code.endswith("1.0, 0.0)")}
-FETCHES = "lookup", "outside", "outside_slope"
-_SHARP = "interp", "absolute", "minimum", "maximum", "tanh", "erf"
+    def without_unused(self, columns: Sequence[Any]) -> tuple["Program", list[Any]]:
+        """Return the program with its columns renumbered from 0, and the columns that it reads."""
+        nodes = []
+        used: list[Any] = []
+        for node in self.nodes:
+            if node.operation == "column":
+                nodes.append(node._replace(datum=len(used)))
+                used.append(columns[int(node.datum)])
+            else:
+                nodes.append(node)
+        return Program(tuple(nodes), self.results), used
 
 
 class Graph:
-    """A growing list of nodes, in which equal nodes are one."""
+    """A graph is a growing list of nodes, in which each distinct node appears once."""
 
-    def __init__(self, nodes: Sequence[Node] = ()) -> None:
+    def __init__(self, nodes: Sequence[GraphNode] = ()) -> None:
         self.nodes = list(nodes)
-        self._places = {node: place for place, node in enumerate(nodes)}
+        self._indices = {node: index for index, node in enumerate(nodes)}
 
     def add(self, operation: str, *operands: int, datum: float = 0) -> int:
-        """The place of this node."""
-        node = Node(operation, operands, datum)
-        if node not in self._places:
-            self._places[node] = len(self.nodes)
+        """Add a node unless the graph has it already, and return its index."""
+        node = GraphNode(operation, operands, datum)
+        if node not in self._indices:
+            self._indices[node] = len(self.nodes)
             self.nodes.append(node)
-        return self._places[node]
+        return self._indices[node]
 
     def literal(self, value: float) -> int:
-        """The place of a number that is part of the code."""
+        """Return the node of a number that is written into the code."""
         return self.add("literal", datum=float(value))
 
-    def behind(
-        self, places: Iterable[int], counts: Callable[[int], bool] | None = None
+    def dependencies(
+        self, roots: Iterable[int], follow: Callable[[int], bool] | None = None
     ) -> list[int]:
-        """These nodes and all that they need, in order. It stops at those that do not count."""
-        needed, waiting = set[int](), list(places)
+        """List these nodes and all that they need, in order.
+
+        With ``follow``, the search skips every node for which that function is false.
+        """
+        needed = set[int]()
+        waiting = list(roots)
         while waiting:
-            if (place := waiting.pop()) not in needed and (
-                counts is None or counts(place)
-            ):
-                needed.add(place)
-                waiting += self.nodes[place].operands
+            index = waiting.pop()
+            if index not in needed and (follow is None or follow(index)):
+                needed.add(index)
+                waiting += self.nodes[index].operands
         return sorted(needed)
 
     def program(self, results: Sequence[int]) -> Program:
-        """The nodes that the results need."""
-        moved = {old: new for new, old in enumerate(self.behind(results))}
-        nodes = (self.nodes[old] for old in moved)
-        return Program(
-            tuple(
-                n._replace(operands=tuple(moved[i] for i in n.operands)) for n in nodes
-            ),
-            tuple(moved[place] for place in results),
-        )
+        """Extract the program that computes these nodes."""
+        renumbered = {old: new for new, old in enumerate(self.dependencies(results))}
+        nodes = []
+        for old in renumbered:
+            node = self.nodes[old]
+            operands = tuple(renumbered[i] for i in node.operands)
+            nodes.append(node._replace(operands=operands))
+        return Program(tuple(nodes), tuple(renumbered[index] for index in results))
 
 
-def tested_nodes(program: Program) -> list[int]:
-    """The operands of comparisons, corners and turn-ons, of which steps are made."""
-    sharp = (n for n in program.nodes if n.operation in TESTS or n.operation in _SHARP)
-    return [place for node in sharp for place in node.operands]
+def step_operands(program: Program) -> list[int]:
+    """List the operands of comparisons, corners and turn-ons, which can make a weight jump."""
+    found: list[int] = []
+    for node in program.nodes:
+        if node.operation in TESTS or node.operation in SHARP:
+            found += node.operands
+    return found
 
 
-def parameters_behind(
-    program: Program, places: Iterable[int], columns: Sequence[Any], count: int
+def parameters_of(
+    program: Program, roots: Iterable[int], columns: Sequence[Any], parameters: int
 ) -> set[int]:
-    """Those of the first ``count`` inputs that these nodes need, curves aside."""
+    """Find the parameters on which these nodes depend, other than through curves."""
     found: set[int] = set()
-    for place in Graph(program.nodes).behind(places):
-        operation, operands, datum = program.nodes[place]
-        if operation == "input" and datum < count:
-            found.add(int(datum))
-        elif operation == "lookup":
-            column = columns[int(program.nodes[operands[0]].datum)]
+    for index in Graph(program.nodes).dependencies(roots):
+        node = program.nodes[index]
+        if node.is_parameter(parameters):
+            found.add(int(node.datum))
+        elif node.operation == "lookup":
+            column = columns[int(program.nodes[node.operands[0]].datum)]
             found.update(np.unique(column).astype(int).tolist())
     return found
 
@@ -177,7 +123,7 @@ def parameters_behind(
 def interpret(
     program: Program, columns: Any, inputs: Any, curves: Any = ()
 ) -> list[Any]:
-    """The results with NumPy, which has no limit on angles."""
+    """Compute the results with NumPy, which unlike the kernels accepts angles of any size."""
     values: list[Any] = []
     leaves = {"column": columns, "input": inputs, "curves": curves}
     with np.errstate(all="ignore"):
@@ -189,8 +135,8 @@ def interpret(
             elif operation in FETCHES:
                 values.append(inputs[np.asarray(values[operands[0]] + datum, np.int64)])
             else:
-                table = [inputs] * operation.startswith("interp")
-                values.append(
-                    OPERATIONS[operation].numpy(*(values[i] for i in operands), *table)
-                )
-    return [values[place] for place in program.results]
+                arguments = [values[i] for i in operands]
+                if operation in INTERPOLATIONS:
+                    arguments.append(inputs)
+                values.append(OPERATIONS[operation].numpy(*arguments))
+    return [values[index] for index in program.results]

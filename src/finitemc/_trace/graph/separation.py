@@ -1,162 +1,179 @@
 """A weight as a sum of terms, each a function of parameters times a function of columns."""
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from finitemc._trace.graph.program import Graph, Program
 
+# With more terms, summing the events in advance no longer saves time.
 _MOST_TERMS = 300
+# A product is multiplied out to this many terms at most, before equal ones are merged.
+_MOST_UNMERGED_TERMS = 10 * _MOST_TERMS
 
-#: By the nodes whose product is a term's first factor, the node of its second.
-Terms = dict[tuple[int, ...], int]
+#: A key lists the nodes whose product is a term's function of parameters.
+#: Its value is the node of the term's function of columns.
+_TermNodes = dict[tuple[int, ...], int]
 
 
 class Separated(NamedTuple):
-    """Both programs number the inputs as the weight does."""
+    """A weight split into two programs, both of which number the inputs as the weight does."""
 
-    #: From the weight's columns: ``indices``, and then each term's second factor.
+    #: From the weight's columns, this computes ``indices`` and each term's function of columns.
     factors: Program
-    #: From those: the weight, and the sum of its terms' sizes.
+    #: From the results of ``factors``, this computes the weight and the sum of its terms' sizes.
     weight: Program
-    #: The columns that pick a parameter or a table's entry. They count as part of a first factor.
+    #: The columns that pick a parameter or a table's entry. They belong to the functions of
+    #: parameters.
     indices: list[int]
 
 
 class _InseparableError(Exception):
-    pass
+    """A node is no short sum of separable terms."""
 
 
 def separate(program: Program, parameters: int) -> Separated | None:
-    """The weight's terms, if it has such, and not too many."""
+    """Split a weight into separable terms, or return ``None`` if it has none or too many."""
     expansion = _Expansion(program, parameters)
     try:
         terms = expansion.terms(program.results[0])
     except _InseparableError:
         return None
-    graph, new, moved = expansion.graph, Graph(), dict[int, int]()
-    needed = graph.behind(place for first in terms for place in first)
-    indices = [place for place in needed if graph.nodes[place].operation == "column"]
-    for place in needed:
-        operation, operands, datum = graph.nodes[place]
-        datum = indices.index(place) if operation == "column" else datum
-        moved[place] = new.add(operation, *(moved[i] for i in operands), datum=datum)
-    parts = [
-        functools.reduce(
-            functools.partial(new.add, "multiply"),
-            [*(moved[i] for i in first), new.add("column", datum=number)],
+    graph = expansion.graph
+    needed = graph.dependencies(node for key in terms for node in key)
+    indices = [node for node in needed if graph.nodes[node].operation == "column"]
+
+    weight = Graph()
+    copies: dict[int, int] = {}
+    for node in needed:
+        operation, operands, datum = graph.nodes[node]
+        if operation == "column":
+            datum = indices.index(node)
+        copies[node] = weight.add(
+            operation, *(copies[i] for i in operands), datum=datum
         )
-        for number, first in enumerate(terms, len(indices))
-    ]
-    sizes = [new.add("absolute", each) for each in parts]
+    multiply = functools.partial(weight.add, "multiply")
+    products = []
+    for column, key in enumerate(terms, len(indices)):
+        factors = [copies[node] for node in key]
+        factors.append(weight.add("column", datum=column))
+        products.append(functools.reduce(multiply, factors))
+    sizes = [weight.add("absolute", each) for each in products]
     return Separated(
         graph.program([*indices, *terms.values()]),
-        new.program([_sum(new, parts), _sum(new, sizes)]),
-        [int(graph.nodes[place].datum) for place in indices],
+        weight.program([_sum(weight, products), _sum(weight, sizes)]),
+        [int(graph.nodes[node].datum) for node in indices],
     )
 
 
-def _sum(graph: Graph, parts: list[int]) -> int:
-    """In pairs, so that no addition waits for all before it."""
-    half = len(parts) // 2
-    return (
-        graph.add("add", _sum(graph, parts[:half]), _sum(graph, parts[half:]))
-        if half
-        else parts[0]
-    )
+def _sum(graph: Graph, nodes: list[int]) -> int:
+    """Add nodes in pairs, so that no addition waits for all before it."""
+    if len(nodes) == 1:
+        return nodes[0]
+    half = len(nodes) // 2
+    return graph.add("add", _sum(graph, nodes[:half]), _sum(graph, nodes[half:]))
 
 
 class _Expansion:
+    """This multiplies out every node of a program, as far as that is possible."""
+
     def __init__(self, program: Program, parameters: int) -> None:
         self.graph = Graph(program.nodes)
-        self._one, self._zero = self.graph.literal(1), self.graph.literal(0)
-        self._known: list[Terms | None] = []
-        self._follows: list[bool] = []
-        self._reads: list[bool] = []
-        for place, (operation, operands, datum) in enumerate(program.nodes):
-            fetches = operation in ("lookup", "outside")
-            own = (
-                fetches
-                or operation == "curves"
-                or (operation == "input" and datum < parameters)
-            )
-            self._follows.append(own or any(self._follows[i] for i in operands))
-            self._reads.append(
-                operation in ("column", "curves")
-                or (not fetches and any(self._reads[i] for i in operands))
-            )
+        self._one = self.graph.literal(1)
+        self._zero = self.graph.literal(0)
+        self._terms: dict[int, _TermNodes] = {}
+        self._needs_parameters = set[int]()
+        self._needs_columns = set[int]()
+        for index in range(len(program.nodes)):
+            self._classify(index, parameters)
             try:
-                found = self._expand(place)
-                self._known.append(found if len(found) <= _MOST_TERMS else None)
+                terms = self._expand(index)
             except _InseparableError:
-                self._known.append(None)
+                continue
+            if len(terms) <= _MOST_TERMS:
+                self._terms[index] = terms
 
-    def terms(self, place: int) -> Terms:
-        if (found := self._known[place]) is None:
+    def terms(self, node: int) -> _TermNodes:
+        """Return the terms of a node, or raise an ``_InseparableError``."""
+        if node not in self._terms:
             raise _InseparableError
-        return found
+        return self._terms[node]
 
-    def _expand(self, place: int) -> Terms:
-        (operation, operands, _), add = self.graph.nodes[place], self.graph.add
-        if not self._follows[place]:
-            return {(): place}
+    def _classify(self, index: int, parameters: int) -> None:
+        """Note whether a node depends on parameters, and whether it depends on columns."""
+        node = self.graph.nodes[index]
+        if node.operation in ("lookup", "precomputed"):
+            # The column that a fetch reads is an index, and counts as part of the parameter.
+            self._needs_parameters.add(index)
+            return
+        is_leaf = node.operation == "curves" or node.is_parameter(parameters)
+        if is_leaf or not self._needs_parameters.isdisjoint(node.operands):
+            self._needs_parameters.add(index)
+        is_leaf = node.operation in ("column", "curves")
+        if is_leaf or not self._needs_columns.isdisjoint(node.operands):
+            self._needs_columns.add(index)
+
+    def _expand(self, node: int) -> _TermNodes:
+        operation, operands, _ = self.graph.nodes[node]
+        if node not in self._needs_parameters:
+            return {(): node}
         if operation == "multiply":
             return self._product(*map(self.terms, operands))
-        if not self._reads[place]:
-            return {(place,): self._one}
-        if operation in ("add", "subtract", "negative"):
-            *first, last = map(self.terms, operands)
-            last = (
-                last
-                if operation == "add"
-                else {key: add("negative", each) for key, each in last.items()}
-            )
-            return self._merged(
-                [pair for each in (*first, last) for pair in each.items()]
-            )
-        if operation == "divide" and len(below := self.terms(operands[1])) == 1:
-            ((first_factors, second),) = below.items()
-            inverse = tuple(add("divide", self._one, each) for each in first_factors)
-            return self._product(
-                self.terms(operands[0]), {inverse: add("divide", self._one, second)}
-            )
-        if operation == "where" and not self._follows[operands[0]]:
-            yes, no = map(self.terms, operands[1:])
-            return {
-                key: add(
-                    "where",
-                    operands[0],
-                    yes.get(key, self._zero),
-                    no.get(key, self._zero),
-                )
-                for key in yes | no
-            }
+        if node not in self._needs_columns:
+            return {(node,): self._one}
+        if operation == "negative":
+            return self._negated(self.terms(operands[0]))
+        if operation in ("add", "subtract"):
+            first, second = map(self.terms, operands)
+            if operation == "subtract":
+                second = self._negated(second)
+            return self._merged([*first.items(), *second.items()])
+        if operation == "divide":
+            inverse = self._inverse(self.terms(operands[1]))
+            return self._product(self.terms(operands[0]), inverse)
+        if operation == "where" and operands[0] not in self._needs_parameters:
+            return self._chosen(operands[0], *map(self.terms, operands[1:]))
         raise _InseparableError
 
-    def _product(self, left: Terms, right: Terms) -> Terms:
-        if len(left) * len(right) > 10 * _MOST_TERMS:
+    def _negated(self, terms: _TermNodes) -> _TermNodes:
+        return {key: self.graph.add("negative", each) for key, each in terms.items()}
+
+    def _inverse(self, terms: _TermNodes) -> _TermNodes:
+        if len(terms) != 1:
             raise _InseparableError
+        ((key, factor),) = terms.items()
+        invert = functools.partial(self.graph.add, "divide", self._one)
+        return {tuple(map(invert, key)): invert(factor)}
 
-        def times(a: int, b: int) -> int:
-            return (
-                b
-                if a == self._one
-                else a
-                if b == self._one
-                else self.graph.add("multiply", a, b)
-            )
-
-        return self._merged(
-            [
-                (tuple(sorted(p + q)), times(a, b))
-                for p, a in left.items()
-                for q, b in right.items()
-            ]
-        )
-
-    def _merged(self, pairs: list[tuple[tuple[int, ...], int]]) -> Terms:
-        terms: Terms = {}
-        for key, factor in pairs:
-            terms[key] = (
-                self.graph.add("add", terms[key], factor) if key in terms else factor
-            )
+    def _chosen(self, condition: int, yes: _TermNodes, no: _TermNodes) -> _TermNodes:
+        terms = {}
+        for key in yes | no:
+            either = yes.get(key, self._zero), no.get(key, self._zero)
+            terms[key] = self.graph.add("where", condition, *either)
         return terms
+
+    def _times(self, a: int, b: int) -> int:
+        if a == self._one:
+            return b
+        if b == self._one:
+            return a
+        return self.graph.add("multiply", a, b)
+
+    def _product(self, left: _TermNodes, right: _TermNodes) -> _TermNodes:
+        if len(left) * len(right) > _MOST_UNMERGED_TERMS:
+            raise _InseparableError
+        terms = []
+        for left_key, a in left.items():
+            for right_key, b in right.items():
+                key = tuple(sorted(left_key + right_key))
+                terms.append((key, self._times(a, b)))
+        return self._merged(terms)
+
+    def _merged(self, terms: Iterable[tuple[tuple[int, ...], int]]) -> _TermNodes:
+        """Add up the terms that share their function of parameters."""
+        merged: _TermNodes = {}
+        for key, factor in terms:
+            if key in merged:
+                factor = self.graph.add("add", merged[key], factor)
+            merged[key] = factor
+        return merged

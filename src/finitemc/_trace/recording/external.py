@@ -5,39 +5,32 @@ import functools
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from finitemc._arguments import wrong
-from finitemc._trace.recording.outside import with_slots
-from finitemc._trace.recording.tracers import is_symbol
+from finitemc._trace.recording.core import is_tracer, substitute
+from finitemc._trace.recording.tracers import new_tracer
+from finitemc._trace.tolerances import SAME_RESULT
+from finitemc._trace.user.arguments import called_by_model
 from finitemc._typing import Floats
 
-# Differences by a dozen parameters come back to this many points.
-_MOST_RESULTS, _MOST_BYTES = 64, 2**28
+# Finite differences by a dozen parameters come back to about this many points.
+_MOST_RESULTS = 64
+# The stored results of one function take no more memory than this.
+_MOST_RESULT_BYTES = 2**28
 
-_in_a_model = ContextVar("in_a_model", default=False)
-_builds = 0
-
-
-@contextlib.contextmanager
-def remembering() -> Iterator[None]:
-    """Let external functions reuse their results. A user's own call always runs them."""
-    token = _in_a_model.set(True)
-    try:
-        yield
-    finally:
-        _in_a_model.reset(token)
+# Results that were stored before this number last changed are out of date.
+_generation = 0
 
 
 def forget_results() -> None:
-    """For a new component, as whatever an external function reads may have changed."""
-    global _builds
-    _builds += 1
+    """Drop all stored results, since what an external function reads may have changed."""
+    global _generation
+    _generation += 1
 
 
 def external(function: Callable[..., Any]) -> "External":
@@ -52,7 +45,7 @@ def external(function: Callable[..., Any]) -> "External":
     ----------
     function
         It takes parameters, expressions of them or anything else, and returns a number or an
-        array of one fixed shape. Columns of whole numbers may index that array.
+        array of one fixed shape. Columns of integers may index that array.
 
     Examples
     --------
@@ -71,11 +64,13 @@ def external(function: Callable[..., Any]) -> "External":
 
 
 class External:
-    """The result of `external`."""
+    """This is a function that `external` has marked, with its latest results."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._function, self._lock, self._build = function, threading.RLock(), _builds
+        self._function = function
+        self._lock = threading.RLock()
+        self._generation = _generation
         self._results: OrderedDict[Hashable, tuple[Floats, Any]] = OrderedDict()
 
     def __repr__(self) -> str:
@@ -88,22 +83,22 @@ class External:
         return self if owner is None else functools.partial(self, owner)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        symbols: list[Any] = []
-        _key((arguments, named), symbols, hashed=False)
-        if symbols:
-            return symbols[0].recorder.outside(self, (arguments, named))
-        if _in_a_model.get():
+        tracer = _first_tracer((arguments, named))
+        if tracer is not None:
+            node, shape = tracer.recorder.precompute(self, (arguments, named))
+            return new_tracer(tracer.recorder, node, shape)
+        if called_by_model.get():
             return self.result(arguments, named).copy()[()]
-        return self._run(arguments, named)[()]
+        return self._run(arguments, named)[()]  # a user's own call always runs
 
     def _run(self, arguments: Any, named: Any) -> Floats:
         with self._lock:
-            arguments, named = with_slots((arguments, named), id)
+            # The function gets copies of arrays, since it may write to them.
+            arguments, named = substitute((arguments, named), id)
             found = self._function(*arguments, **named)
         with contextlib.suppress(ValueError):  # arrays of several shapes
-            if (result := np.array(found)).dtype.kind in "buif" and not np.ma.is_masked(
-                found
-            ):
+            result = np.array(found)
+            if result.dtype.kind in "buif" and not np.ma.is_masked(found):
                 return result.astype(np.float64, copy=False)
         raise TypeError(
             f"{self!r} must return a real number or one array of them, and not this "
@@ -111,50 +106,57 @@ class External:
         )
 
     def result(self, arguments: Any, named: Any) -> Floats:
-        """The function's result, which others share."""
-        key, known = _key((arguments, named), []), self._results
+        """Return the result, from the store if possible. Callers must not change it."""
+        key = _key((arguments, named))
+        stored = self._results
         with self._lock:
-            if self._build != _builds:
-                self._build = _builds
-                known.clear()
-            if key not in known:
+            if self._generation != _generation:
+                self._generation = _generation
+                stored.clear()
+            if key not in stored:
                 result = self._run(arguments, named)
-                while known and len(known) >= min(
-                    _MOST_RESULTS, _MOST_BYTES / (result.nbytes + 1)
-                ):
-                    known.popitem(last=False)
-                known[key] = (
-                    result,
-                    (arguments, named),
-                )  # which keeps their identities taken
-            known.move_to_end(key)
-            return known[key][0]
+                capacity = min(_MOST_RESULTS, _MOST_RESULT_BYTES / (result.nbytes + 1))
+                while stored and len(stored) >= capacity:
+                    stored.popitem(last=False)
+                # While the arguments stay alive, no other object can get an id in the key.
+                stored[key] = result, (arguments, named)
+            stored.move_to_end(key)
+            return stored[key][0]
 
     def gives(self, result: Floats, arguments: Any, named: Any) -> bool:
-        """Whether it still gives this result."""
+        """True if a fresh call with these arguments gives this result."""
         found = self._run(arguments, named)
-        return found.shape == result.shape and np.allclose(found, result, 1e-9, 0, True)
+        return found.shape == result.shape and np.allclose(
+            found, result, rtol=SAME_RESULT, atol=0, equal_nan=True
+        )
 
 
 def _unpickled(function: bytes) -> External:
     return External(cloudpickle.loads(function))
 
 
-def _key(argument: Any, symbols: list[Any], hashed: bool = True) -> Any:
-    """What tells arguments apart. It also collects the stand-ins among them."""
-    if is_symbol(argument):
-        symbols.append(argument)
-        return None
+def _first_tracer(argument: Any) -> Any:
+    """Find a tracer among nested arguments, or return ``None``."""
+    if is_tracer(argument):
+        return argument
+    kind = type(argument)
+    if kind in (tuple, list, dict):
+        for part in argument.values() if kind is dict else argument:
+            tracer = _first_tracer(part)
+            if tracer is not None:
+                return tracer
+    return None
+
+
+def _key(argument: Any) -> Any:
+    """Make a dictionary key that tells nested arguments apart."""
     kind = type(argument)
     if kind in (tuple, list, dict):
         parts = argument.items() if kind is dict else argument
-        return kind, *(_key(each, symbols, hashed) for each in parts)
-    if isinstance(argument, np.ndarray) and hashed:
-        return (
-            argument.shape,
-            argument.dtype.str,
-            hashlib.sha256(argument.tobytes()).digest(),
-        )
+        return kind, *map(_key, parts)
+    if isinstance(argument, np.ndarray):
+        digest = hashlib.sha256(argument.tobytes()).digest()
+        return argument.shape, argument.dtype.str, digest
     if isinstance(argument, str | bytes | int | float | np.generic):
         return kind, repr(argument)
     return id(argument)

@@ -1,11 +1,10 @@
 """The graph of one call of a user's function.
 
-Its leaves hold arrays of any shape, which broadcast as NumPy's would. Indexing a stand-in
-indexes the leaves behind it. So ``np.exp(norms)[kind]`` becomes ``np.exp(norms[kind])``, and in
+Its leaves hold arrays of any shape, which broadcast as NumPy's would. Indexing a tracer indexes
+the leaves on which it depends. So ``np.exp(norms)[kind]`` becomes ``np.exp(norms[kind])``, and in
 the end each leaf is one number, or has one for each event.
 """
 
-import functools
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,263 +14,260 @@ import numpy as np
 from numpy.typing import NDArray
 
 from finitemc._trace.graph.program import Graph
-from finitemc._trace.recording.outside import Outside, Slot, with_slots
-from finitemc._trace.recording.tracers import (
-    ArraySymbol,
-    Symbol,
+from finitemc._trace.recording.core import (
+    Slot,
     UntraceableError,
-    is_symbol,
+    is_tracer,
+    substitute,
 )
+from finitemc._trace.recording.precomputed import Precomputed, PythonFunction
 from finitemc._trace.user.captured import is_library
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
 
-_MOST_NODES = 50_000
+# Recording stops at this many nodes, so that a long loop fails quickly.
+_MOST_RECORDED_NODES = 50_000
+# Integer powers up to this one become repeated multiplications.
 _LARGEST_UNROLLED_POWER = 16
+# Two arrays are compared in full only if about this many elements, evenly spread, agree.
+_FINGERPRINT_ELEMENTS = 64
 
 
 class Spline(NamedTuple):
-    """The arguments of `spline` that are no parameters."""
+    """These are the arguments of `spline` that do not depend on parameters."""
 
     knots: tuple[float, ...]
     values: Floats
     kind: str
 
 
-def compact(array: NDArray[Any], axes: int) -> NDArray[Any]:
-    """A view in which broadcasting no longer repeats the first axes."""
-    return array[(*(slice(None if step else 1) for step in array.strides[:axes]), ...)]
+class UnsharedReferences(NamedTuple):
+    """Python counts this many references to the array in ``w *= a``, if ``w`` is its only name."""
 
-
-def _kept(array: NDArray[Any]) -> Floats:
-    """Its owner may yet overwrite an array that is not read-only."""
-    return (
-        np.array(array, np.float64)
-        if array.flags.writeable
-        else np.asarray(array, np.float64)
-    )
+    new_array: int
+    argument: int
 
 
 class Recorder:
-    """Operands are symbols, numbers or arrays. ``inputs`` start with the parameters."""
+    """A recorder builds the graph. Operands are tracers, numbers or arrays; results are nodes."""
 
     def __init__(
-        self, function: UserFunction, events: int, arguments: Sequence[Any]
+        self,
+        function: UserFunction,
+        events: int,
+        arguments: Sequence[Any],
+        unshared: UnsharedReferences,
     ) -> None:
-        self.function, self.graph, self.events = function, Graph(), events
+        self.function = function
+        self.events = events
+        self.graph = Graph()
+        #: The parameters come first, and the constants follow.
         self.inputs: list[float] = function.start.tolist()
         self.arrays: list[Floats] = []
         self.splines: list[Spline] = []
-        self.outsides: list[Outside] = []
+        self.precomputed: list[Precomputed] = []
+        #: The first refusal is kept, since the user's code may catch the exception.
         self.refusal: UntraceableError | None = None
-        self._given = set(map(id, arguments))
-        self._alike: dict[Any, list[int]] = {}
+        self._argument_ids = set(map(id, arguments))
+        self._unshared = unshared
+        self._by_fingerprint: dict[Any, list[int]] = {}
         self._is_array: list[bool] = []
 
     def refuse(self, reason: str) -> NoReturn:
-        """End the trace, naming the user's line."""
+        """End the trace with an error that names the user's line."""
         if self.refusal is None:
-            stack = [f for f in traceback.extract_stack() if not is_library(f.filename)]
-            where = "".join(
-                f" ({Path(f.filename).name}, line {f.lineno}{f': {f.line}' * bool(f.line)})"
-                for f in stack[-1:]
-            )
-            self.refusal = UntraceableError(reason + where)
+            self.refusal = UntraceableError(reason + _users_line())
         raise self.refusal
 
-    def is_unshared(self, array: Any, holders: int) -> bool:
-        """Whether the name in ``name *= a`` is the only way to an array's memory."""
-        alone = _holders_of_an_unshared_array()[id(array) in self._given]
-        return type(array) is np.ndarray and array.flags.owndata and holders <= alone
+    def is_unshared(self, array: Any, references: int) -> bool:
+        """True if the name in ``name *= a`` is the only way to reach the array's memory."""
+        if type(array) is not np.ndarray or not array.flags.owndata:
+            return False
+        if id(array) in self._argument_ids:
+            return references <= self._unshared.argument
+        return references <= self._unshared.new_array
 
     def apply(self, operation: str, *operands: Any) -> int:
-        """The node of an operation."""
-        return self._add(operation, *map(self.place, operands))
+        """Record an operation on these operands."""
+        return self._add(operation, *map(self.node_of, operands))
 
     def _add(self, operation: str, *operands: int, datum: float = 0) -> int:
-        if len(self.graph.nodes) > _MOST_NODES:
-            self.refuse(f"it has more than {_MOST_NODES:,} operations")
+        if len(self.graph.nodes) > _MOST_RECORDED_NODES:
+            self.refuse(f"it has more than {_MOST_RECORDED_NODES:,} operations")
         if operation == "lookup" and not self.is_array(operands[0]):
             index = self.inputs[int(self.graph.nodes[operands[0]].datum)]
             return self.graph.add("input", datum=int(index))
         return self.graph.add(operation, *operands, datum=datum)
 
-    def is_array(self, place: int) -> bool:
-        """Whether a node has more than one number."""
+    def is_array(self, node: int) -> bool:
+        """True if a node holds more than one number."""
         known = self._is_array
-        for operation, operands, datum in self.graph.nodes[len(known) : place + 1]:
-            several = (
-                operation == "spline"
-                and self.splines[int(datum)].values[..., 0].size != 1
-            )
-            known.append(
-                several or operation == "column" or any(known[i] for i in operands)
-            )
-        return known[place]
+        for operation, operands, datum in self.graph.nodes[len(known) : node + 1]:
+            if operation == "spline":
+                is_leaf = self.splines[int(datum)].values[..., 0].size != 1
+            else:
+                is_leaf = operation == "column"
+            known.append(is_leaf or any(known[i] for i in operands))
+        return known[node]
 
     def check(self, operand: Any) -> None:
-        """Refuse what is not real."""
+        """Refuse an operand that is not made of plain real numbers."""
         if isinstance(operand, np.ma.MaskedArray):
             self.refuse("a parameter meets a masked array")
-        if (dtype := np.asarray(operand).dtype).kind not in "buif":
+        dtype = np.asarray(operand).dtype
+        if dtype.kind not in "buif":
             self.refuse(f"a parameter meets an array of {dtype}")
 
-    def place(self, operand: Any) -> int:
-        """The node of an operand."""
-        if is_symbol(operand):
+    def node_of(self, operand: Any) -> int:
+        """Return the node of a tracer, or add a leaf for a number or an array."""
+        if is_tracer(operand):
             if operand.recorder is not self:
                 self.refuse("it keeps a parameter from one call to the next")
-            return int(operand.place)
+            return int(operand.node)
         self.check(operand)
-        array = compact(np.asarray(operand), np.ndim(operand))
+        array = _compact(np.asarray(operand), np.ndim(operand))
         if array.size == 1:
             self.inputs.append(float(array.item()))
             return self.graph.add("input", datum=len(self.inputs) - 1)
-        array = _kept(array)
-        sample = array.flat[:: max(array.size // 64, 1)].tobytes()
-        alike = self._alike.setdefault((array.shape, sample), [])
-        for place in alike:
-            if np.array_equal(self.arrays[place].view(np.int64), array.view(np.int64)):
-                return self.graph.add("column", datum=place)
-        alike.append(len(self.arrays))
+        return self.graph.add("column", datum=self._store(_frozen(array)))
+
+    def _store(self, array: Floats) -> int:
+        """Return an array's index in ``arrays``, where equal ones are kept once."""
+        stride = max(array.size // _FINGERPRINT_ELEMENTS, 1)
+        fingerprint = array.shape, array.flat[::stride].tobytes()
+        candidates = self._by_fingerprint.setdefault(fingerprint, [])
+        for index in candidates:
+            if np.array_equal(self.arrays[index].view(np.int64), array.view(np.int64)):
+                return index
+        candidates.append(len(self.arrays))
         self.arrays.append(array)
-        return self.graph.add("column", datum=alike[-1])
+        return candidates[-1]
 
     def rearranged(
-        self, place: int, shape: tuple[int, ...], move: Callable[[Any], Any]
+        self, node: int, shape: tuple[int, ...], move: Callable[[Any], Any]
     ) -> int:
-        """The node whose elements ``move`` picks from those of a node of this shape."""
+        """Record ``move``, which picks or reorders the elements of a node of this shape."""
         new: dict[int, int] = {}
-        for old in self.graph.behind([place], self.is_array):
+        for old in self.graph.dependencies([node], self.is_array):
             operation, operands, datum = self.graph.nodes[old]
             if operation == "column":
-                moved = np.asarray(
-                    move(np.broadcast_to(self.arrays[int(datum)], shape))
-                )
-                new[old] = self.place(moved)
+                array = np.broadcast_to(self.arrays[int(datum)], shape)
+                new[old] = self.node_of(np.asarray(move(array)))
                 continue
             if operation == "spline":
                 spline = self.splines[int(datum)]
                 values = np.broadcast_to(spline.values, (*shape, len(spline.knots)))
                 datum = len(self.splines)
                 self.splines.append(spline._replace(values=_moved_rows(values, move)))
-            new[old] = self._add(
-                operation, *(new.get(i, i) for i in operands), datum=datum
-            )
-        return new.get(place, place)
+            moved = [new.get(i, i) for i in operands]
+            new[old] = self._add(operation, *moved, datum=datum)
+        return new.get(node, node)
 
     def power(self, base: Any, exponent: Any) -> int:
-        """The node of a power, in its quickest form."""
-        add = self.graph.add
-        if not is_symbol(base) and not np.signbit(base).any():
-            return add("exp", self.apply("times", exponent, np.log(base)))
-        if is_symbol(exponent) or np.ndim(exponent):
+        """Record a power, in the form that is quickest to compute."""
+        if not is_tracer(base) and not np.signbit(base).any():
+            return self.graph.add("exp", self.apply("times", exponent, np.log(base)))
+        if is_tracer(exponent) or np.ndim(exponent):
             return self.apply("power", base, exponent)
         if exponent == 0.5:
             return self.apply("sqrt", base)
         if exponent % 1 or not 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
             return self.apply("power", base, exponent)
-        result = factor = (
-            self.place(base) if exponent > 0 else self.apply("divide", 1.0, base)
-        )
-        for digit in f"{int(abs(exponent)):b}"[1:]:
-            result = add("multiply", result, result)
-            result = add("multiply", result, factor) if digit == "1" else result
+        factor = self.node_of(base) if exponent > 0 else self.apply("divide", 1.0, base)
+        result = factor
+        for digit in f"{int(abs(exponent)):b}"[1:]:  # square and multiply
+            result = self.graph.add("multiply", result, result)
+            if digit == "1":
+                result = self.graph.add("multiply", result, factor)
         return result
 
     def interp(
         self, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None
     ) -> int:
-        """The node of ``numpy.interp``."""
-        xs, ys = np.asarray(xp, np.float64), np.asarray(fp, np.float64)
+        """Record ``numpy.interp``, whose table becomes part of the inputs."""
+        xs = np.asarray(xp, np.float64)
+        ys = np.asarray(fp, np.float64)
         if xs.ndim != 1 or xs.shape != ys.shape or not np.all(np.diff(xs) >= 0):
             self.refuse("the table of np.interp does not rise")
-        ends = [
-            float(ys[0] if left is None else left),
-            float(ys[-1] if right is None else right),
-        ]
+        left = float(ys[0] if left is None else left)
+        right = float(ys[-1] if right is None else right)
+        # The table's position is itself an input, and the table follows it.
         result = self.apply("interp", x, len(self.inputs) + 1)
-        self.inputs += [len(xs), *ends, *xs, *ys]
+        self.inputs += [len(xs), left, right, *xs, *ys]
         return result
 
     def spline(
         self, knots: tuple[float, ...], values: NDArray[Any], p: Any, kind: str
-    ) -> Symbol:
-        """The stand-in for `spline`."""
-        self.splines.append(
-            Spline(knots, _kept(compact(values, values.ndim - 1)), kind)
-        )
-        place = self._add("spline", self.place(p), datum=len(self.splines) - 1)
-        return self.real(place, np.broadcast_shapes(values.shape[:-1], p.shape))
+    ) -> tuple[int, tuple[int, ...]]:
+        """Record a call of `spline`, and return the node and the shape of its result."""
+        rows = _frozen(_compact(values, values.ndim - 1))
+        self.splines.append(Spline(knots, rows, kind))
+        node = self._add("spline", self.node_of(p), datum=len(self.splines) - 1)
+        return node, np.broadcast_shapes(values.shape[:-1], p.shape)
 
-    def outside(self, function: Any, arguments: Any) -> Symbol:
-        """The stand-in for ``function(arguments)``, or without a function for that one number."""
-        symbols: list[Symbol] = []
+    def precompute(
+        self, function: PythonFunction | None, arguments: Any
+    ) -> tuple[int, tuple[int, ...]]:
+        """Record a call that stays in Python, and return the node and the shape of its result.
 
-        def slot(symbol: Symbol) -> Slot:
-            symbols.append(symbol)
-            return Slot(len(symbols) - 1, symbol.shape, symbol.dtype)
+        Without a function, ``arguments`` is one tracer, whose value Python is to compute.
+        """
+        nodes: list[int] = []
 
-        template = with_slots(arguments, slot)
-        program, arrays = self.graph.program(list(map(self.place, symbols))).with_own(
-            self.arrays
-        )
-        arrays = list(map(np.array, arrays))
+        def slot_for(tracer: Any) -> Slot:
+            nodes.append(self.node_of(tracer))
+            return Slot(len(nodes) - 1, tracer.shape, tracer.dtype)
+
+        template = substitute(arguments, slot_for)
+        program, arrays = self.graph.program(nodes).without_unused(self.arrays)
         if any(node.operation in ("spline", "curves") for node in program.nodes):
             self.refuse("fm.external gets the result of fm.spline")
-        outside = Outside(
-            function, template, program, arrays, self.function.parameters, self.outsides
+        block = Precomputed(
+            function,
+            template,
+            program,
+            [np.array(each) for each in arrays],
+            self.function.parameters,
+            self.precomputed,
         )
-        shape, width = outside.begin(self.inputs), 1 + len(outside.places)
-        self.outsides.append(outside)
-        index = outside.at + width * np.arange(np.prod(shape, dtype=int)).reshape(shape)
-        parameters = (self.graph.add("input", datum=i) for i in outside.places)
-        return self.real(self._add("outside", self.place(index), *parameters), shape)
+        shape = block.append_to(self.inputs)
+        self.precomputed.append(block)
+        elements = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        positions = self.node_of(block.start + (1 + len(block.indices)) * elements)
+        parameters = [self.graph.add("input", datum=i) for i in block.indices]
+        return self._add("precomputed", positions, *parameters), shape
 
-    def real(self, place: int, shape: tuple[int, ...]) -> Symbol:
-        """The stand-in for a node of doubles."""
-        if shape:
-            return ArraySymbol(self, place, np.ones(1), shape)
-        return Symbol(self, place, np.float64(1))
 
-    def call(self, columns: Sequence[Any]) -> Any:
-        """The function's result for stand-ins."""
-        count = len(self.function.parameters)
-        values = self.real(self.apply("lookup", np.arange(count)), (count,))
-        with np.errstate(all="ignore"):
-            return self.function(values, *columns)
+def _users_line() -> str:
+    """Describe the innermost line of the user's own code that is running, if there is one."""
+    frames = [f for f in traceback.extract_stack() if not is_library(f.filename)]
+    if not frames:
+        return ""
+    frame = frames[-1]
+    location = f"{Path(frame.filename).name}, line {frame.lineno}"
+    return f" ({location}: {frame.line})" if frame.line else f" ({location})"
+
+
+def _compact(array: NDArray[Any], axes: int) -> NDArray[Any]:
+    """Undo broadcasting: of the first ``axes`` axes, cut those that only repeat to length 1."""
+    cuts = [slice(None) if stride else slice(1) for stride in array.strides[:axes]]
+    return array[(*cuts, ...)]
+
+
+def _frozen(array: NDArray[Any]) -> Floats:
+    """Convert an array to doubles, with a copy if its owner could still overwrite it."""
+    if array.flags.writeable:
+        return np.array(array, np.float64)
+    return np.asarray(array, np.float64)
 
 
 def _moved_rows(values: Floats, move: Callable[[Any], Any]) -> Floats:
-    """``move`` for all but the last axis. What can be a view stays one."""
+    """Apply ``move`` to all but the last axis, without a copy where a view will do."""
     first = np.asarray(move(values[..., 0]))
     if first.ndim and np.may_share_memory(first, values):
-        shape, strides = (
-            (*first.shape, values.shape[-1]),
-            (*first.strides, values.strides[-1]),
-        )
+        shape = (*first.shape, values.shape[-1])
+        strides = (*first.strides, values.strides[-1])
         moved = np.lib.stride_tricks.as_strided(first, shape, strides, writeable=False)
     else:
         moved = np.stack([move(each) for each in np.moveaxis(values, -1, 0)], axis=-1)
-    return compact(moved, moved.ndim - 1)
-
-
-@functools.cache
-def _holders_of_an_unshared_array() -> list[int]:
-    """How many references this Python counts: for a new array, and for an argument."""
-    found: list[int] = []
-
-    class Counter(Recorder):
-        def is_unshared(self, array: Any, holders: int) -> bool:
-            found.append(holders)
-            return True
-
-    def probe(column: Any, *, a: Any) -> None:
-        new = np.ones(2)
-        new *= a
-        column *= a
-
-    function, columns = UserFunction(probe, "", None), [np.ones(2)]
-    function.remember(None)
-    Counter(function, 2, columns).call(columns)
-    return found
+    return _compact(moved, moved.ndim - 1)

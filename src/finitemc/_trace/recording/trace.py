@@ -1,6 +1,7 @@
 """A traced function with its events, and how NumPy runs it."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,48 +12,53 @@ from finitemc._trace.graph.program import (
     Graph,
     Program,
     interpret,
-    parameters_behind,
-    tested_nodes,
+    parameters_of,
+    step_operands,
 )
-from finitemc._trace.recording.outside import Outside
-from finitemc._trace.recording.splines import Basis
+from finitemc._trace.recording.precomputed import Precomputed
+from finitemc._trace.recording.spline_basis import Basis
 from finitemc._typing import Bools, Floats, Ints
 
+# Each curve adds a bit to a pattern. Renumbering after this many keeps patterns within 64 bits.
+_BITS_PER_RENUMBERING = 30
 
-class Curve(NamedTuple):
-    """One spline of each event."""
+
+class TracedCurve(NamedTuple):
+    """A curve is one spline for each event, all with the same knots and the same argument."""
 
     basis: Basis
-    #: The events for which it is not just 1, or ``None`` for all; and their numbers in the basis.
+    #: True for the events whose spline is not just 1. ``None`` means all events.
     touched: Bools | None
+    #: Each touched event has a row with its numbers in the basis.
     rows: Floats
-    #: The input that is its argument.
-    place: int
-    #: For each parameter behind that: its place, and that of the derivative by it.
+    #: The index of the input at which the splines are evaluated.
+    argument: int
+    #: Each row has a parameter's index, and the index of the input that holds the argument's
+    #: derivative by that parameter.
     chain: Ints
     has_corners: bool
 
     def take(self, events: Any) -> Self:
-        """The same for these events."""
+        """Return the curve for these events."""
         if self.touched is None:
             return self._replace(rows=self.rows[events])
         touched = self.touched[events]
-        places = (np.cumsum(self.touched) - 1)[events][touched]
-        return self._replace(touched=touched, rows=self.rows[places])
+        row_of_event = np.cumsum(self.touched) - 1
+        rows = self.rows[row_of_event[events][touched]]
+        return self._replace(touched=touched, rows=rows)
 
     def joined(self, other: Self) -> Self:
-        """With the other's events after its own."""
-        parts = [
-            np.ones(len(c.rows), bool) if c.touched is None else c.touched
-            for c in (self, other)
+        """Return the curve with the events of ``other`` appended."""
+        masks = [
+            np.ones(len(each.rows), bool) if each.touched is None else each.touched
+            for each in (self, other)
         ]
-        return self._replace(
-            touched=np.concatenate(parts), rows=np.concatenate([self.rows, other.rows])
-        )
+        rows = np.concatenate([self.rows, other.rows])
+        return self._replace(touched=np.concatenate(masks), rows=rows)
 
     def at(self, inputs: Floats) -> Floats:
-        """Each event's value and slope."""
-        found: Floats = self.basis.at(inputs[self.place]) @ self.rows.T
+        """Return each event's value, and in a second row its derivative by the argument."""
+        found: Floats = self.basis.at(inputs[self.argument]) @ self.rows.T
         if self.touched is None:
             return found
         both = np.array([[1.0], [0.0]]).repeat(len(self.touched), axis=1)
@@ -61,34 +67,35 @@ class Curve(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A program, whose inputs are so many ``parameters`` followed by ``constants``."""
+    """A trace is a program together with the data that it needs for ``size`` events."""
 
     program: Program
     columns: list[Floats]
+    #: The program's inputs are ``parameters`` values, followed by these.
     constants: Floats
     parameters: int
     size: int
-    outsides: tuple[Outside, ...] = ()
-    curves: tuple[Curve, ...] = ()
-    #: For each of the program's ``curves`` leaves, those whose product it is.
+    precomputed: tuple[Precomputed, ...] = ()
+    curves: tuple[TracedCurve, ...] = ()
+    #: Each of the program's ``curves`` leaves is the product of these curves.
     products: tuple[tuple[int, ...], ...] = ()
-    #: Parameters with the range beyond which a check of the trace tells nothing, or may do harm.
+    #: Each entry is a parameter, and the range beyond which a check tells nothing or may do harm.
     ranges: tuple[tuple[int, float, float], ...] = ()
 
     @property
     def is_exact(self) -> bool:
-        """Whether no derivative is numerical."""
-        return all(each.external is None for each in self.outsides)
+        """True if no derivative comes from finite differences."""
+        return all(block.external is None for block in self.precomputed)
 
     def inputs(self, values: Floats, derivatives: bool) -> Floats:
-        """All inputs, for these parameters."""
+        """Return all inputs of the program for these parameter values."""
         inputs = np.concatenate((values, self.constants))
-        for outside in self.outsides:
-            outside.fill(inputs, derivatives)
+        for block in self.precomputed:
+            block.fill(inputs, derivatives)
         return inputs
 
     def take(self, events: NDArray[np.integer]) -> Self:
-        """The same on these events."""
+        """Return the trace for these events."""
         return self._replace(
             columns=[each[events] for each in self.columns],
             curves=tuple(each.take(events) for each in self.curves),
@@ -96,17 +103,16 @@ class Trace(NamedTuple):
         )
 
     def joined(self, other: Self) -> Self:
-        """With the other's events after its own."""
+        """Return the trace with the events of ``other`` appended."""
+        pairs = zip(self.columns, other.columns, strict=True)
         return self._replace(
-            columns=list(
-                map(np.concatenate, zip(self.columns, other.columns, strict=True))
-            ),
-            curves=tuple(map(Curve.joined, self.curves, other.curves)),
+            columns=[np.concatenate(pair) for pair in pairs],
+            curves=tuple(map(TracedCurve.joined, self.curves, other.curves)),
             size=self.size + other.size,
         )
 
     def divided(self, column: Floats) -> Self:
-        """With each weight divided by a number."""
+        """Return the trace with each event's weight divided by its entry in ``column``."""
         graph = Graph(self.program.nodes)
         factor = graph.add("column", datum=len(self.columns))
         result = graph.add("multiply", self.program.results[0], factor)
@@ -115,63 +121,69 @@ class Trace(NamedTuple):
         )
 
     def patterns(self) -> Ints | None:
-        """A number for each event, which it shares with those that the same curves touch."""
-        sparse = [each.touched for each in self.curves if each.touched is not None]
+        """Give equal numbers to events that the same curves touch, unless all touch all."""
+        masks = [each.touched for each in self.curves if each.touched is not None]
+        if not masks:
+            return None
         key = np.zeros(self.size, np.int64)
-        for count, touched in enumerate(sparse, 1):
+        for count, touched in enumerate(masks, 1):
             key = 2 * key + touched
-            key = key if count % 30 else np.unique(key, return_inverse=True)[1]
-        return key if sparse else None
+            if count % _BITS_PER_RENUMBERING == 0:
+                key = np.unique(key, return_inverse=True)[1]
+        return key
 
     def may_jump(self) -> set[int]:
-        """The parameters in which a weight is not known to be smooth."""
-        found = parameters_behind(
-            self.program, tested_nodes(self.program), self.columns, self.parameters
+        """Find the parameters in which a weight is not known to be smooth."""
+        nodes = self.program.nodes
+        operands = step_operands(self.program)
+        found = parameters_of(self.program, operands, self.columns, self.parameters)
+        curves_reach_a_step = bool(self.curves) and any(
+            nodes[i].operation == "curves" for i in Graph(nodes).dependencies(operands)
         )
-        tested = bool(self.curves) and "curves" in tested_kinds(self.program)
         for curve in self.curves:
-            if curve.has_corners or tested:
+            if curve.has_corners or curves_reach_a_step:
                 found.update(curve.chain[:, 0].tolist())
-        return found.union(*(each.places for each in self.outsides))
+        for block in self.precomputed:
+            found.update(block.indices)
+        return found
 
     def interpreted(self, inputs: Floats, derivatives: bool) -> Floats:
-        """The weights, and on request their derivatives, of shape (rows, events)."""
-        out = np.zeros((1 + derivatives * self.parameters, self.size))
+        """Compute with NumPy a row of weights, and on request a row for each derivative."""
+        out = np.zeros((1 + self.parameters if derivatives else 1, self.size))
         with np.errstate(all="ignore"):
             curves = [each.at(inputs) for each in self.curves]
-
-            def product(members: Any) -> Any:
-                return functools.reduce(
-                    np.multiply, (curves[i][0] for i in members), 1.0
-                )
-
-            products = list(map(product, self.products))
+            products = [_product(curves, members) for members in self.products]
             if not derivatives:
                 out[0] = interpret(self.program, self.columns, inputs, products)[0]
                 return out
-            found = differentiate(self.program, self.parameters)
-            rows = iter(interpret(found.program, self.columns, inputs, products))
-            for target in (-1, *found.direct):
-                out[1 + target] = next(rows)
-            for column in found.lookups:
-                out[
-                    1 + self.columns[column].astype(np.int64), np.arange(self.size)
-                ] += next(rows)
-            for members, influence in zip(self.products, rows, strict=False):
-                for k, i in enumerate(members):
-                    slope = (
-                        influence
-                        * curves[i][1]
-                        * product(members[:k] + members[k + 1 :])
-                    )
-                    for target, place in self.curves[i].chain:
-                        out[1 + target] += np.where(
-                            influence == 0, 0.0, slope * inputs[place]
-                        )
+            program, direct, lookups = differentiate(self.program, self.parameters)
+            rows = iter(interpret(program, self.columns, inputs, products))
+            out[0] = next(rows)
+            for parameter in direct:
+                out[1 + parameter] = next(rows)
+            for column in lookups:
+                parameters = self.columns[column].astype(np.int64)
+                out[1 + parameters, np.arange(self.size)] += next(rows)
+            for members in self.products:
+                self._add_through_curves(out[1:], next(rows), members, curves, inputs)
         return out
 
+    def _add_through_curves(
+        self,
+        jacobian: Floats,
+        adjoint: Any,
+        members: tuple[int, ...],
+        curves: Sequence[Floats],
+        inputs: Floats,
+    ) -> None:
+        """Add the derivatives that pass through one product of curves with this adjoint."""
+        for position, member in enumerate(members):
+            others = members[:position] + members[position + 1 :]
+            by_argument = adjoint * curves[member][1] * _product(curves, others)
+            for parameter, source in self.curves[member].chain:
+                term = by_argument * inputs[source]
+                jacobian[parameter] += np.where(adjoint == 0, 0.0, term)
 
-def tested_kinds(program: Program) -> set[str]:
-    """The kinds of node that reach a comparison or a corner."""
-    behind = Graph(program.nodes).behind(tested_nodes(program))
-    return {program.nodes[place].operation for place in behind}
+
+def _product(curves: Sequence[Floats], members: Sequence[int]) -> Any:
+    return functools.reduce(np.multiply, (curves[i][0] for i in members), 1.0)

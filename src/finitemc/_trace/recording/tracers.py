@@ -1,98 +1,30 @@
-"""Stand-ins for values that depend on parameters.
+"""Tracers, which act like NumPy's numbers and arrays, and record what is done with them.
 
-Each carries an ``example``, on which NumPy itself works out the result's type, and whether it
-is an array that other names can share. Whatever a stand-in cannot do exactly as NumPy would,
-it refuses. The recorder remembers that, in case the user's code catches the error.
+Each carries an ``example``, on which NumPy itself works out the type of a result, and whether the
+result is an array that other names can share. Whatever a tracer cannot do exactly as NumPy would,
+it refuses.
 """
 
 import contextlib
 import functools
-import math
 import opcode
 import operator
 import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from finitemc._trace.graph.program import OPERATIONS
-from finitemc._trace.recording.arrays import COMPOSED, MOVES, interpolated
+from finitemc._trace.graph.operations import OPERATIONS
+from finitemc._trace.recording import arrays, ufuncs
+from finitemc._trace.recording.core import TracerBase, UntraceableError, is_tracer
+from finitemc._trace.recording.recorder import Recorder
 
-if TYPE_CHECKING:
-    from finitemc._trace.recording.recorder import Recorder
-
-
-class UntraceableError(Exception):
-    """The function does something with a parameter that the compiler does not know."""
-
-
-def _clip(
-    a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
-) -> Any:
-    for bound, limit in (
-        (np.maximum, a_min),
-        (np.maximum, min),
-        (np.minimum, a_max),
-        (np.minimum, max),
-    ):
-        a = a if limit is None else bound(a, limit)
-    return +a
-
-
-# NumPy functions that are other ones in disguise, once all operands are real.
-_REWRITES: dict[str, Callable[..., Any]] = {
-    "positive": lambda x: x,
-    "fabs": abs,
-    "square": lambda x: x * x,
-    "reciprocal": lambda x: 1 / x,
-    "float_power": lambda x, y: x**y,
-    "exp2": lambda x: 2.0**x,
-    "log2": lambda x: np.log(x) / math.log(2),
-    "log10": lambda x: np.log(x) / math.log(10),
-    "tan": lambda x: np.sin(x) / np.cos(x),
-    "deg2rad": lambda x: x * (math.pi / 180),
-    "radians": np.deg2rad,
-    "greater": lambda x, y: np.less(y, x),
-    "greater_equal": lambda x, y: np.less_equal(y, x),
-    "logical_not": lambda x: np.equal(x, 0),
-    "isnan": lambda x: np.not_equal(x, x),
-    "isfinite": lambda x: abs(x) < math.inf,
-    "clip": _clip,
-}
-_ON_BOOLEANS = {
-    "add": "logical_or",
-    "multiply": "logical_and",
-    "bitwise_or": "logical_or",
-    "bitwise_and": "logical_and",
-    "bitwise_xor": "logical_xor",
-    "invert": "logical_not",
-}
-# How large a whole result can be, given its operands' sizes.
-_BOUNDS: dict[str, Callable[[list[float]], float]] = {
-    **dict.fromkeys(("add", "subtract"), sum),
-    **dict.fromkeys(("negative", "positive", "absolute", "minimum", "maximum"), max),
-    **dict.fromkeys(("where", "clip", "astype"), max),
-    "multiply": math.prod,
-}
-_FROM_THE_EXAMPLE = (
-    *(np.ndim, np.shape, np.size, np.result_type, np.iscomplexobj, np.isrealobj),
-    *(np.ones_like, np.zeros_like),
-)
-_METHODS = (
-    "sum",
-    "prod",
-    "mean",
-    "dot",
-    "ravel",
-    "take",
-    "squeeze",
-    "swapaxes",
-    "repeat",
-    "diagonal",
-)
-_AUGMENTED = opcode.opmap["BINARY_OP"]
+# The graph computes in doubles, which hold every integer up to this one.
+_LARGEST_EXACT_INTEGER = 2**53
+# This bytecode instruction runs ``w *= a``, as opposed to ``np.multiply(w, a, out=w)``.
+_OPERATOR_INSTRUCTION = opcode.opmap["BINARY_OP"]
 
 
 def _refusal(reason: str) -> Callable[..., NoReturn]:
@@ -100,67 +32,69 @@ def _refusal(reason: str) -> Callable[..., NoReturn]:
 
 
 def _example(operand: Any) -> Any:
-    """The operand with at most one element."""
-    if is_symbol(operand):
+    """Return a value of the operand's type, with at most one element."""
+    if is_tracer(operand):
         return operand.example
     return np.asarray(operand).flat[:1] if np.ndim(operand) else operand
 
 
-def is_symbol(operand: Any) -> bool:
-    """``isinstance`` would ask the operand, and believe it."""
-    return issubclass(type(operand), Symbol)
+def _magnitude(operand: Any) -> Any:
+    if is_tracer(operand):
+        return operand.magnitude
+    return np.abs(np.asarray(operand, float)).max(initial=0)
 
 
-class Symbol(NDArrayOperatorsMixin):
-    """One number. ``bound`` limits its size, if it is whole or a truth value."""
+def _shape(operand: Any) -> Any:
+    return operand.shape if is_tracer(operand) else np.shape(operand)
 
-    #: Whether another array shares its memory.
+
+class Tracer(TracerBase, NDArrayOperatorsMixin):
+    """The tracer of one number. If that is an integer, it is no larger than ``magnitude``."""
+
+    recorder: Recorder
+    #: True if another array shares its memory.
     is_viewed = False
 
     def __init__(
         self,
-        recorder: "Recorder",
-        place: int,
+        recorder: Recorder,
+        node: int,
         example: Any,
         shape: tuple[int, ...] = (),
-        bound: float = 1,
+        magnitude: float = 1,
     ) -> None:
-        self.recorder, self.place, self.example = recorder, place, example
-        self.shape, self.bound = shape, bound
+        self.recorder = recorder
+        self.node = node
+        self.example = example
+        self.shape = shape
+        self.magnitude = magnitude
 
-    def _result(self, name: str, place: int, example: Any, operands: Any) -> "Symbol":
-        dtype, bound = example.dtype, 1.0
-        if dtype.kind == "i" and name in _BOUNDS:
-            bound = _BOUNDS[name](
-                [
-                    x.bound
-                    if is_symbol(x)
-                    else np.abs(np.asarray(x, float)).max(initial=0)
-                    for x in operands
-                ]
-            )
-            exact = bound <= min(np.iinfo(dtype).max, 2**53)
+    def _result(self, name: str, node: int, example: Any, operands: Any) -> "Tracer":
+        """Make the tracer for a result, unless doubles would compute it differently."""
+        dtype = example.dtype
+        magnitude = 1.0
+        if dtype.kind == "i" and name in ufuncs.MAGNITUDES:
+            magnitude = ufuncs.MAGNITUDES[name](list(map(_magnitude, operands)))
+            is_exact = magnitude <= min(np.iinfo(dtype).max, _LARGEST_EXACT_INTEGER)
         else:
-            exact = dtype in (np.float64, np.bool_)
-        if not exact:
+            is_exact = dtype in (np.float64, np.bool_)
+        if not is_exact:
             self.recorder.refuse(
                 f"{name} of a parameter gives {dtype} here, and not float64"
             )
-        kind = ArraySymbol if isinstance(example, np.ndarray) else Symbol
-        shape = np.broadcast_shapes(
-            *(x.shape if is_symbol(x) else np.shape(x) for x in operands)
-        )
-        return kind(self.recorder, place, example, shape, bound)
+        kind = ArrayTracer if isinstance(example, np.ndarray) else Tracer
+        shape = np.broadcast_shapes(*map(_shape, operands))
+        return kind(self.recorder, node, example, shape, magnitude)
 
-    def _moved(self, move: Callable[[Any], Any]) -> "Symbol":
-        """The elements that ``move`` picks."""
+    def _moved(self, move: Callable[[Any], Any]) -> "Tracer":
+        """Make the tracer for the elements that ``move`` picks."""
         with self._recording():
             like = move(np.broadcast_to(np.ones((), self.dtype), self.shape))
-            place = self.recorder.rearranged(self.place, self.shape, move)
+            node = self.recorder.rearranged(self.node, self.shape, move)
             if not isinstance(like, np.ndarray):
-                return Symbol(self.recorder, place, like, (), self.bound)
-            result = ArraySymbol(
-                self.recorder, place, _example(like), like.shape, self.bound
+                return Tracer(self.recorder, node, like, (), self.magnitude)
+            result = ArrayTracer(
+                self.recorder, node, _example(like), like.shape, self.magnitude
             )
             if not (like.flags.writeable and like.flags.owndata):
                 self.is_viewed = result.is_viewed = True
@@ -171,10 +105,12 @@ class Symbol(NDArrayOperatorsMixin):
             raise UntraceableError(
                 "it changes a view of an array in place; w = w * a compiles"
             )
-        self.place, self.bound = result.place, result.bound
+        self.node = result.node
+        self.magnitude = result.magnitude
 
     @contextlib.contextmanager
     def _recording(self) -> Iterator[None]:
+        """Turn any error into a refusal, which the recorder remembers."""
         if {"raise", "call"} & set(np.geterr().values()):
             self.recorder.refuse("np.errstate makes it stop at some values")
         try:
@@ -182,60 +118,60 @@ class Symbol(NDArrayOperatorsMixin):
         except Exception as error:
             self.recorder.refuse(str(error))
 
-    def _real(self, operand: Any) -> Any:
-        if is_symbol(operand):
-            return self.recorder.real(self.recorder.place(operand), operand.shape)
+    def _as_doubles(self, operand: Any) -> Any:
+        if is_tracer(operand):
+            node = self.recorder.node_of(operand)
+            return new_tracer(self.recorder, node, operand.shape)
         self.recorder.check(operand)
         return np.asarray(operand, np.float64)
 
     def __array_ufunc__(
         self, ufunc: Any, method: str, *operands: Any, **options: Any
     ) -> Any:
-        holders = sys.getrefcount(options["out"][0]) if "out" in options else 0
+        references = sys.getrefcount(options["out"][0]) if "out" in options else 0
         caller = sys._getframe(1)
         with self._recording():
-            name, target = ufunc.__name__, options.pop("out", (None,))[0]
+            name = ufunc.__name__
+            target = options.pop("out", (None,))[0]
             if ufunc is np.matmul and method == "__call__" and target is None:
-                return COMPOSED[ufunc](*operands, **options)
+                return arrays.COMPOSED[ufunc](*operands, **options)
             if method != "__call__" or options:
                 raise UntraceableError(
                     f"{name}.{method} with {list(options)} does not compile"
                 )
             examples = list(map(_example, operands))
             example = ufunc(*examples)
-            if example.dtype == bool and all(
-                np.result_type(x).kind == "b" for x in examples
-            ):
-                name = _ON_BOOLEANS.get(name, name)
-            result = self._result(
-                name, self._place_of(name, operands), example, operands
-            )
+            if example.dtype == bool and all(map(_is_boolean, examples)):
+                name = ufuncs.ON_BOOLEANS.get(name, name)
+            result = self._result(name, self._record(name, operands), example, operands)
             if target is None:
                 return result
+
             example = ufunc(*examples, out=np.copy(_example(target)))
-            result = self._result(name, result.place, example, operands)
+            result = self._result(name, result.node, example, operands)
             result.shape = np.broadcast_shapes(result.shape, target.shape)
-            if type(target) is ArraySymbol:
+            if type(target) is ArrayTracer:
                 target._overwrite(result)
                 return target
-            # A real array cannot hold the result, so nothing may look at it again.
-            rebinds = caller.f_code.co_code[caller.f_lasti] == _AUGMENTED
-            if not (rebinds and self.recorder.is_unshared(target, holders)):
+            # A plain array cannot hold a tracer, so nothing may look at that array again.
+            rebinds = caller.f_code.co_code[caller.f_lasti] == _OPERATOR_INSTRUCTION
+            if not (rebinds and self.recorder.is_unshared(target, references)):
                 raise UntraceableError(
                     "it changes an array in place that is known by another name too; "
                     "w = w * a compiles"
                 )
             return result
 
-    def _place_of(self, name: str, operands: Any) -> int:
-        real = list(map(self._real, operands))
+    def _record(self, name: str, operands: Any) -> int:
+        """Record the ufunc of this name, and return its node."""
+        doubles = list(map(self._as_doubles, operands))
         if name == "power":
-            return self.recorder.power(*real)
-        if name in _REWRITES:
-            return self.recorder.place(_REWRITES[name](*real))
+            return self.recorder.power(*doubles)
+        if name in ufuncs.REWRITES:
+            return self.recorder.node_of(ufuncs.REWRITES[name](*doubles))
         if name not in OPERATIONS:
             raise UntraceableError(f"{name} of a parameter does not compile")
-        return self.recorder.apply(name, *real)
+        return self.recorder.apply(name, *doubles)
 
     def __array_function__(
         self, function: Any, types: Any, operands: Any, options: Any
@@ -243,97 +179,88 @@ class Symbol(NDArrayOperatorsMixin):
         with self._recording():
             name = function.__name__
             if function is np.where and len(operands) == 3:
-                place = self.recorder.apply("where", *map(self._real, operands))
-                return self._result(
-                    name, place, np.where(*map(_example, operands)), operands
-                )
+                node = self.recorder.apply("where", *map(self._as_doubles, operands))
+                example = np.where(*map(_example, operands))
+                return self._result(name, node, example, operands)
             if function is np.clip:
                 return self._clip(*operands, **options)
             if function is np.interp and operands[0] is not self:
-                return interpolated(*operands, **options)
+                return arrays.interpolated(*operands, **options)
             if function is np.interp:
-                place = self.recorder.interp(*operands, **options)
-                return self._result(
-                    name, place, np.interp(self.example, [0], [0]), [self]
-                )
-            if function in COMPOSED:
-                return COMPOSED[function](*operands, **options)
-            if function in MOVES and operands[0] is self:
+                node = self.recorder.interp(*operands, **options)
+                example = np.interp(self.example, [0], [0])
+                return self._result(name, node, example, [self])
+            if function in arrays.COMPOSED:
+                return arrays.COMPOSED[function](*operands, **options)
+            if function in arrays.MOVES and operands[0] is self:
                 return self._moved(lambda a: function(a, *operands[1:], **options))
             if function is np.copy and not options and len(operands) == 1:
-                return ArraySymbol(
-                    self.recorder,
-                    self.place,
-                    np.copy(self.example),
-                    self.shape,
-                    self.bound,
+                example = np.copy(self.example)
+                return ArrayTracer(
+                    self.recorder, self.node, example, self.shape, self.magnitude
                 )
-            if function in _FROM_THE_EXAMPLE and operands[0] is self:
-                return function(self._likeness(), *operands[1:], **options)
+            if function in arrays.OF_SHAPE_AND_TYPE and operands[0] is self:
+                return function(self._dummy(), *operands[1:], **options)
             raise UntraceableError(f"np.{name} of a parameter does not compile")
 
-    def _clip(self, a: Any, *limits: Any, out: Any = None, **named: Any) -> Any:
-        result = _clip(a, *limits, **named)
+    def _clip(self, a: Any, *ends: Any, out: Any = None, **named: Any) -> Any:
+        result = ufuncs.clip(a, *ends, **named)
         return result if out is None else np.positive(result, out=out)
 
-    def clip(self, *limits: Any, **options: Any) -> Any:
+    def clip(self, *ends: Any, **options: Any) -> Any:
         with self._recording():
-            return self._clip(self, *limits, **options)
+            return self._clip(self, *ends, **options)
 
-    def astype(self, dtype: Any, *others: Any, **options: Any) -> "Symbol":
+    def astype(self, dtype: Any, *others: Any, **options: Any) -> "Tracer":
         with self._recording():
             example = self.example.astype(dtype)
             if others or options or not np.can_cast(self.example.dtype, example.dtype):
                 raise UntraceableError(f"this astype({example.dtype}) does not compile")
-            return self._result("astype", self.place, example, [self])
+            return self._result("astype", self.node, example, [self])
 
-    def copy(self, *_: Any) -> "Symbol":
+    def copy(self, *_: Any) -> "Tracer":
         return type(self)(
-            self.recorder, self.place, self.example, self.shape, self.bound
+            self.recorder, self.node, self.example, self.shape, self.magnitude
         )
 
     __copy__ = __deepcopy__ = copy
 
-    def _likeness(self) -> Any:
-        """Something real of its shape and type."""
-        return (
-            np.broadcast_to(np.ones((), self.example.dtype), self.shape)
-            if self.shape
-            else self.example
-        )
+    def _dummy(self) -> Any:
+        """Return a plain NumPy value with the tracer's shape and type."""
+        if not self.shape:
+            return self.example
+        return np.broadcast_to(np.ones((), self.example.dtype), self.shape)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return type(
-            self.example
-        )  # so isinstance answers as it would for the real value
+        """Make ``isinstance`` answer as it would for the plain value."""
+        return type(self.example)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("ndim", "size", "dtype"):
-            return getattr(self._likeness(), name)
-        if name in _METHODS:
+            return getattr(self._dummy(), name)
+        if name in arrays.METHODS:
             return functools.partial(getattr(np, name), self)
         if name == "T":
             return np.transpose(self)
         if name in ("reshape", "transpose", "flatten"):
-            return lambda *a, **k: self._moved(
-                lambda array: getattr(array, name)(*a, **k)
-            )
+            return functools.partial(self._moved_by_method, name)
         if name.startswith("__") or not hasattr(self.example, name):
             raise AttributeError(name)
         return self.recorder.refuse(f".{name} of a parameter does not compile")
 
+    def _moved_by_method(self, name: str, /, *arguments: Any, **options: Any) -> Any:
+        return self._moved(operator.methodcaller(name, *arguments, **options))
+
+    def __index__(self) -> NoReturn:
+        if self.dtype.kind == "f":
+            # This is no refusal, since NumPy 2.0 tries it on every exponent and then goes on.
+            raise TypeError("a real parameter is used as an integer")
+        self.recorder.refuse("a parameter becomes an index")
+
     __bool__ = _refusal(
         "a Python if, min or max looks at a parameter; np.where compiles"
     )
-
-    def __index__(self) -> NoReturn:
-        if (
-            self.dtype.kind == "f"
-        ):  # as for a real one; NumPy 2.0 asks this of every exponent
-            raise TypeError("a real parameter is used as a whole number")
-        self.recorder.refuse("a parameter becomes an index")
-
     __float__ = __int__ = __complex__ = _refusal(
         "a parameter becomes a Python number, as in math.exp; np.exp compiles"
     )
@@ -346,51 +273,62 @@ class Symbol(NDArrayOperatorsMixin):
     __reduce_ex__ = _refusal("a parameter is pickled")
 
 
-def _rebinding(name: str) -> Callable[[Symbol, Any], Any]:
-    """``a += 1`` makes a new number, where it changes an array."""
-    plain, in_place = getattr(operator, f"__{name}__"), getattr(Symbol, f"__i{name}__")
-    return lambda self, other: (plain if type(self) is Symbol else in_place)(
-        self, other
-    )
+def _is_boolean(value: Any) -> bool:
+    return np.result_type(_example(value)).kind == "b"
+
+
+def _augmented(name: str) -> Callable[[Tracer, Any], Any]:
+    """Define an operator like ``+=``, which replaces a number but changes an array in place."""
+    plain = getattr(operator, f"__{name}__")
+    in_place = getattr(Tracer, f"__i{name}__")
+
+    def method(self: Tracer, other: Any) -> Any:
+        if type(self) is Tracer:
+            return plain(self, other)
+        return in_place(self, other)
+
+    return method
 
 
 for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or", "xor"):
-    setattr(Symbol, f"__i{_name}__", _rebinding(_name))
+    setattr(Tracer, f"__i{_name}__", _augmented(_name))
 
 
-class ArraySymbol(Symbol):
-    """An array. A change in place shows under all of its names."""
+class ArrayTracer(Tracer):
+    """The tracer of an array. A change in place shows under all of its names."""
 
     def __len__(self) -> int:
-        return len(self._likeness())
+        return len(self._dummy())
 
     def __setitem__(self, key: Any, value: Any) -> None:
         with self._recording():
-            everything = key is ... or (type(key) is slice and key == slice(None))
-            if not everything and (
-                np.result_type(_example(key)).kind != "b"
-                or np.shape(key) != self.shape
-                or np.ndim(value)
-            ):
+            if key is ... or (type(key) is slice and key == slice(None)):
+                key = True
+            elif not _is_boolean(key) or np.shape(key) != self.shape or np.ndim(value):
                 raise UntraceableError(
                     "it assigns to a part of an array; np.where compiles"
                 )
-            self._overwrite(np.where(everything or key, value, self))
-            if (
-                not self.example.dtype
-                == np.float64
-                == np.result_type(_example(value), 1.0)
-            ):
+            self._overwrite(np.where(key, value, self))
+            value_type = np.result_type(_example(value), 1.0)
+            if self.example.dtype != np.float64 or value_type != np.float64:
                 raise UntraceableError("it assigns to an array of another type")
 
-    def __getitem__(self, key: Any) -> Symbol:
-        if any(map(is_symbol, key if type(key) is tuple else [key])):
+    def __getitem__(self, key: Any) -> Tracer:
+        parts = key if type(key) is tuple else [key]
+        if any(map(is_tracer, parts)):
             self.recorder.refuse(
                 "it picks out elements that depend on a parameter; np.where compiles"
             )
         return self._moved(lambda array: array[key])
 
-    def __iter__(self) -> Iterator[Symbol]:
+    def __iter__(self) -> Iterator[Tracer]:
         return (self[i] for i in range(len(self)))
 
     __contains__ = _refusal("it searches an array that depends on a parameter")
+
+
+def new_tracer(recorder: Recorder, node: int, shape: tuple[int, ...] = ()) -> Tracer:
+    """Make the tracer for a node that holds doubles of this shape."""
+    if shape:
+        return ArrayTracer(recorder, node, np.ones(1), shape)
+    return Tracer(recorder, node, np.float64(1))

@@ -1,4 +1,4 @@
-"""Checks of a trace against the plain function, for whatever the stand-ins cannot notice."""
+"""Comparing a trace with the plain function, to catch whatever the tracers cannot notice."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -6,88 +6,110 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from finitemc._trace.recording.tracers import UntraceableError
+from finitemc._trace.recording.core import UntraceableError
 from finitemc._trace.recording.tracing import trace
+from finitemc._trace.tolerances import SAME_RESULT
 from finitemc._trace.user.arguments import PlainWeight
 from finitemc._typing import Floats, Ints
 from finitemc.description.parameters import describe
 
-_EVENTS = 1000
-_POINTS = 24
+# About this many events are enough to show a wrong trace, and quick to check.
+_VALIDATION_EVENTS = 1000
+# A column with this many numbers for each event is not searched for extremes, to save time.
+_WIDE_COLUMN = 100
+# A trace is checked this far to both sides of the start, in units of the start values.
+_REACHES = np.geomspace(0.1, 100, 12)
+# A relative change of the parameters by this much shows how far rounding can move a weight.
+_ROUNDING_SHIFT = 1e-13
+# A weight is wrong only if it is off by this many times what that change does.
+_ROUNDING_MARGIN = 10
+# An absolute difference below this one comes from underflow.
+_UNDERFLOW = 1e-300
 
 
-def few_rows(columns: Sequence[NDArray[Any]], size: int) -> Ints:
-    """Events from all over the sample, and those with a column's extremes."""
-    rows = [np.arange(0, size, max(size // _EVENTS, 1))]
-    for column in columns if size else ():
-        if column.dtype.kind in "buif":
-            width = column.size // size
-            rows += (
-                [np.array([column.argmin(), column.argmax()]) // width]
-                if 0 < width < 100
-                else []
-            )
+def validation_rows(columns: Sequence[NDArray[Any]], size: int) -> Ints:
+    """Pick events from all over the sample, and those that hold a column's extremes."""
+    if not size:
+        return np.arange(0)
+    rows = [np.arange(0, size, max(size // _VALIDATION_EVENTS, 1))]
+    for column in columns:
+        width = column.size // size
+        if column.dtype.kind in "buif" and 0 < width < _WIDE_COLUMN:
+            rows.append(np.array([column.argmin(), column.argmax()]) // width)
     return np.unique(np.concatenate(rows))
 
 
 class ValidationSample:
-    """A few events with their own trace, so that a check costs little."""
+    """A few events have their own trace, so that checking it costs little."""
 
     def __init__(self, plain: PlainWeight) -> None:
         self._plain = plain
         self.trace = trace(plain.function, plain.arguments(), plain.shape)
 
     def check_far_and_wide(self) -> None:
-        """Raise an ``UntraceableError`` if the trace is wrong anywhere."""
+        """Raise an ``UntraceableError`` if the trace is wrong at any of many scattered points."""
         for values in self._points():
             self.check(values)
 
     def check(self, values: Floats) -> None:
-        """The same at one point."""
-        check(
-            self._plain,
-            values,
-            lambda: self.trace.interpreted(self.trace.inputs(values, False), False)[0],
-        )
+        """Raise an ``UntraceableError`` if the trace is wrong at these parameter values."""
+
+        def traced_weights() -> Any:
+            inputs = self.trace.inputs(values, False)
+            return self.trace.interpreted(inputs, False)[0]
+
+        compare(self._plain, values, traced_weights)
 
     def _points(self) -> Iterator[Floats]:
-        """On both sides of the start, from a tenth of its size to a hundred times."""
-        function, rng = self._plain.function, np.random.default_rng(0)
-        low, high = np.reshape(
-            [(p.low, p.high) for p in function.parameters.values()], (-1, 2)
-        ).T
+        function = self._plain.function
         start = function.start
+        if not len(start):
+            return
+        bounds = [(each.low, each.high) for each in function.parameters.values()]
+        low, high = np.transpose(bounds)
         for i, *ends in self.trace.ranges:
             low[i], high[i] = np.clip(ends, low[i], high[i])
-        for reach in np.geomspace(0.1, 100, _POINTS // 2) if len(start) else ():
+        rng = np.random.default_rng(0)
+        for reach in _REACHES:
             step = reach * np.where(start, start, 1) * rng.uniform(-1, 1, len(start))
-            yield from (np.clip(start + side * step, low, high) for side in (1, -1))
+            yield np.clip(start + step, low, high)
+            yield np.clip(start - step, low, high)
 
 
-def check(plain: PlainWeight, values: Floats, compiled: Callable[[], Floats]) -> None:
-    """Raise an ``UntraceableError`` unless both give the same weights."""
+def compare(plain: PlainWeight, values: Floats, traced: Callable[[], Floats]) -> None:
+    """Raise an ``UntraceableError`` unless ``traced()`` gives the plain function's weights."""
+    parameters = plain.function.parameters
     try:
-        wrong = _mismatch(found := compiled(), expected := plain(values))
-        for shift in (1e-13, -1e-13) if wrong.any() else ():
-            # Where the last digits of the parameters matter, two right answers differ.
-            with np.errstate(all="ignore"):
-                noise = np.abs(plain(values * (1 + shift) + 1e-300 * shift) - expected)
-                wrong &= np.abs(found - expected) > 10 * noise
-        if not wrong.any():
-            return
+        agrees = _agrees(plain, values, traced())
     except Exception as error:  # the kernel would carry on where the function stops
         raise UntraceableError(
-            f"it fails at {describe(plain.function.parameters, values)}: {error}"
+            f"it fails at {describe(parameters, values)}: {error}"
         ) from None
-    raise UntraceableError(
-        f"its compiled form gives other weights at {describe(plain.function.parameters, values)}"
-    )
+    if not agrees:
+        raise UntraceableError(
+            f"its compiled form gives other weights at {describe(parameters, values)}"
+        )
+
+
+def _agrees(plain: PlainWeight, values: Floats, found: Floats) -> bool:
+    expected = plain(values)
+    wrong = _mismatch(found, expected)
+    if not wrong.any():
+        return True
+    # Where the last digits of the parameters matter, two right answers differ.
+    for shift in (_ROUNDING_SHIFT, -_ROUNDING_SHIFT):
+        with np.errstate(all="ignore"):
+            shifted = values * (1 + shift) + _UNDERFLOW * shift
+            noise = np.abs(plain(shifted) - expected)
+            wrong &= np.abs(found - expected) > _ROUNDING_MARGIN * noise
+    return not wrong.any()
 
 
 def _mismatch(found: Floats, expected: Floats) -> Any:
+    """Mark the events whose weights differ, relative to their own size plus a typical one."""
     finite = np.isfinite(expected)
     with np.errstate(all="ignore"):
         size = np.abs(expected)
         typical = size.sum(where=finite) / max(len(size), 1)
-        close = np.abs(found - expected) <= 1e-9 * (size + typical) + 1e-300
+        close = np.abs(found - expected) <= SAME_RESULT * (size + typical) + _UNDERFLOW
     return np.where(finite, ~close, np.isfinite(found))

@@ -11,9 +11,11 @@ import threading
 import types
 
 from finitemc._jit.compilation import routine_address
-from finitemc._trace.graph.program import FETCHES, OPERATIONS, Graph, Program
+from finitemc._trace.graph.operations import FETCHES, OPERATIONS
+from finitemc._trace.graph.program import Graph, GraphNode, Program
 from finitemc._trace.running.event_kernel import CHUNK
 
+# The cache hashes every file that generated code imports, so all that it uses must be named here.
 IMPORTS = """\
 import math
 
@@ -43,58 +45,49 @@ _LEAVES = {
     "curves": "local[{}, i]",
     "literal": "{!r}",
 }
+# These operations do not magnify an error in the last digit of an operand by much.
+_BENIGN = "multiply", "times", "divide", "negative", "exp"
 _lock = threading.Lock()
 
 
 def local_rows(program: Program) -> int:
-    """How many rows a routine needs beside its results: for products of curves, and for fetches."""
+    """Count the rows that a routine needs beside its results, for curves and for fetches."""
     nodes = program.nodes
-    curves = max(
-        (int(n.datum) + 1 for n in nodes if n.operation == "curves"), default=0
-    )
-    return curves + sum(
-        n.operation in FETCHES and nodes[n.operands[0]].operation == "column"
-        for n in nodes
-    )
+    products = [int(node.datum) for node in nodes if node.operation == "curves"]
+    indices = [nodes[node.operands[0]] for node in nodes if node.operation in FETCHES]
+    by_event = sum(index.operation == "column" for index in indices)
+    return max(products, default=-1) + 1 + by_event
 
 
 def source(program: Program) -> str:
-    """A module with the routine ``weigh`` of ``_trace.running.event_kernel``."""
-    before: list[str] = []
-    loop: list[str] = []
-    varies: list[bool] = []
-    angles, exact, free_row = [], _needing_the_last_digit(program), local_rows(program)
-    for place, (operation, operands, datum) in enumerate(program.nodes):
-        varies.append(
-            operation in ("column", "curves") or any(varies[i] for i in operands)
-        )
-        if operation in FETCHES and varies[place]:
+    """Write a module whose function ``weigh`` is the routine that ``event_kernel.py`` calls.
+
+    Node i becomes the variable ``vi``. Nodes that are equal for all events precede the loop.
+    """
+    by_event = _by_event(program)
+    sensitive = _needing_the_last_digit(program)
+    free_row = local_rows(program)
+    before = []
+    loop = []
+    for index, node in enumerate(program.nodes):
+        if index not in by_event:
+            code = _expression(node, False, by_event, index in sensitive)
+            before.append(f"v{index} = {code}")
+        elif node.operation in FETCHES:
             # In the main loop, a fetch might alias its results, and would keep it from vectorising.
-            index, free_row = program.nodes[operands[0]].datum, free_row - 1
-            code = f"local[{free_row}, i]"
-            before.append(
-                f"for i in range(count): {code} = inputs[int(columns[{index}, i]) + {datum}]"
-            )
-        elif operation in FETCHES:
-            code = f"inputs[int(v{operands[0]}) + {datum}]"
-        elif operands:
-            code, _, scalar_code = OPERATIONS[operation]
-            code = code if varies[place] else scalar_code or code
-            if operation == "divide" and place not in exact and not varies[operands[1]]:
-                code = "{0} * (1 / {1})"  # the slow division leaves the loop
-            code = code.format(*(f"v{i}" for i in operands))
+            free_row -= 1
+            local = f"local[{free_row}, i]"
+            column = program.nodes[node.operands[0]].datum
+            fetch = f"inputs[int(columns[{column}, i]) + {node.datum}]"
+            before.append(f"for i in range(count): {local} = {fetch}")
+            loop.append(f"v{index} = {local}")
         else:
-            code = _LEAVES[operation].format(datum)
-        (loop if varies[place] else before).append(f"v{place} = {code}")
-        if operation in ("sin", "cos") and varies[place]:
-            angles.append(f"(abs(v{operands[0]}) > LARGEST_ANGLE)")
-    results = [f"v{place}" for place in program.results]
-    if angles:
-        # A NaN hands the events to NumPy, which reduces any angle exactly.
-        results[0] = f"select({' | '.join(angles)}, math.nan, {results[0]})"
-    loop += [f"work[{row}, i] = {result}" for row, result in enumerate(results)]
+            code = _expression(node, True, by_event, index in sensitive)
+            loop.append(f"v{index} = {code}")
+    for row, result in enumerate(_results(program, by_event)):
+        loop.append(f"work[{row}, i] = {result}")
     return IMPORTS + _ROUTINE.format(
-        rows=len(results),
+        rows=len(program.results),
         columns=sum(node.operation == "column" for node in program.nodes),
         locals=local_rows(program),
         chunk=CHUNK,
@@ -103,21 +96,66 @@ def source(program: Program) -> str:
     )
 
 
-def _needing_the_last_digit(program: Program) -> set[int]:
-    """The nodes that feed a sum, a test or the like, which can magnify a rounding error.
+def _by_event(program: Program) -> set[int]:
+    """Find the nodes that differ from event to event."""
+    found = set[int]()
+    for index, (operation, operands, _) in enumerate(program.nodes):
+        if operation in ("column", "curves") or not found.isdisjoint(operands):
+            found.add(index)
+    return found
 
-    Derivatives have no say over the weight's nodes, so that it is the same with and without them.
+
+def _expression(
+    node: GraphNode, in_loop: bool, by_event: set[int], is_sensitive: bool
+) -> str:
+    """Write the code that computes a node from the variables of its operands."""
+    operation, operands, datum = node
+    if not operands:
+        return _LEAVES[operation].format(datum)
+    if operation in FETCHES:
+        return f"inputs[int(v{operands[0]}) + {datum}]"
+    code, _, scalar_code = OPERATIONS[operation]
+    if scalar_code and not in_loop:
+        code = scalar_code
+    if operation == "divide" and not is_sensitive and operands[1] not in by_event:
+        code = "{0} * (1 / {1})"  # the slow division leaves the loop
+    return code.format(*(f"v{i}" for i in operands))
+
+
+def _results(program: Program, by_event: set[int]) -> list[str]:
+    """Write the code for each result. The weight becomes NaN if an angle is too large."""
+    results = [f"v{index}" for index in program.results]
+    too_large = [
+        f"(abs(v{node.operands[0]}) > LARGEST_ANGLE)"
+        for index, node in enumerate(program.nodes)
+        if node.operation in ("sin", "cos") and index in by_event
+    ]
+    if too_large:
+        # A NaN hands the events to NumPy, which reduces any angle exactly.
+        results[0] = f"select({' | '.join(too_large)}, math.nan, {results[0]})"
+    return results
+
+
+def _needing_the_last_digit(program: Program) -> set[int]:
+    """Find the nodes that feed a sum, a test or the like, which can magnify a rounding error.
+
+    Nodes of the derivatives never mark nodes of the weight, so that the weight has the same
+    digits whether or not its derivatives are computed.
     """
-    found, own = set[int](), set(Graph(program.nodes).behind(program.results[:1]))
-    for place, node in reversed(list(enumerate(program.nodes))):
-        harmless = node.operation in ("multiply", "times", "divide", "negative", "exp")
-        if place in found or not harmless:
-            found.update(i for i in node.operands if place in own or i not in own)
+    of_weight = set(Graph(program.nodes).dependencies(program.results[:1]))
+    found = set[int]()
+    for index, node in reversed(list(enumerate(program.nodes))):
+        if node.operation in _BENIGN and index not in found:
+            continue
+        if index in of_weight:
+            found.update(node.operands)
+        else:
+            found.update(set(node.operands) - of_weight)
     return found
 
 
 def module_of(text: str) -> types.ModuleType:
-    """Generated source as a module, named by its hash."""
+    """Load generated source as a module that is named by its hash."""
     name = f"finitemc_weight_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _lock:
         if name not in sys.modules:
@@ -130,6 +168,6 @@ def module_of(text: str) -> types.ModuleType:
 
 @functools.cache
 def routine(program: Program) -> int:
-    """The address of a program's compiled routine."""
+    """Compile a program, and return the address of its routine."""
     # Without fused multiply-adds, the user's arithmetic rounds exactly as in NumPy.
     return routine_address(module_of(source(program)).weigh, fastmath=False)

@@ -1,9 +1,9 @@
 """One pass over events sorted by bin: weights, their derivatives, and the sums of both.
 
-A weight function is a routine ``routine(work, count, columns, inputs, locals)``, with the
-signature of those in ``blocks``. From one chunk's columns, passed by address, it fills the
-rows of ``work``: the weights, then the rows of ``compiler.derivatives``. They are summed while
-still in the cache.
+``codegen.py`` compiles a weight function to ``routine(work, count, columns, inputs, local)``. From
+the columns of one chunk of events, that fills the rows of ``work``: the weights, and then their
+derivatives in the order of ``graph.derivatives.Derivatives``. The rows are summed while they are
+still in the CPU's cache.
 """
 
 import math
@@ -26,55 +26,63 @@ from finitemc._jit.records import (
 from finitemc._math.vectors import WIDTH, aligned
 from finitemc._typing import Floats
 
+#: Events are weighted this many at a time, so that all rows of a chunk fit in the CPU's cache.
 CHUNK = 752
-_MOST_CACHED, _STEP = 2**17, 128
+# A table with fewer numbers stays in the cache between calls, and needs no prefetching.
+_MOST_CACHED_NUMBERS = 2**17
+# For a larger table, a part of the next chunk is prefetched after every so many events.
+_EVENTS_PER_PREFETCH = 128
 
 
 class Routine(Struct):
-    """A compiled program, and what its rows are."""
+    """A routine is a compiled program, with the meaning of its rows."""
 
     address: int
     rows: int
     local_rows: int
-    #: After the weights come the derivatives by so many parameters, and by so many lookups.
+    #: The weights are followed by this many derivatives by parameters, and then by lookups.
     direct: int
     lookups: int
-    #: For each of these rows: −1, a parameter's place, or the column that has such places.
+    #: Each of those rows has an entry: −1 for the weights, a parameter's index, or for a lookup
+    #: the column that holds each event's parameter index.
     targets: Integers
 
 
-class Events(Struct):
-    """A run of events, and the compiled weight that they share."""
+class CompiledEvents(Struct):
+    """These are consecutive events, with the compiled weight that they share."""
 
-    #: Without derivatives; and then with them, if that is compiled.
+    #: The first routine has no derivatives. The second has them, if it has been compiled.
     routines: Routine
-    #: Of shape (chunks, columns, CHUNK).
+    #: The events' columns have the shape (chunks, columns, CHUNK).
     table: Reals
     columns: int
     first_chunk: int
-    #: The routine's inputs are so many parameters, and then the constants, unless a call has all.
+    #: A routine's inputs are this many parameters, and then the constants. If ``constant_count``
+    #: is 0, the caller passes all inputs.
     parameters: int
     constants: Reals
     constant_count: int
     bins: int
     #: Bin i holds the events from offsets[i] up to offsets[i + 1].
     offsets: Integers
-    #: Null, or how often each event counts; and the distance between two variants' rows.
+    #: Unless it is null, this says how often each event counts. Toys' rows lie a stride apart.
     multiplicity: Reals
     multiplicity_stride: int
-    #: If not zero, the last row has the size of a weight's terms, which may be so much larger.
+    #: Unless this is zero, the last row holds the summed sizes of a weight's terms, which may
+    #: exceed the weight by this factor.
     cancellation: float
-    #: Null, or the ``Curves``, their routines, and the scratch that those need.
+    #: Unless they are null, these are the addresses of a ``CurveSet`` and of its two routines.
     curves: int
     multiply_curves: int
     add_curves: int
-    curve_room: int
+    #: The curves need this many numbers of scratch space.
+    curve_scratch: int
 
 
-class Chunk(Struct):
-    """The events in hand, and a call's scratch."""
+class WeightChunk(Struct):
+    """This is the chunk of events being weighted, with the scratch space of one call."""
 
-    events: Events
+    events: CompiledEvents
     routine: Routine
     derivatives: int
     start: int
@@ -83,79 +91,84 @@ class Chunk(Struct):
     inputs: Reals
     work: Reals
     local: Reals
-    #: The weights without their multiplicities.
+    #: These are the weights before they are multiplied by the multiplicities.
     plain: Reals
     for_curves: Reals
-    #: Sums of shape (rows, 2, bins); or, if ``by_event`` is their number, each event's rows.
+    #: The results are sums of shape (rows, 2, bins). If ``by_event`` is not zero, it is the
+    #: number of events, and the results have the shape (rows, events).
     out: Reals
     by_event: int
 
 
-as_events, new_chunk = cast_to(Events), on_stack(Chunk)
+as_events = cast_to(CompiledEvents)
+new_chunk = on_stack(WeightChunk)
 
 
 @helper
-def begin(chunk: Chunk, events: Events, values: Reals, derivatives: int) -> Floats:
-    """Set a chunk up. Returns its scratch, which ends in a zero for each bin."""
-    routine, count = events.routines[derivatives], events.parameters
-    rows = (routine.rows + 1 + routine.local_rows) * CHUNK
-    copied = (count + events.constant_count) * (events.constant_count > 0)
-    room = np.empty(WIDTH + rows + events.curve_room + copied + events.bins)
-    chunk.events, chunk.routine, chunk.derivatives = events, routine, derivatives
-    chunk.work = chunk.plain = aligned(room)
-    chunk.local, chunk.for_curves = (
-        chunk.work + (routine.rows + 1) * CHUNK,
-        chunk.work + rows,
-    )
-    chunk.inputs = chunk.for_curves + events.curve_room if copied else values
+def begin(
+    chunk: WeightChunk, events: CompiledEvents, values: Reals, derivatives: int
+) -> Floats:
+    """Set up a chunk, and return its scratch space, which ends in a zero for each bin."""
+    routine = events.routines[derivatives]
+    count = events.parameters
+    row_space = (routine.rows + 1 + routine.local_rows) * CHUNK
+    copied = count + events.constant_count if events.constant_count else 0
+    scratch = np.empty(WIDTH + row_space + events.curve_scratch + copied + events.bins)
+    chunk.events = events
+    chunk.routine = routine
+    chunk.derivatives = derivatives
+    chunk.work = chunk.plain = aligned(scratch)
+    chunk.local = chunk.work + (routine.rows + 1) * CHUNK
+    chunk.for_curves = chunk.work + row_space
+    chunk.inputs = chunk.for_curves + events.curve_scratch if copied else values
     for i in range(copied):
         chunk.inputs[i] = values[i] if i < count else events.constants[i - count]
-    for i in range(len(room) - events.bins, len(room)):
-        room[i] = 0.0
-    return room
+    for i in range(len(scratch) - events.bins, len(scratch)):
+        scratch[i] = 0.0
+    return scratch
 
 
 @inline
-def weigh(chunk: Chunk, start: int) -> None:
+def weigh(chunk: WeightChunk, start: int) -> None:
     """Fill the rows of ``work`` for the chunk that begins with the event ``start``."""
     events = chunk.events
-    chunk.start, chunk.size = start, min(events.offsets[events.bins] - start, CHUNK)
-    chunk.columns = events.table + start * events.columns
+    width = events.columns
+    chunk.start = start
+    chunk.size = min(events.offsets[events.bins] - start, CHUNK)
+    chunk.columns = events.table + start * width
     if events.curves:
         run(events.multiply_curves, chunk)
-    lanes, width = (chunk.size + LANES - 1) // LANES * LANES, events.columns
-    cached = events.offsets[events.bins] * width < _MOST_CACHED
-    step, ahead = CHUNK if cached else _STEP, as_address(chunk.columns + width * CHUNK)
+    lanes = (chunk.size + LANES - 1) // LANES * LANES
+    cached = events.offsets[events.bins] * width < _MOST_CACHED_NUMBERS
+    step = CHUNK if cached else _EVENTS_PER_PREFETCH
+    next_chunk = as_address(chunk.columns + width * CHUNK)
     for first in range(0, lanes, step):
-        # The next chunk arrives bit by bit, while this one is computed.
-        for line in range(
-            first * width // 8, 0 if cached else min(first + step, CHUNK) * width // 8
-        ):
-            prefetch(ahead + 64 * line)
-        columns, local = (
-            as_address(chunk.columns + first),
-            as_address(chunk.local + first),
-        )
-        run(
-            chunk.routine.address,
-            chunk.work + first,
-            min(lanes - first, step),
-            columns,
-            chunk.inputs,
-            local,
-        )
+        if not cached:
+            # A cache line holds 8 numbers in 64 bytes.
+            stop = min(first + step, CHUNK)
+            for line in range(first * width // 8, stop * width // 8):
+                prefetch(next_chunk + 64 * line)
+        count = min(lanes - first, step)
+        columns = as_address(chunk.columns + first)
+        local = as_address(chunk.local + first)
+        work = chunk.work + first
+        run(chunk.routine.address, work, count, columns, chunk.inputs, local)
 
 
 @kernel
 def weights(address: int, values: Floats, out: Floats) -> None:
     """Add each event's weight and derivatives to ``out``, of shape (rows, events)."""
-    events, chunk = as_events(address), new_chunk()
-    room = begin(chunk, events, as_reals(values), int(len(out) > 1))
-    chunk.out, chunk.by_event, routine = as_reals(out), out.shape[1], chunk.routine
+    events = as_events(address)
+    chunk = new_chunk()
+    scratch = begin(chunk, events, as_reals(values), int(len(out) > 1))
+    chunk.out = as_reals(out)
+    chunk.by_event = out.shape[1]
+    routine = chunk.routine
     for start in range(0, out.shape[1], CHUNK):
         weigh(chunk, start)
         for row in range(1 + routine.direct + routine.lookups):
-            own, target = chunk.work + row * CHUNK, routine.targets[row]
+            own = chunk.work + row * CHUNK
+            target = routine.targets[row]
             if row > routine.direct:
                 for i in range(chunk.size):
                     out[1 + int(chunk.columns[target * CHUNK + i]), start + i] += own[i]
@@ -164,12 +177,12 @@ def weights(address: int, values: Floats, out: Floats) -> None:
                     out[1 + target, start + i] += own[i]
         if events.curves and chunk.derivatives:
             run(events.add_curves, chunk)
-    room[0] = 0.0  # Numba frees an array after its last use
+    scratch[0] = 0.0  # Numba frees an array after its last use
 
 
 @inline
 def sums(row: Reals, other: Reals, count: int) -> tuple[float, float]:
-    """The sums of a row, and of its product with another."""
+    """Return the sum of a row, and the sum of its product with another row."""
     first = second = 0.0
     for i in range(count):
         first = accumulate(first, row[i])
@@ -178,61 +191,63 @@ def sums(row: Reals, other: Reals, count: int) -> tuple[float, float]:
 
 
 @inline
-def _add_to_bin(chunk: Chunk, current: int, first: int, count: int) -> None:
-    routine, bins, plain = chunk.routine, chunk.events.bins, chunk.plain + first
+def _add_to_bin(chunk: WeightChunk, current: int, first: int, count: int) -> None:
+    """Add ``count`` events of the chunk, from ``first`` on, to the bin ``current``."""
+    routine = chunk.routine
+    bins = chunk.events.bins
+    plain = chunk.plain + first
     for row in range(1 + routine.direct + routine.lookups):
-        own, target = chunk.work + (row * CHUNK + first), routine.targets[row]
+        own = chunk.work + (row * CHUNK + first)
+        target = routine.targets[row]
         if row > routine.direct:
-            places, out = (
-                chunk.columns + (target * CHUNK + first),
-                chunk.out + (2 * bins + current),
-            )
+            parameters = chunk.columns + (target * CHUNK + first)
+            out = chunk.out + (2 * bins + current)
             for i in range(count):
-                at = 2 * bins * int(places[i])
+                at = 2 * bins * int(parameters[i])
                 out[at] += own[i]
                 out[at + bins] += 2 * own[i] * plain[i]
         else:
             linear, square = sums(own, plain, count)
+            if row:
+                square *= 2  # the derivative of w² is 2 w ∂w
             chunk.out[2 * (1 + target) * bins + current] += linear
-            chunk.out[(2 * target + 3) * bins + current] += (
-                2 * square if row else square
-            )
+            chunk.out[(2 * target + 3) * bins + current] += square
 
 
 def bin_sums(call: Call) -> None:
-    """Answer with sumw, sumw2 and their derivatives, of shape (rows, 2, bins).
+    """Answer a call with sumw, sumw2 and their derivatives, of shape (rows, 2, bins).
 
     They are undefined if a weight is not finite, or if its terms cancel too far.
     """
-    events, chunk, out = as_events(call.context), new_chunk(), call.out
-    room, bins, offsets = (
-        begin(chunk, events, call.values, call.derivatives),
-        events.bins,
-        events.offsets,
-    )
-    work, rows, sizes = (
-        chunk.work,
-        chunk.routine.rows,
-        as_reals(room) + (len(room) - bins),
-    )
-    chunk.out, current = out, 0
+    events = as_events(call.context)
+    bins = events.bins
+    offsets = events.offsets
+    chunk = new_chunk()
+    scratch = begin(chunk, events, call.values, call.derivatives)
+    work = chunk.work
+    rows = chunk.routine.rows
+    term_sizes = work + (rows - 1) * CHUNK
+    squared_sizes = as_reals(scratch) + (len(scratch) - bins)
+    out = chunk.out = call.out
     for i in range(2 * (1 + call.derivatives * events.parameters) * bins):
         out[i] = 0.0
+
+    current = 0
     for start in range(0, offsets[bins], CHUNK):
         weigh(chunk, start)
-        count, last = chunk.size, work + (rows - 1) * CHUNK
+        count = chunk.size
         if as_address(events.multiplicity):
             plain = chunk.plain = work + rows * CHUNK
-            times = events.multiplicity + (
-                call.toy * events.multiplicity_stride + start
-            )
+            toy_start = call.toy * events.multiplicity_stride
+            multiplicity = events.multiplicity + (toy_start + start)
             for i in range(count):
                 plain[i] = work[i]
-            for i in range(count if events.cancellation else 0):
-                last[i] *= last[i]
+            if events.cancellation:
+                for i in range(count):
+                    term_sizes[i] *= term_sizes[i]
             for row in range(rows):
                 for i in range(count):
-                    work[row * CHUNK + i] *= times[i]
+                    work[row * CHUNK + i] *= multiplicity[i]
         done = 0
         while done < count:
             while offsets[current + 1] <= start + done:
@@ -240,14 +255,16 @@ def bin_sums(call: Call) -> None:
             stop = min(offsets[current + 1] - start, count)
             _add_to_bin(chunk, current, done, stop - done)
             if events.cancellation:
-                sizes[current] += sums(last + done, last + done, stop - done)[0]
+                in_bin = term_sizes + done
+                squared_sizes[current] += sums(in_bin, in_bin, stop - done)[0]
             done = stop
         if events.curves and call.derivatives:
             run(events.add_curves, chunk)
+
     defined = True
     for i in range(bins):
-        defined &= (out[bins + i] < math.inf) & (
-            sizes[i] <= events.cancellation**2 * out[bins + i]
-        )
+        sumw2 = out[bins + i]
+        defined &= sumw2 < math.inf
+        defined &= squared_sizes[i] <= events.cancellation**2 * sumw2
     call.outcome = DONE if defined else UNDEFINED
-    room[0] = 0.0  # Numba frees an array after its last use
+    scratch[0] = 0.0  # Numba frees an array after its last use

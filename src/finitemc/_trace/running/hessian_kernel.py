@@ -1,4 +1,4 @@
-"""Second derivatives of reweighted events, from the rows of ``compiler.curvature``."""
+"""The Hessian of reweighted events, from the rows of ``graph/hessian.py``."""
 
 import numpy as np
 
@@ -16,46 +16,50 @@ from finitemc._typing import Floats, Ints
 
 
 @kernel
-def add_bends(
-    address: int, values: Floats, slopes: Floats, pairs: Ints, out: Floats
+def add_half_hessian(
+    address: int, values: Floats, adjoints: Floats, pairs: Ints, out: Floats
 ) -> None:
-    """Add M to ``out``, where M + Mᵀ is the Hessian of Σ slopes × (sumw, sumw2).
+    """Add M to ``out``, where M + Mᵀ is the Hessian of Σ (a sumw + b sumw2) over the bins.
 
-    An event adds (a + 2 b w) ∂²w + 2 b ∂w ∂wᵀ, for its bin's slopes a and b.
+    The two rows of ``adjoints`` hold a and b. An event adds (a + 2 b w) ∂²w + 2 b ∂w ∂wᵀ.
     """
-    events, chunk = as_events(address), new_chunk()
-    room, spare = begin(chunk, events, as_reals(values), 0), np.empty(3 * CHUNK)
-    work, scaled, rows = chunk.work, as_reals(spare), chunk.routine.rows
-    on_second, on_first = scaled + CHUNK, scaled + 2 * CHUNK
-    current, size = 0, events.offsets[events.bins]
+    events = as_events(address)
+    size = events.offsets[events.bins]
+    chunk = new_chunk()
+    scratch = begin(chunk, events, as_reals(values), 0)
+    work = chunk.work
+    rows = chunk.routine.rows
+    spare = np.empty(3 * CHUNK)
+    scaled = as_reals(spare)
+    on_hessian = scaled + CHUNK  # a + 2 b w
+    on_gradient = scaled + 2 * CHUNK  # b
+    current = 0
     for start in range(0, size, CHUNK):
         count = min(size - start, CHUNK)
-        length = (count + WIDTH - 1) & -WIDTH
+        length = (count + WIDTH - 1) & -WIDTH  # rounded up to full vectors
         weigh(chunk, start)
         for i in range(count, length):
-            on_first[i] = on_second[i] = 0.0
+            on_gradient[i] = on_hessian[i] = 0.0
             for row in range(rows):
                 work[row * CHUNK + i] = 0.0
         for i in range(count):
             while events.offsets[current + 1] <= start + i:
                 current += 1
-            times = (
-                events.multiplicity[start + i]
-                if as_address(events.multiplicity)
-                else 1.0
-            )
-            on_first[i] = times * slopes[1, current]
-            on_second[i] = times * slopes[0, current] + 2 * on_first[i] * work[i]
+            times = 1.0
+            if as_address(events.multiplicity):
+                times = events.multiplicity[start + i]
+            on_gradient[i] = times * adjoints[1, current]
+            on_hessian[i] = times * adjoints[0, current] + 2 * on_gradient[i] * work[i]
         for p in range(events.parameters):
             clear(scaled, length)
-            add_product(scaled, on_first, work + (1 + p) * CHUNK, length)
+            add_product(scaled, on_gradient, work + (1 + p) * CHUNK, length)
             for q in range(p + 1):
-                out[p, q] += (1 + (q < p)) * dot(scaled, work + (1 + q) * CHUNK, length)
+                total = dot(scaled, work + (1 + q) * CHUNK, length)
+                out[p, q] += 2 * total if q < p else total
         for k in range(len(pairs)):
             if k == 0 or pairs[k, 0] != pairs[k - 1, 0]:
                 clear(scaled, length)
-                add_product(scaled, on_second, work + pairs[k, 0] * CHUNK, length)
-            out[pairs[k, 2], pairs[k, 3]] += dot(
-                scaled, work + pairs[k, 1] * CHUNK, length
-            )
-    room[0] = spare[0] = 0.0  # Numba frees an array after its last use
+                add_product(scaled, on_hessian, work + pairs[k, 0] * CHUNK, length)
+            right = work + pairs[k, 1] * CHUNK
+            out[pairs[k, 2], pairs[k, 3]] += dot(scaled, right, length)
+    scratch[0] = spare[0] = 0.0  # Numba frees an array after its last use
