@@ -124,8 +124,7 @@ def test_random_expressions(tree):
     )
 
     with mp.workdps(120):
-        a, b = map(mp.mpf, PARAMETERS)
-        step = mp.mpf(10) ** -40
+        a, b, step = *map(mp.mpf, PARAMETERS), mp.mpf(10) ** -40
         for i, value in enumerate(ORDINARY):
             if not (stable[i] and abs(expected[i]) < 1e90):
                 continue
@@ -133,10 +132,10 @@ def test_random_expressions(tree):
                 evaluate(tree, MPMATH, mp.mpf, x=mp.mpf(value), a=a + da, b=b + db)
                 for da, db in ((0, 0), (step, 0), (0, step))
             )
-            gradient = np.array([float((each - here) / step) for each in moved])
-            known = np.isfinite(gradient) & (float(here) == pytest.approx(expected[i]))
+            slopes = np.array([float((each - here) / step) for each in moved])
+            known = np.isfinite(slopes) & (float(here) == pytest.approx(expected[i]))
             np.testing.assert_allclose(
-                found[1:, i][known], gradient[known], rtol=1e-8, atol=1e-12
+                found[1:, i][known], slopes[known], rtol=1e-8, atol=1e-12
             )
 
 
