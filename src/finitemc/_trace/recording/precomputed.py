@@ -61,7 +61,7 @@ class Precomputed:
 
     def append_to(self, inputs: list[float]) -> tuple[int, ...]:
         """Append the block to a recorder's inputs, and return the shape of the result."""
-        self._first_arguments = self._arguments(np.array(inputs))
+        self._first_arguments = self._filled_template(np.array(inputs))
         self._first_result = self._call(self._first_arguments)
         self.start = len(inputs)
         block = np.zeros((self._first_result.size, 1 + len(self.indices)))
@@ -69,7 +69,7 @@ class Precomputed:
         inputs += block.ravel().tolist()
         return self._first_result.shape
 
-    def _arguments(self, inputs: Floats) -> Any:
+    def _filled_template(self, inputs: Floats) -> Any:
         results = interpret(self._program, self._arrays, inputs)
 
         def value_of(slot: Slot) -> Any:
@@ -89,7 +89,7 @@ class Precomputed:
         inputs[self.indices] = values
         for each in self._earlier:
             each.fill(inputs, False)
-        result = self._call(self._arguments(inputs))
+        result = self._call(self._filled_template(inputs))
         if result.shape != self._first_result.shape:
             raise TypeError(
                 f"{self.external!r} returned the shape {self._first_result.shape} at first, and now "
