@@ -58,7 +58,7 @@ METHODS = (
 )
 
 
-def _reduce(
+def _fold(
     combine: Callable[[Any, Any], Any],
     a: Any,
     axis: Any = None,
@@ -93,10 +93,10 @@ def _matmul(a: Any, b: Any) -> Any:
     if a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError("the shapes of a matrix product do not match")
     if b.ndim == 1:
-        return _reduce(operator.add, a * b, -1)
+        return _fold(operator.add, a * b, -1)
     if a.ndim == 1:
-        return _reduce(operator.add, a[:, np.newaxis] * b, -2)
-    return _reduce(operator.add, a[..., np.newaxis] * b[..., np.newaxis, :, :], -2)
+        return _fold(operator.add, a[:, np.newaxis] * b, -2)
+    return _fold(operator.add, a[..., np.newaxis] * b[..., np.newaxis, :, :], -2)
 
 
 def _dot(a: Any, b: Any) -> Any:
@@ -122,7 +122,7 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
         missing = [i for i, c in enumerate(order) if c not in own]
         factors.append(np.expand_dims(turned, missing))
     product = functools.reduce(operator.mul, factors)
-    return _reduce(operator.add, product, range(len(wanted), len(order)))
+    return _fold(operator.add, product, range(len(wanted), len(order)))
 
 
 def _concatenate(arrays: Sequence[Any], axis: int = 0) -> Any:
@@ -182,8 +182,8 @@ def interpolated(x: Any, xp: Any, fp: Any, *ends: Any, **options: Any) -> Any:
 
 #: Each replacement takes the common arguments of NumPy's function, and fails on the others.
 COMPOSED: dict[Any, Callable[..., Any]] = {
-    np.sum: functools.partial(_reduce, operator.add),
-    np.prod: functools.partial(_reduce, operator.mul),
+    np.sum: functools.partial(_fold, operator.add),
+    np.prod: functools.partial(_fold, operator.mul),
     np.mean: _mean,
     np.matmul: _matmul,
     np.dot: _dot,
