@@ -85,7 +85,7 @@ def evaluate(tree, library, number, **leaves):
 
 
 def compiled(tree, x, parameters=PARAMETERS):
-    """Weights and their two derivatives."""
+    """Return the weights and their two derivatives."""
     function = UserFunction(
         lambda x, *, a, b: evaluate(tree, NUMPY, np.float64, x=x, a=a, b=b),
         "weight",
