@@ -12,12 +12,12 @@ import finitemc as fm
 from finitemc._trace.graph.curvature import products
 from finitemc.cost.hooks import total_of
 from finitemc.engine.objective import EXACT, FISHER
-from finitemc.solver.newton.kinks import Model
+from finitemc.solver.newton.expansion import CostExpansion
 
 
 def hessian(cost, x, order=EXACT):
     frame = np.array([[-np.inf], [np.inf], [1.0]]).repeat(len(x), axis=1)
-    model = Model(total_of(cost).packed, 0, np.ones(len(x), bool), frame)
+    model = CostExpansion(total_of(cost).packed, 0, np.ones(len(x), bool), frame)
     return model.at(np.array(x), order)[2] * 2 * cost.errordef
 
 

@@ -7,11 +7,13 @@ import numpy as np
 from iminuit import Minuit
 from iminuit.util import Matrix
 
-from finitemc._messages import listing, warn
+from finitemc._messages import warn
 from finitemc._reports import Report, Table, rounded
-from finitemc.debiasing.methods import debiased, rooted
+from finitemc._typing import Bools, Floats
+from finitemc.debiasing.methods import debiased, find_root, first_fixed, quoted_names
 from finitemc.solver.exploring.survey import best_fit
-from finitemc.solver.problem import FIT, Problem
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import FIT
 
 
 @dataclass(repr=False, eq=False)
@@ -23,9 +25,9 @@ class Debiased(Report):
     values, errors
         By name. A fixed parameter has the error 0, and one that the MC cannot determine ∞.
     shifts
-        By name, the value less that of the Minuit object, in these errors.
+        By name, the debiased value minus that of the Minuit object, in debiased errors.
     covariance
-        Of all parameters. Like Minuit's, it takes names or numbers as indices.
+        The covariance of all parameters. Like Minuit's, it takes names or numbers as indices.
     """
 
     values: dict[str, float]
@@ -70,42 +72,52 @@ def debias(m: Minuit) -> Debiased:
     10.2 ± 0.4
     """
     problem = Problem.of(m)
-    x, free = best_fit(problem).x, np.flatnonzero(problem.free).tolist()
-    # Constrained nuisances are many, and the MC's noise reaches them through the others.
-    main = sorted(set(free) - problem.total.priors().keys()) or free
-    chosen = debiased(problem, main, x)
-    lost = np.zeros(len(x), bool)
-    if chosen is not problem:
-        chosen, (x, *_), lost = rooted(chosen, x)
-    # With one of those held, the other parameters still have errors.
-    held = {i: x[i] for i in np.flatnonzero(lost)[:1].tolist()}
-    x, moving = chosen.holding(x, held)
-    found = chosen.minimize_each(x[np.newaxis], moving, FIT)
-    x, matrix = found.x[0], found.covariances[0]
-    if not found.valid[0]:
-        lost = problem.free
-    # On a limit the equation's variance can vanish, and says nothing about an interval.
-    pressed = problem.free & ~lost & (problem.bounds == x).any(axis=0)
-    lacking = np.flatnonzero(
-        pressed
-        & ~((problem.errors**2 < matrix.diagonal()) & (matrix.diagonal() < math.inf))
-    )
-    matrix[lacking], matrix[:, lacking] = 0.0, 0.0
-    matrix[lacking, lacking] = problem.errors[lacking] ** 2
-    matrix[lost, lost] = math.inf
-    if pressed.any():
-        names = listing(map(repr, np.compress(pressed, problem.names).tolist()))
+    x, matrix, undetermined = _estimate(problem)
+    on_bound = problem.free & ~undetermined & (problem.bounds == x).any(axis=0)
+    _keep_plain_errors(problem, matrix, on_bound)
+    matrix[undetermined, undetermined] = math.inf
+    if on_bound.any():
         warn(
-            f"The debiased estimate lies at the limit of {names}, where an error gives no "
-            'interval. Use fm.profile or fm.upper_limit with method="debiased".'
+            f"The debiased estimate lies at the limit of {quoted_names(problem, on_bound)}, "
+            "where an error gives no interval. Use fm.profile or fm.upper_limit with "
+            'method="debiased".'
         )
-    covariance, errors = Matrix(problem.names), np.sqrt(matrix.diagonal())
+
+    errors = np.sqrt(matrix.diagonal())
+    shifts = np.zeros(len(x))
+    np.divide(x - problem.values, errors, out=shifts, where=errors > 0)
+    covariance = Matrix(problem.names)
     covariance[:] = matrix
-    shifts = np.divide(
-        x - problem.values, errors, out=np.zeros(len(x)), where=errors > 0
-    )
-    named = (
-        dict(zip(problem.names, each.tolist(), strict=True))
-        for each in (x, errors, shifts)
-    )
-    return Debiased(next(named), next(named), next(named), covariance)
+
+    def by_name(array: Floats) -> dict[str, float]:
+        return dict(zip(problem.names, array.tolist(), strict=True))
+
+    return Debiased(by_name(x), by_name(errors), by_name(shifts), covariance)
+
+
+def _estimate(problem: Problem) -> tuple[Floats, Floats, Bools]:
+    """Return the estimate, its covariance, and a mask of the undetermined parameters."""
+    x = best_fit(problem).x
+    free = np.flatnonzero(problem.free).tolist()
+    # Constrained nuisances are many, and the MC's noise reaches them through the others.
+    tested = sorted(set(free) - problem.total.priors().keys()) or free
+    chosen = debiased(problem, tested, x)
+    undetermined = np.zeros(len(x), bool)
+    if chosen is not problem:
+        chosen, root, undetermined = find_root(chosen, tested, x)
+        x = root.x
+    start, moving = chosen.fixing(x, first_fixed(undetermined, x))
+    found = chosen.minimize_each(start[np.newaxis], moving, FIT)
+    if not found.valid[0]:
+        undetermined = problem.free
+    return found.x[0], found.covariances[0], undetermined
+
+
+def _keep_plain_errors(problem: Problem, covariance: Floats, on_bound: Bools) -> None:
+    """Put back the plain fit's error on a bound, where the equation's variance can vanish."""
+    variances = covariance.diagonal()
+    plausible = (problem.errors**2 < variances) & (variances < math.inf)
+    replaced = np.flatnonzero(on_bound & ~plausible)
+    covariance[replaced] = 0.0
+    covariance[:, replaced] = 0.0
+    covariance[replaced, replaced] = problem.errors[replaced] ** 2

@@ -9,24 +9,27 @@ from finitemc._arguments import flag, one_of
 from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.equation import Equation
-from finitemc.debiasing.score_test import Debiased, unresolved
+from finitemc.debiasing.score_test import ScoreSolver, ScoreTest, unresolved
+from finitemc.debiasing.tolerances import (
+    MC_EFFECT_OFFSETS,
+    NEGLIGIBLE_MC_EFFECT,
+    PLAUSIBLE_ERROR_RATIO,
+    RELEVANT_RIVAL,
+)
 from finitemc.solver.exploring.survey import Survey, best_fit, survey
-from finitemc.solver.problem import FIT, Problem
-from finitemc.solver.result import Minimum
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import FIT, Minimum
 
 Method = Literal["likelihood", "debiased"]
-
-# In errors. Where the MC's noise changes less, the likelihood is the better test: it is
-# exact for Poisson counts in ways that a score is not.
-_NEGLIGIBLE = 0.03
 
 
 def wants_debiasing(
     problem: Problem, method: Method, toys: int = 0, resample_mc: bool = False
 ) -> bool:
-    """Toys with new MC need it too, since only its distribution hardly depends on the true MC.
+    """Whether the user's options call for the debiased test.
 
-    Another fitter's own likelihood has that fitter's toys.
+    Toys that resample the MC always use it, because only its distribution hardly depends on
+    the true MC rates. The exception is another fitter's likelihood, which keeps its own toys.
     """
     one_of("method", method, "likelihood", "debiased")
     new_mc = flag("resample_mc", resample_mc) and not problem.total.has_auxiliary_data
@@ -36,83 +39,122 @@ def wants_debiasing(
 def surveyed(
     problem: Problem, axes: Sequence[int], debias: bool, best: Minimum | None = None
 ) -> tuple[Problem, Survey]:
-    """The problem that tests these parameters, and its best fit with any other minima."""
+    """Return the problem that tests the parameters ``axes``, and its minima along them."""
     landscape = survey(problem, best or best_fit(problem), axes)
-    if not debias or (chosen := debiased(problem, axes, landscape.best.x)) is problem:
+    chosen = debiased(problem, axes, landscape.best.x) if debias else problem
+    if chosen is problem:
         return problem, landscape
     for rival in landscape.rivals:
-        if rival.value < landscape.best.value + 10:
+        if rival.value < landscape.best.value + RELEVANT_RIVAL:
             warn(
                 "The debiased test looks only around the best fit, but the likelihood has "
                 f"another minimum at {problem.describe(rival.x)}. Fit and test from there too."
             )
-    chosen, root, _ = rooted(chosen, landscape.best.x)
+    chosen, root, _ = find_root(chosen, axes, landscape.best.x)
     return chosen, Survey(root, [], [])
 
 
 def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
-    """The debiased problem; or the plain one, if the MC's noise does not matter around ``x``."""
+    """Return the problem with the score test of ``axes`` as its statistic.
+
+    If the MC's noise does not matter around ``x``, it returns ``problem`` itself.
+    """
     if problem.total.is_opaque:
         raise TypeError(
             "Debiasing needs to see the MC, which a plain function hides. Fit one of "
             "finitemc's costs, or a sum that has one."
         )
-    tested = np.isin(np.arange(len(x)), axes)
-    chosen = problem.but(debiased_for=tested, total=problem.total.on_samples())
+    statistic = ScoreTest(_mask(problem, axes))
+    chosen = problem.but(statistic=statistic, total=problem.total.on_samples())
     for index in axes:
-        engine = Debiased(
-            problem.total, np.arange(len(x)) == index, problem.bounds, problem.errors
-        )
-        for sigmas in (0, 3, -2):
-            place = np.clip(
-                x[index] + sigmas * problem.errors[index], *problem.bounds[:, index]
-            )
-            point = (
-                problem.minimize(x, {index: place}) if sigmas else Minimum(x, 0.0, True)
-            )
-            effect = engine.look(point.x, problem.free)[1] if point.valid else 0.0
-            if engine.equation.rescales_data or not effect < _NEGLIGIBLE:
-                engine.equation.check(x)
-                return chosen
+        tested = _mask(problem, [index])
+        solver = ScoreSolver(problem.total, tested, problem.bounds, problem.errors)
+        if solver.equation.rescales_data or _noise_matters(problem, solver, index, x):
+            solver.equation.check(x)
+            return chosen
     return problem
 
 
-def rooted(problem: Problem, start: Floats) -> tuple[Problem, Minimum, Bools]:
-    """A debiased problem with its errors, its estimate, and what the MC cannot determine."""
-    tested = problem.debiased_for
-    assert tested is not None
+def _mask(problem: Problem, axes: Sequence[int]) -> Bools:
+    return np.isin(np.arange(len(problem.names)), axes)
+
+
+def _noise_matters(
+    problem: Problem, solver: ScoreSolver, index: int, x: Floats
+) -> bool:
+    """Whether the MC's noise changes the test of one parameter, along its profile around ``x``."""
+    for offset in MC_EFFECT_OFFSETS:
+        point = x
+        if offset:
+            value = x[index] + offset * problem.errors[index]
+            value = np.clip(value, *problem.bounds[:, index])
+            point, _, valid = problem.minimize(x, {index: value})
+            if not valid:
+                continue
+        if not solver.mc_effect(point, problem.free) < NEGLIGIBLE_MC_EFFECT:
+            return True
+    return False
+
+
+def find_root(
+    problem: Problem, axes: Sequence[int], start: Floats
+) -> tuple[Problem, Minimum, Bools]:
+    """Solve the equation of a problem that `debiased` made for ``axes``, and warn if that fails.
+
+    Returns the problem to go on with, the estimate, and a mask of the tested parameters that
+    the MC cannot determine.
+    """
+    tested = _mask(problem, axes)
     found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
-    root, errors = problem.first_of(found), found.errors[0]
-    lost = noise_only(problem, start) & tested
+    root = problem.first_of(found)
+    undetermined = _undetermined(problem, start) & tested
     if root.valid:
-        lost |= noise_only(problem, root.x) & tested
-    if root.valid and not lost.any():
-        known = (errors > problem.errors / 10) & (errors < 10 * problem.errors)
-        return problem.but(errors=np.where(known, errors, problem.errors)), root, lost
-    names = listing(
-        map(repr, np.compress(lost if lost.any() else tested, problem.names).tolist())
-    )
-    if not lost.any():
+        undetermined |= _undetermined(problem, root.x) & tested
+
+    if not undetermined.any():
+        if root.valid:
+            return _with_errors(problem, found.errors[0]), root, undetermined
         warn(
-            f"The debiased equation has no root near the best fit, so {names} has no debiased "
-            "estimate, and a region may be open or in pieces. Merge bins, or simulate more."
+            "The debiased equation has no root near the best fit, so "
+            f"{quoted_names(problem, tested)} has no debiased estimate, and a region may be "
+            "open or in pieces. Merge bins, or simulate more."
         )
         return problem, Minimum(start, 0.0, True), tested
+
     warn(
-        f"The MC's noise is as large as what tells {names} from the other parameters. A debiased "
-        "interval is then open, or ends only where some parameter meets its limit. Merge "
-        "samples or bins, or simulate more."
+        f"The MC's noise is as large as what tells {quoted_names(problem, undetermined)} from "
+        "the other parameters. A debiased interval is then open, or ends only where some "
+        "parameter meets its limit. Merge samples or bins, or simulate more."
     )
-    if np.count_nonzero(tested) == 1:  # whatever its test rejected would be chance
-        problem = problem.but(debiased_for=tested & ~lost)
+    if np.count_nonzero(tested) == 1:
+        # Whatever the test of this parameter rejected would be chance, so nothing is tested.
+        problem = problem.but(statistic=ScoreTest(tested & ~undetermined))
     elif root.valid:
-        return problem, root, lost
-    held = {i: start[i] for i in np.flatnonzero(lost)[:1].tolist()}
-    return problem, Minimum(problem.minimize(start, held).x, 0.0, True), lost
+        return problem, root, undetermined
+    estimate = problem.minimize(start, first_fixed(undetermined, start)).x
+    return problem, Minimum(estimate, 0.0, True), undetermined
 
 
-def noise_only(problem: Problem, x: Floats) -> Bools:
-    """The parameters that the MC cannot determine."""
+def first_fixed(undetermined: Bools, x: Floats) -> dict[int, float]:
+    """Fix the first undetermined parameter, if any, so that the others can be solved for."""
+    return {i: x[i] for i in np.flatnonzero(undetermined)[:1].tolist()}
+
+
+def quoted_names(problem: Problem, mask: Bools) -> str:
+    """List the names of the marked parameters for a message."""
+    return listing(map(repr, np.compress(mask, problem.names).tolist()))
+
+
+def _with_errors(problem: Problem, errors: Floats) -> Problem:
+    """Give the problem those of the debiased errors that are plausible."""
+    least = problem.errors / PLAUSIBLE_ERROR_RATIO
+    most = problem.errors * PLAUSIBLE_ERROR_RATIO
+    plausible = (least < errors) & (errors < most)
+    return problem.but(errors=np.where(plausible, errors, problem.errors))
+
+
+def _undetermined(problem: Problem, x: Floats) -> Bools:
+    """Mark the parameters that the MC cannot determine at ``x``."""
     equation = Equation(problem.total, problem.bounds, problem.errors)
     with problem.confining():
         return unresolved(equation(x, problem.free), problem.free)

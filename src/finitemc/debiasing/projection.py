@@ -1,96 +1,35 @@
-"""The linear algebra of an estimating equation: a step to its root, and a test without nuisances."""
+"""The linear algebra of the estimating equation: a step to its root, and the score test.
+
+The equation has one component for each parameter, and its value is called the score. Gaussian
+elimination of the nuisances leaves combinations of the components that do not depend on them
+to first order, and the test is the χ² of those combinations.
+
+The arguments ``vectors``, ``matrices`` and ``rows`` are the fields of ``equation.Terms``. The
+indices ``p`` and ``q`` run over all parameters, and ``a`` and ``c`` over a linear system.
+"""
 
 import math
 
 import numpy as np
 
 from finitemc._jit.compilation import inline, kernel
-from finitemc._typing import Bools, Floats
+from finitemc._typing import Bools, Floats, Ints
 from finitemc.debiasing.kernel.records import NAIVE, SLOPE, VARIANCE
+from finitemc.debiasing.tolerances import (
+    LEAST_COUNT_RATIO,
+    LEAST_PIVOT,
+    SINGULAR_NAIVE_PIVOT,
+    SKEWNESS_SERIES,
+)
 
-#: What ``assess`` reports: the test's χ², with the sign of the first tested parameter's pull;
-#: the χ² between here and the root; and, in errors, how much the MC's noise changes the test.
+#: What `assess` reports: the test's χ², with the sign of the first tested parameter's pull;
+#: the χ² between here and the root; and by how many errors the MC's noise changes the test.
 STATISTIC, REMAINING, MC_EFFECT, REPORT_SIZE = range(4)
+#: The rows of ``roles``, which mark the parameters to solve for and those to test.
+SOLVED, TESTED = range(2)
 
-# Noise can cancel a slope. A step then takes this share of what the slope seems to be.
-_LEAST_SLOPE = 0.05
-
-
-@inline
-def _eliminate(system: Floats, count: int, pivot: int, floor: float) -> None:
-    """One step of Gauss's method on the first rows; the other columns come along."""
-    system[pivot, pivot] = max(system[pivot, pivot], floor)
-    for a in range(pivot + 1, count):
-        factor = (
-            system[a, pivot] / system[pivot, pivot] if system[pivot, pivot] > 0 else 0.0
-        )
-        for c in range(pivot, system.shape[1] if factor else 0):
-            system[a, c] -= factor * system[pivot, c]
-
-
-@inline
-def _back_substitute(system: Floats, count: int, column: int) -> None:
-    for a in range(count - 1, -1, -1):
-        for c in range(a + 1, count):
-            system[a, column] -= system[a, c] * system[c, column]
-        system[a, column] = (
-            system[a, column] / system[a, a] if system[a, a] > 0 else 0.0
-        )
-
-
-@inline
-def _skewed(square: float, skewness: float) -> float:
-    """The likelihood ratio of a Poisson count with the same score and skewness."""
-    y = max(math.sqrt(square) * skewness, -1.0)
-    if abs(y) < 1e-4:
-        return square * (1 - y / 3)
-    return square * 2 * ((1 + y) * math.log(max(1 + y, 1e-300)) - y) / (y * y)
-
-
-@inline
-def _test(
-    vectors: Floats, matrices: Floats, rows: Floats, mixtures: Floats, report: Floats
-) -> None:
-    """The test of the mixtures of the equation in which the nuisances drop out."""
-    count, size = mixtures.shape
-    system, varied = np.zeros((count, count + 2)), np.zeros(size)
-    for a in range(count):
-        for p in range(size):
-            system[a, count] += mixtures[a, p] * vectors[0, p]
-            varied[p] = 0.0
-            for q in range(size):
-                varied[p] += matrices[VARIANCE, p, q] * mixtures[a, q]
-        for c in range(count):
-            for p in range(size):
-                system[a, c] += mixtures[c, p] * varied[p]
-    first_variance, pull = system[0, 0], system[0, count]
-    for a in range(count):
-        _eliminate(system, count, a, 0.0)
-    square = 0.0
-    for a in range(count):
-        square += system[a, count] ** 2 / system[a, a] if system[a, a] > 0 else 0.0
-    _back_substitute(system, count, count)
-    # The one mixture of unit variance that has the whole χ².
-    bias = from_mc = third = 0.0
-    for p in range(size):
-        varied[p] = 0.0
-        for a in range(count):
-            varied[p] += mixtures[a, p] * system[a, count] / math.sqrt(square)
-        if not square > 0:
-            varied[p] = (
-                mixtures[0, p] / math.sqrt(first_variance)
-                if first_variance > 0
-                else 0.0
-            )
-        bias += varied[p] * (vectors[0, p] - vectors[1, p])
-    for row in range(len(rows)):
-        share = 0.0
-        for p in range(size):
-            share += varied[p] * rows[row, p]
-        from_mc += rows[row, size + 1] * share * share
-        third += rows[row, size] * share**3
-    report[STATISTIC] = math.copysign(_skewed(square, third), pull)
-    report[MC_EFFECT] = max(abs(bias), from_mc / 2)
+# The groups of parameters, in the order in which they enter the linear system.
+_NUISANCE, _MOVING_TESTED, _FIXED_TESTED, _PRESSED_NUISANCE, _GROUPS = range(5)
 
 
 @kernel
@@ -104,50 +43,173 @@ def assess(
     step: Floats,
     report: Floats,
 ) -> None:
-    """Write a Newton step towards the root, and fill in the report.
+    """Write a Newton step towards the root to ``step``, and fill in ``report``.
 
-    The rows of ``roles`` mark the parameters to solve for, and those to test. One that presses
-    against a limit stays there, and is tested too, as a likelihood ratio would count it.
+    A parameter that presses against a bound stays there, and is tested too, as a likelihood
+    ratio would count it.
     """
     size = len(x)
-    order, ends = np.empty(size, np.int64), np.zeros(4, np.int64)
-    for group in range(
-        4
-    ):  # nuisances, moving tested ones, held tested ones, pressed nuisances
-        ends[group] = ends[group - 1] if group else 0
-        for p in range(size):
-            pull, solved, tested = vectors[0, p], roles[0, p], roles[1, p]
-            pressed = (x[p] <= frame[0, p] and pull < 0) or (
-                x[p] >= frame[1, p] and pull > 0
-            )
-            moves = solved and not pressed
-            wanted = (
-                moves and not tested,
-                moves and tested,
-                tested and not moves,
-                solved and not (moves or tested),
-            )
-            step[p] = 0.0
-            if wanted[group] and matrices[NAIVE, p, p] != 0:
-                order[ends[group]] = p
-                ends[group] += 1
-    nuisances, moving, count = ends[0], ends[1], ends[3]
-    # Beside the slope stand the equation, and a record of how its rows were mixed.
-    system, naive = np.zeros((count, count + 1 + size)), np.empty((count, count))
+    order = np.empty(size, np.int64)
+    nuisances, moving, count = _sort(vectors, matrices, x, frame, roles, order)
+
+    # The columns hold the Jacobian, the score, and a record of how the rows get combined.
+    system = np.zeros((count, count + 1 + size))
+    naive = np.zeros((count, count))
     for a in range(count):
         for c in range(count):
             system[a, c] = matrices[SLOPE, order[a], order[c]]
             naive[a, c] = matrices[NAIVE, order[a], order[c]]
-        system[a, count], system[a, count + 1 + order[a]] = vectors[0, order[a]], 1.0
+        system[a, count] = vectors[0, order[a]]
+        system[a, count + 1 + order[a]] = 1.0
+
     report[STATISTIC] = report[MC_EFFECT] = report[REMAINING] = 0.0
     for a in range(moving + 1):
         if a == nuisances and count > nuisances:
             _test(vectors, matrices, rows, system[nuisances:, count + 1 :], report)
         if a < moving:
-            own = abs(matrices[NAIVE, order[a], order[a]])
-            _eliminate(naive, count, a, 1e-12 * own)
-            _eliminate(system, count, a, _LEAST_SLOPE * naive[a, a])
+            diagonal = abs(matrices[NAIVE, order[a], order[a]])
+            _eliminate(naive, count, a, SINGULAR_NAIVE_PIVOT * diagonal)
+            _eliminate(system, count, a, LEAST_PIVOT * naive[a, a])
             report[REMAINING] += system[a, count] ** 2 / naive[a, a]
+
     _back_substitute(system, moving, count)
+    for p in range(size):
+        step[p] = 0.0
     for a in range(moving):
         step[order[a]] = system[a, count]
+
+
+@inline
+def _sort(
+    vectors: Floats,
+    matrices: Floats,
+    x: Floats,
+    frame: Floats,
+    roles: Bools,
+    order: Ints,
+) -> tuple[int, int, int]:
+    """List in ``order``, group by group, the parameters that have a role and an effect.
+
+    Returns how many are moving nuisances, how many move at all, and how many are listed.
+    """
+    nuisances = moving = count = 0
+    for group in range(_GROUPS):
+        for p in range(len(x)):
+            score = vectors[0, p]
+            pressed = (x[p] <= frame[0, p] and score < 0) or (
+                x[p] >= frame[1, p] and score > 0
+            )
+            moves = roles[SOLVED, p] and not pressed
+            if roles[TESTED, p]:
+                own_group = _MOVING_TESTED if moves else _FIXED_TESTED
+            elif roles[SOLVED, p]:
+                own_group = _NUISANCE if moves else _PRESSED_NUISANCE
+            else:
+                continue
+            if own_group == group and matrices[NAIVE, p, p] != 0:
+                order[count] = p
+                count += 1
+        if group == _NUISANCE:
+            nuisances = count
+        elif group == _MOVING_TESTED:
+            moving = count
+    return nuisances, moving, count
+
+
+@inline
+def _test(
+    vectors: Floats,
+    matrices: Floats,
+    rows: Floats,
+    combinations: Floats,
+    report: Floats,
+) -> None:
+    """Test the combinations of the score that the rows of ``combinations`` give."""
+    count, size = combinations.shape
+    # The columns hold the combinations' covariance, and then their values.
+    system = np.zeros((count, count + 1))
+    for a in range(count):
+        for p in range(size):
+            system[a, count] += combinations[a, p] * vectors[0, p]
+            covariance = 0.0
+            for q in range(size):
+                covariance += matrices[VARIANCE, p, q] * combinations[a, q]
+            for c in range(count):
+                system[a, c] += combinations[c, p] * covariance
+    first_variance = system[0, 0]
+    first_value = system[0, count]
+
+    chi2 = 0.0
+    for a in range(count):
+        _eliminate(system, count, a, 0.0)
+        if system[a, a] > 0:
+            chi2 += system[a, count] ** 2 / system[a, a]
+    _back_substitute(system, count, count)
+
+    # This one combination has unit variance and all of the χ². At the root, the first will do.
+    leading = np.zeros(size)
+    for p in range(size):
+        if chi2 > 0:
+            for a in range(count):
+                leading[p] += combinations[a, p] * system[a, count] / math.sqrt(chi2)
+        elif first_variance > 0:
+            leading[p] = combinations[0, p] / math.sqrt(first_variance)
+    skewness, mc_effect = _skewness_and_mc_effect(vectors, rows, leading)
+    report[STATISTIC] = math.copysign(_corrected_for(skewness, chi2), first_value)
+    report[MC_EFFECT] = mc_effect
+
+
+@inline
+def _skewness_and_mc_effect(
+    vectors: Floats, rows: Floats, combination: Floats
+) -> tuple[float, float]:
+    """Describe a combination of unit variance.
+
+    The MC's effect is the larger of its bias and the fraction of its width that the MC causes.
+    """
+    size = len(combination)
+    bias = 0.0
+    for p in range(size):
+        bias += combination[p] * (vectors[0, p] - vectors[1, p])
+    mc_variance = 0.0
+    skewness = 0.0
+    for row in range(len(rows)):
+        per_event = 0.0
+        for p in range(size):
+            per_event += combination[p] * rows[row, p]
+        mc_variance += rows[row, size + 1] * per_event * per_event
+        skewness += rows[row, size] * per_event**3
+    return skewness, max(abs(bias), mc_variance / 2)
+
+
+@inline
+def _corrected_for(skewness: float, chi2: float) -> float:
+    """Return the likelihood ratio of a Poisson count whose score has this χ² and skewness."""
+    y = max(math.sqrt(chi2) * skewness, -1.0)  # the count's relative excess
+    if abs(y) < SKEWNESS_SERIES:
+        return chi2 * (1 - y / 3)
+    return chi2 * 2 * ((1 + y) * math.log(max(1 + y, LEAST_COUNT_RATIO)) - y) / (y * y)
+
+
+@inline
+def _eliminate(system: Floats, count: int, pivot: int, floor: float) -> None:
+    """Do one step of Gaussian elimination on ``count`` rows, with a pivot of at least ``floor``."""
+    diagonal = max(system[pivot, pivot], floor)
+    system[pivot, pivot] = diagonal
+    if not diagonal > 0:
+        return
+    for a in range(pivot + 1, count):
+        factor = system[a, pivot] / diagonal
+        if factor:
+            for c in range(pivot, system.shape[1]):
+                system[a, c] -= factor * system[pivot, c]
+
+
+@inline
+def _back_substitute(system: Floats, count: int, column: int) -> None:
+    """Replace a column by the solution of the first ``count`` rows, which are triangular."""
+    for a in range(count - 1, -1, -1):
+        rest = system[a, column]
+        for c in range(a + 1, count):
+            rest -= system[a, c] * system[c, column]
+        system[a, column] = rest / system[a, a] if system[a, a] > 0 else 0.0

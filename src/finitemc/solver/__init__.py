@@ -1,1 +1,1 @@
-"""One minimiser for any sum of costs, and the way from and to Minuit."""
+"""Minimisation of any sum of costs. Start with `Problem`, in ``problem.py``."""

@@ -1,4 +1,4 @@
-"""A cost with limits and fixed parameters, to be minimised again and again."""
+"""A cost with bounds and fixed parameters, to be minimised again and again."""
 
 import contextlib
 import itertools
@@ -15,26 +15,22 @@ from finitemc._messages import nearest, warn
 from finitemc._trace.user.differences import confined
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
-from finitemc.debiasing.score_test import Debiased
 from finitemc.description.parameters import describe
 from finitemc.engine.terms import OutsideCost, Total
+from finitemc.solver.minimizer import Minimizer
 from finitemc.solver.minuit import handover
-from finitemc.solver.minuit.handover import Objective, Setting
-from finitemc.solver.minuit.migrad import Migrad
-from finitemc.solver.newton.minimizer import Native
-from finitemc.solver.newton.state import KINK, LOWEST, STATUS
-from finitemc.solver.result import Effort, Engine, Minima, Minimum
+from finitemc.solver.minuit.handover import MinuitFunction, MinuitParameters
+from finitemc.solver.outcome import KINK, LOWEST, STATUS
+from finitemc.solver.result import REFIT, Effort, Minima, Minimum
+from finitemc.solver.statistic import LikelihoodRatio, TestStatistic
+from finitemc.solver.tolerances import AT_BOUND, EQUALLY_LOW, LOWER_MINIMUM, START_ERROR
 
-#: In χ²: a fit that can be improved by more than this had not found the minimum.
-LOWER_MINIMUM = 0.01
-#: A result's own fit, one of the many behind it, and one that only explores.
-FIT = Effort(1e-12, 1000, covariances=True)
-REFIT = Effort(1e-7, 300)
-ROUGH = Effort(1e-3, 12, confirm=False)
+# These attributes follow from the others, so copies and pickles leave them out.
+_DERIVED = ("minimizer", "frame")
 
 
 def require_minuit(minuit: Minuit) -> Minuit:
-    """Return a Minuit object, if it is one."""
+    """Return the argument if it is a Minuit object, and raise a ``TypeError`` if not."""
     if not isinstance(minuit, Minuit):
         raise TypeError(
             f"Expected a Minuit object, not a {type(minuit).__name__}. Pass fm.fit(cost)."
@@ -43,48 +39,70 @@ def require_minuit(minuit: Minuit) -> Minuit:
 
 
 class Problem:
-    """It holds the cost as it is now, and never touches the Minuit object that it came from."""
+    """A snapshot of a cost and its parameters, on which all inference runs its fits.
+
+    It never changes the Minuit object that it came from. A ``point`` in its methods maps the
+    indices of some parameters to the values at which they are fixed.
+
+    Attributes
+    ----------
+    objective
+        The user's cost, with what a new Minuit object needs to know about it.
+    total
+        The cost as a sum of terms.
+    statistic
+        What the fits minimise. It is the likelihood ratio unless debiasing replaces it.
+    names, values, errors, bounds, free
+        The parameters. ``bounds`` has a row of lower bounds and a row of upper bounds.
+    ncall
+        The user's cap on the length of each fit, or ``None``.
+    fitted
+        Whether ``values`` are the result of a fit.
+    """
 
     def __init__(
         self,
-        objective: Objective,
+        objective: MinuitFunction,
         total: Total,
-        setting: Setting,
+        parameters: MinuitParameters,
         ncall: int | None = None,
     ) -> None:
-        self.objective, self.total, self.ncall = objective, total, ncall
-        self.names, self.values, self.errors, self.bounds, self.free = setting
+        self.objective = objective
+        self.total = total
+        self.statistic: TestStatistic = LikelihoodRatio()
+        self.names, self.values, self.errors, self.bounds, self.free = parameters
+        self.ncall = ncall
         self.fitted = False
-        #: If not ``None``, the unbiased equation's test of these stands in for the likelihood.
-        self.debiased_for: Bools | None = None
 
     @classmethod
     def of(cls, minuit: Minuit, ncall: int | None = None) -> Self:
-        """The problem of a Minuit object, at its values."""
-        objective, setting = handover.read(require_minuit(minuit))
-        setting.errors[~(setting.errors > 0) | (setting.errors == math.inf)] = 1.0
+        """Make the problem of a Minuit object, at its present values."""
+        objective, parameters = handover.read(require_minuit(minuit))
+        unusable = ~(parameters.errors > 0) | (parameters.errors == math.inf)
+        parameters.errors[unusable] = 1.0
         total = total_of(objective.cost)
         if total.is_opaque:
             errordef = getattr(objective.cost, "errordef", minuit.errordef)
             term = OutsideCost(*objective[:3], errordef, objective.precision)
-            total = Total.of_function(setting.names, term)
-        problem = cls(
-            objective, total, setting, None if ncall is None else count("ncall", ncall)
-        )
+            total = Total.of_function(parameters.names, term)
+        if ncall is not None:
+            ncall = count("ncall", ncall)
+        problem = cls(objective, total, parameters, ncall)
         problem.fitted = minuit.fmin is not None
         return problem
 
     @classmethod
     def starting(cls, given: Any, start: Mapping[str, float]) -> Self:
-        """The problem of a Minuit object or a cost, at other start values.
+        """Make the problem of a Minuit object or a cost, with some start values replaced.
 
-        Of a cost's parameters, those that have no effect are fixed.
+        If a cost is given, its parameters that have no effect are fixed.
         """
-        problem = cls.of(given) if isinstance(given, Minuit) else cls._of_cost(given)
+        has_errors = isinstance(given, Minuit)
+        problem = cls.of(given) if has_errors else cls._of_cost(given)
         for i, value in problem.point(start, may_be_fixed=True).items():
             problem.values[i] = value
-            if not isinstance(given, Minuit):
-                problem.errors[i] = 0.01 * abs(value) or problem.errors[i]
+            if not has_errors:
+                problem.errors[i] = START_ERROR * abs(value) or problem.errors[i]
         return problem
 
     @classmethod
@@ -99,117 +117,128 @@ class Problem:
                 "The cost has no parameters to fit. Call it to get its value."
             )
         values, errors, bounds, free = total.defaults
-        setting = Setting(
+        parameters = MinuitParameters(
             tuple(total.parameters), values.copy(), errors.copy(), bounds, free
         )
-        return cls(Objective(cost), total, setting)
+        return cls(MinuitFunction(cost), total, parameters)
 
     def minuit(self) -> Minuit:
-        """A Minuit object that has not run."""
-        setting = Setting(self.names, self.values, self.errors, self.bounds, self.free)
-        return handover.at_start(self.objective, setting)
+        """Make a Minuit object for this problem, which has not run yet."""
+        parameters = MinuitParameters(
+            self.names, self.values, self.errors, self.bounds, self.free
+        )
+        return handover.at_start(self.objective, parameters)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in self.__dict__.items() if k not in ("_engine", "frame")}
+        return {k: v for k, v in self.__dict__.items() if k not in _DERIVED}
 
     def but(self, **changes: Any) -> Self:
-        """The same with another ``total`` or ``bounds``, for instance."""
+        """Copy the problem with some attributes replaced, such as ``total`` or ``bounds``."""
         other = object.__new__(type(self))
         other.__dict__ = self.__getstate__() | changes
         return other
 
+    @cached_property
+    def minimizer(self) -> Minimizer:
+        """The minimiser that suits the statistic and the cost."""
+        return self.statistic.minimizer(
+            self.total, self.bounds, self.errors, self.ncall
+        )
+
+    @cached_property
+    def frame(self) -> Floats:
+        """Three rows: the lower bounds, the upper bounds, and each parameter's rough size."""
+        return np.array([*self.bounds, np.maximum(np.abs(self.values), self.errors)])
+
     @property
     def free_names(self) -> tuple[str, ...]:
-        """The parameters that are not fixed."""
+        """The names of the parameters that are not fixed."""
         return tuple(itertools.compress(self.names, self.free.tolist()))
 
     def index(self, name: str, may_be_fixed: bool = False) -> int:
-        """The place of a free parameter."""
+        """Return the index of a parameter, which must be free unless ``may_be_fixed``."""
         if not isinstance(name, str) or name not in self.names:
             raise ValueError(
                 f"There is no parameter {name!r}. {nearest(str(name), self.names)}"
             )
-        if not (may_be_fixed or self.free[self.names.index(name)]):
-            raise ValueError(
-                f"Parameter {name!r} is fixed. Release it with m.fixed[{name!r}] = False, "
-                "and fit again."
-                + " If only blind bins have it, fit fm.asimov(cost, values) for a sensitivity."
-                * any(term.blind.any() for term, _ in self.total.channels)
-            )
-        return self.names.index(name)
+        index = self.names.index(name)
+        if may_be_fixed or self.free[index]:
+            return index
+        message = (
+            f"Parameter {name!r} is fixed. Release it with m.fixed[{name!r}] = False, "
+            "and fit again."
+        )
+        if any(term.blind.any() for term, _ in self.total.channels):
+            message += " If only blind bins have it, fit fm.asimov(cost, values) for a sensitivity."
+        raise ValueError(message)
 
     def point(
         self, values: Mapping[str, float], may_be_fixed: bool = False
     ) -> dict[int, float]:
-        """Values of free parameters by place, checked against their limits."""
+        """Turn values by name into values by index, and check them against the bounds."""
         point = {
             self.index(name, may_be_fixed): value
             for name, value in by_name("The values", values).items()
         }
         for i, value in point.items():
-            if not (
-                self.bounds[0, i] <= value <= self.bounds[1, i] and math.isfinite(value)
-            ):
+            low, high = self.bounds[:, i].tolist()
+            if not (low <= value <= high and math.isfinite(value)):
                 raise ValueError(
-                    f"{self.names[i]} = {value:g} is outside its limits ({self.bounds[0, i]:g}, "
-                    f"{self.bounds[1, i]:g}). Choose a value within them, or widen them with "
+                    f"{self.names[i]} = {value:g} is outside its limits ({low:g}, "
+                    f"{high:g}). Choose a value within them, or widen them with "
                     "m.limits: nothing outside the limits is fitted."
                 )
         return point
 
     def describe(self, x: Floats) -> str:
-        """The free parameters' values, for a message."""
+        """Write the free parameters' values for a message."""
         return describe(self.free_names, x[self.free])
 
     def value(self, x: Floats) -> float:
-        """The cost over its errordef."""
+        """Evaluate the cost in χ², that is, divided by its errordef."""
         return self.total.value(x.tobytes()) / self.total.errordef
 
-    def at_limit(self, x: Floats, errors: Floats | None = None) -> Bools:
-        """The free parameters that lie at one of their limits."""
-        distance: Floats = np.minimum(x - self.bounds[0], self.bounds[1] - x)
-        return self.free & (
-            distance < 1e-2 * (self.errors if errors is None else errors)
-        )
+    def at_bound(self, x: Floats, errors: Floats | None = None) -> Bools:
+        """Mark the free parameters that lie at one of their bounds."""
+        if errors is None:
+            errors = self.errors
+        margin: Floats = np.minimum(x - self.bounds[0], self.bounds[1] - x)
+        return self.free & (margin < AT_BOUND * errors)
 
-    @cached_property
-    def _engine(self) -> Engine:
-        if self.debiased_for is not None:
-            return Debiased(self.total, self.debiased_for, self.bounds, self.errors)
-        if self.total.outside_costs:
-            return Migrad(self.total, self.errors, self.ncall)
-        return Native(self.total)
+    def confining(
+        self, free: Bools | None = None
+    ) -> contextlib.AbstractContextManager[Any]:
+        """Make finite differences stay within the bounds, and skip parameters that are fixed."""
+        if not self.total.numerical:
+            return contextlib.nullcontext()
+        if free is None:
+            free = self.free
+        bounds = np.where(free, self.bounds, 0.0).T.tolist()
+        return confined(dict(zip(self.names, bounds, strict=True)))
 
-    @cached_property
-    def frame(self) -> Floats:
-        """The limits, and each parameter's size as far as it can be told without a fit."""
-        return np.array([*self.bounds, np.maximum(np.abs(self.values), self.errors)])
+    def fixing(self, start: Floats, point: Mapping[int, float]) -> tuple[Floats, Bools]:
+        """Return the start and the free parameters of a fit in which ``point`` is fixed."""
+        x = start.copy()
+        free = self.free.copy()
+        for i, value in point.items():
+            x[..., i] = value
+            free[i] = False
+        return x, free
 
     def minimize_each(
-        self, starts: Floats, free: Bools, effort: Effort = REFIT, varied: bool = False
+        self, starts: Floats, free: Bools, effort: Effort = REFIT, per_toy: bool = False
     ) -> Minima:
-        """Minimise from each row of ``starts``; see ``Engine``."""
+        """Minimise from each row of ``starts``; `Minimizer.minimize` explains the arguments."""
         if self.ncall is not None:
             effort = effort._replace(most_steps=min(self.ncall, effort.most_steps))
         free = free.reshape(-1, len(self.names))
-        # The unbiased equation needs the derivatives by the parameters that it tests.
-        needed = (
-            self.free if len(free) > 1 or self.debiased_for is not None else free[0]
-        )
+        moving = free[0] if len(free) == 1 else self.free
+        needed = self.statistic.parameters_to_differentiate(self.free, moving)
         with self.confining(needed):
-            return self._engine(starts, free, self.frame, effort, varied)
-
-    def holding(
-        self, start: Floats, point: Mapping[int, float]
-    ) -> tuple[Floats, Bools]:
-        """The start and the free parameters, if those in ``point`` are held at their values."""
-        x, free = start.copy(), self.free.copy()
-        for i, value in point.items():
-            x[..., i], free[i] = value, False
-        return x, free
+            return self.minimizer.minimize(starts, free, self.frame, effort, per_toy)
 
     def first_of(self, found: Minima) -> Minimum:
-        """The first of several results."""
+        """Return the first of several results, with the cost's constant added back."""
         outcome = found.outcomes[0].tolist()
         value = 2 * (outcome[LOWEST] + self.total.constant)
         return Minimum(found.x[0], value, outcome[STATUS] <= KINK)
@@ -220,51 +249,50 @@ class Problem:
         point: Mapping[int, float] | None = None,
         effort: Effort = REFIT,
     ) -> Minimum:
-        """Minimise from ``start``, with the parameters in ``point`` held at their values."""
-        x, free = self.holding(start, point) if point else (start, self.free)
-        return self.first_of(self.minimize_each(x[np.newaxis], free, effort))
+        """Minimise from ``start``, with the parameters in ``point`` fixed."""
+        free = self.free
+        if point:
+            start, free = self.fixing(start, point)
+        return self.first_of(self.minimize_each(start[np.newaxis], free, effort))
 
     def minimize_twice(
         self, start: Floats, point: Mapping[int, float] | None = None
     ) -> Minimum:
-        """The same, and also from the cost's own start values.
+        """Minimise from ``start``, and if in doubt from the cost's own start values too.
 
-        A one-sided systematic has a minimum on each side.
+        One start may not do, since a one-sided systematic has a minimum on each side.
         """
-        found = self.minimize(start, point)
-        settled = found.valid and (
-            self.debiased_for is not None or self.total.is_linear
-        )
-        if self.total.channels and not settled:
-            other = self.minimize(
-                np.where(self.free, self.total.defaults[0], start), point
-            )
-            if other.valid and not (found.valid and found.value < other.value + 1e-4):
-                return other
-        return found
+        first = self.minimize(start, point)
+        if not self.total.channels:
+            return first
+        if first.valid and (self.statistic.is_local or self.total.is_linear):
+            return first
+        defaults = np.where(self.free, self.total.defaults[0], start)
+        second = self.minimize(defaults, point)
+        if first.valid and first.value < second.value + EQUALLY_LOW:
+            return first
+        return second if second.valid else first
 
     def solve(self, start: Floats, point: Mapping[int, float] | None = None) -> Minimum:
-        """A minimum that a result cannot do without."""
-        if not (found := self.minimize_twice(start, point)).valid:
+        """Minimise as `minimize_twice` does, and raise an error if both fits fail."""
+        found = self.minimize_twice(start, point)
+        if not found.valid:
             raise RuntimeError(
                 f"A fit failed, even when retried, near {self.describe(found.x)}. Limit the "
                 "parameters to where the model is defined, or fix one that has no effect."
             )
         return found
 
-    def confining(
-        self, free: Bools | None = None
-    ) -> contextlib.AbstractContextManager[Any]:
-        """While this holds, differences keep within the limits, and skip what is not free."""
-        if not self.total.numerical:
-            return contextlib.nullcontext()
-        free = self.free if free is None else free
-        bounds = np.where(free, self.bounds, 0.0).T.tolist()
-        return confined(dict(zip(self.names, bounds, strict=True)))
+    def completed_covariance(self, x: Floats, covariance: Floats) -> Floats:
+        """Add rough variances, if possible, for parameters without positive curvature."""
+        with np.errstate(all="ignore"), self.confining():
+            return self.minimizer.completed_covariance(
+                x, covariance, self.free, self.at_bound(x), self.frame
+            )
 
     def lowest(self, best: Minimum, rival: Minimum) -> Minimum:
-        """The better of two fits, with a warning if it is the rival by much."""
-        if rival.value < best.value - LOWER_MINIMUM and self.debiased_for is None:
+        """Return the lower of two fits, and warn if ``rival`` is clearly below ``best``."""
+        if rival.value < best.value - LOWER_MINIMUM and not self.statistic.is_local:
             warn(
                 f"Found a lower minimum, by {best.value - rival.value:.3g} in −2 ln L, at "
                 f"{self.describe(rival.x)}. Results refer to it; fit again from there."

@@ -14,10 +14,10 @@ from finitemc.debiasing.noise_check import warn_of_noise
 from finitemc.solver.exploring.jumps import warn_of_jumps
 from finitemc.solver.exploring.starts import fit_from
 from finitemc.solver.minuit import handover
-from finitemc.solver.newton import kinks
-from finitemc.solver.newton.state import CONVERGED, KINK, OUT_OF_STEPS, UNDEFINED
-from finitemc.solver.problem import LOWER_MINIMUM, Problem
+from finitemc.solver.outcome import CONVERGED, KINK, NOT_FINITE, OUT_OF_STEPS
+from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minima
+from finitemc.solver.tolerances import LEAST_EIGENVALUE, LOWER_MINIMUM
 
 # Where other parameters explain all but this share of one's curvature, the rest is rounding.
 _INSEPARABLE = 1e-10
@@ -25,7 +25,7 @@ _INSEPARABLE = 1e-10
 _TOLERATED_BIAS = 0.1
 _FAILURES = {
     OUT_OF_STEPS: "it was still moving after its last step",
-    UNDEFINED: "the cost or its derivatives are not finite",
+    NOT_FINITE: "the cost or its derivatives are not finite",
 }
 
 
@@ -67,20 +67,20 @@ def fit(cost: Any, /, **start: float) -> Minuit:
 
 def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     """One result as a Minuit object, with a warning for whatever is wrong with it."""
-    (status, distance, conditioning, calls), total = found.details(), problem.total
+    status, _, edm, conditioning, calls = found.outcome()
+    total = problem.total
     x, value, valid = problem.first_of(found)
     if not math.isfinite(value):
         value = problem.value(x)  # which raises the model's own error, if it has one
     covariance, count = found.covariances[0], np.count_nonzero(problem.free)
     complete = np.count_nonzero(covariance.diagonal()) == count
-    if not (complete or total.outside_costs or status == UNDEFINED):
-        with np.errstate(all="ignore"), problem.confining():
-            covariance = _completed(problem, x, covariance)
+    if not (complete or status == NOT_FINITE):
+        covariance = problem.completed_covariance(x, covariance)
     errors = np.sqrt(covariance.diagonal())
     separable = conditioning > _INSEPARABLE or not count
     accurate = status == CONVERGED and complete and separable
 
-    hidden = None if status == UNDEFINED else warn_of_jumps(problem, x)
+    hidden = None if status == NOT_FINITE else warn_of_jumps(problem, x)
     if hidden is not None:
         valid, accurate = valid and hidden < LOWER_MINIMUM, False
     elif status != CONVERGED or not separable:
@@ -88,7 +88,7 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     valid &= total.is_faithful(x)
     if valid:
         _warn_at_limits(problem, x, errors)
-    if status != UNDEFINED:
+    if status != NOT_FINITE:
         total.warn_of_penalties(x, "the best fit")
     if valid and total.channels:
         total.warn_of_escapes(x, "the best fit")
@@ -96,7 +96,9 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
     wider = (problem.objective.errordef or total.errordef) / total.errordef
     known = errors > 0
     errors = np.where(known, errors * math.sqrt(wider), problem.errors)
-    setting = handover.Setting(problem.names, x, errors, problem.bounds, problem.free)
+    setting = handover.MinuitParameters(
+        problem.names, x, errors, problem.bounds, problem.free
+    )
     if accurate and (lost := handover.beyond_minuit(setting)):
         warn(
             f"Minuit's own steps cannot resolve {listing(map(repr, lost))} at this size or "
@@ -109,9 +111,9 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         covariance * wider if np.count_nonzero(known) == count else None,
         valid,
         accurate,
-        2 * total.errordef * (0.0 if status == KINK else distance),
+        2 * total.errordef * (0.0 if status == KINK else edm),
         calls,
-        "Migrad" if total.outside_costs else "Newton",
+        problem.minimizer.name,
         time.perf_counter() - began,
     )
     return handover.at_minimum(problem.objective, setting, verdict)
@@ -129,7 +131,7 @@ def _warn_of_asimov_bias(problem: Problem, covariance: Floats) -> bool:
         term.title for term, _ in total.regions if not term.likelihood.fits_asimov
     ]
     errors = np.sqrt(covariance.diagonal())
-    if biased and not total.outside_costs and errors.any():
+    if biased and problem.minimizer.has_compiled_derivatives and errors.any():
         shifts = (
             -covariance
             @ total.packed.gradient(truth)
@@ -147,29 +149,13 @@ def _warn_of_asimov_bias(problem: Problem, covariance: Floats) -> bool:
 
 def _warn_at_limits(problem: Problem, x: Floats, errors: Floats) -> None:
     # A vast error makes any place look near a limit.
-    pressed = problem.at_limit(x, np.minimum(errors, 0.1 * problem.frame[2]))
+    pressed = problem.at_bound(x, np.minimum(errors, 0.1 * problem.frame[2]))
     if np.count_nonzero(pressed):
         indices = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
         warn(
             f"The fit ends at the limit of {listing(indices)}. Errors come from the curvature "
             "there, and give no interval; use fm.profile or fm.upper_limit."
         )
-
-
-def _completed(problem: Problem, x: Floats, covariance: Floats) -> Floats:
-    """The covariance with stand-ins for the parameters that have no positive curvature."""
-    model = kinks.Model(problem.total.packed, 0, problem.free, problem.frame)
-    if not covariance.any() and not problem.at_limit(x)[problem.free].all():
-        return model.covariance(x)
-    # These press against their limits. The slope there can bound them more than any curvature.
-    lacking = np.flatnonzero(problem.free & (covariance.diagonal() == 0))
-    slopes = np.abs(problem.total.packed.gradient(x)[lacking])
-    variances = model.covariance(x).diagonal()[lacking]
-    result = covariance.copy()
-    result[lacking, lacking] = 1 / np.maximum(
-        1 / np.maximum(variances, 1e-300), 4 * slopes**2
-    )
-    return result
 
 
 def _complaint(problem: Problem, x: Floats, status: int, covariance: Floats) -> str:
@@ -208,5 +194,5 @@ def _inseparable(problem: Problem, covariance: Floats) -> list[str]:
     sizes, directions = np.linalg.eigh(
         covariance[np.ix_(known, known)] / np.outer(errors, errors)
     )
-    shares = (directions[:, sizes < 5e-4] ** 2).sum(axis=1)
+    shares = (directions[:, sizes < LEAST_EIGENVALUE] ** 2).sum(axis=1)
     return [problem.names[i] for i in known[shares > 0.01]]

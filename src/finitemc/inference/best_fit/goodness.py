@@ -134,7 +134,7 @@ def _distances(problem: Problem, x: Floats) -> Floats:
         )
     )
     nothing = np.zeros(len(problem.names), bool)
-    result = problem.but(total=total).minimize_each(x, nothing, varied=True).values
+    result = problem.but(total=total).minimize_each(x, nothing, per_toy=True).values
     for gaussian, indices in total.gaussians:
         if (fixed := ~problem.free[indices]).any():
             offsets = (x[:, indices] - gaussian.centre)[:, fixed].T
@@ -148,7 +148,7 @@ def _distances(problem: Problem, x: Floats) -> Floats:
 
 
 def _refitted_distances(problem: Problem, starts: Floats) -> Floats:
-    found = problem.minimize_each(starts, problem.free, varied=True)
+    found = problem.minimize_each(starts, problem.free, per_toy=True)
     return np.where(found.valid, _distances(problem, found.x), math.nan)
 
 
@@ -171,4 +171,4 @@ def _obstacle(problem: Problem, x: Floats, ndof: int, noisy_mc: bool) -> str:
         return "many bins have few expected or effective MC events"
     if from_ignored_mc > tolerated:
         return "the cost ignores the MC's noise"
-    return "a parameter is at its limit" * bool(problem.at_limit(x).any())
+    return "a parameter is at its limit" * bool(problem.at_bound(x).any())

@@ -17,8 +17,9 @@ from finitemc.cost.constraints import warn_of_constraints
 from finitemc.inference.best_fit.fit import checked
 from finitemc.inference.coverage.ensemble import entropy
 from finitemc.solver.exploring.starts import fit_from
-from finitemc.solver.problem import FIT, LOWER_MINIMUM, Problem
-from finitemc.solver.result import Minima, Minimum
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import FIT, Minima, Minimum
+from finitemc.solver.tolerances import LOWER_MINIMUM
 
 _MOST_STARTS = 100_000
 # Limits further apart than this many times a parameter's size say nothing of where it is.

@@ -93,8 +93,8 @@ class SavedFit:
 
     def minuit(self) -> Minuit:
         """A Minuit object that prints and draws as that one did."""
-        objective = handover.Objective(self, False, True, self.errordef)
-        setting = handover.Setting(
+        objective = handover.MinuitFunction(self, False, True, self.errordef)
+        setting = handover.MinuitParameters(
             tuple(self.names), self.values, self.errors, self.limits, self.free
         )
         if self.verdict is None:

@@ -19,8 +19,9 @@ from finitemc.inference.coverage.ensemble import (
 )
 from finitemc.inference.estimates import Estimate, checked_level, fraction
 from finitemc.solver.exploring.survey import survey
-from finitemc.solver.problem import REFIT, Problem
-from finitemc.solver.result import Effort, Minima, Minimum
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import REFIT, Effort, Minima, Minimum
+from finitemc.solver.tolerances import NEGLIGIBLE_GAIN
 
 _MOST_RIVALS = 8
 #: Statistics that differ by less than the fits' precision are the same outcome.
@@ -31,8 +32,8 @@ Statistic = Callable[[Problem, Floats], Floats]
 
 
 @dataclass
-class LikelihoodRatio:
-    """−2Δln L between a point and the best fit.
+class PointTest:
+    """The rise of a problem's statistic, such as −2Δln L, from the best fit to a point.
 
     ``side`` +1 counts only best fits above the point, and −1 only those below it.
     """
@@ -44,7 +45,7 @@ class LikelihoodRatio:
 
     def aware(self, typical: Problem, start: Floats) -> Self:
         """The statistic for toys like this problem, with a start at each of its minima."""
-        if typical.debiased_for is not None or all(
+        if typical.statistic.is_local or all(
             map(typical.total.is_plain_scale, self.point)
         ):
             return self
@@ -63,13 +64,13 @@ class LikelihoodRatio:
         self, problem: Problem, starts: Floats, effort: Effort
     ) -> tuple[Floats, Minima]:
         """The statistic of each variant, and its best fit, made with this effort."""
-        held = problem.minimize_each(*problem.holding(starts, self.point), varied=True)
-        free = problem.minimize_each(held.x, problem.free, effort, varied=True)
+        held = problem.minimize_each(*problem.fixing(starts, self.point), per_toy=True)
+        free = problem.minimize_each(held.x, problem.free, effort, per_toy=True)
         for rival in self.rivals:
             other = problem.minimize_each(
-                np.tile(rival, (len(starts), 1)), problem.free, effort, varied=True
+                np.tile(rival, (len(starts), 1)), problem.free, effort, per_toy=True
             )
-            lower = other.valid & ~(free.values < other.values + 1e-6)
+            lower = other.valid & ~(free.values < other.values + NEGLIGIBLE_GAIN)
             for known, new in zip(free, other, strict=True):
                 known[lower[: len(known)]] = new[lower[: len(new)]]
         return self._of(held.values - free.values, free.x), free
@@ -158,16 +159,14 @@ class _Trials:
     def __call__(self, job: Job) -> Floats:
         truth, statistic = self._cases[job.case]
         if job.case not in self._ensembles:
-            # The debiased test's size hardly depends on the true MC rates, but its power does:
-            # noise in them would help to tell the samples apart.
-            for_power = isinstance(statistic, LikelihoodRatio) and any(
+            for_power = isinstance(statistic, PointTest) and any(
                 truth[i] != value for i, value in statistic.point.items()
             )
-            fitted = self._problem.debiased_for is None or for_power
+            fitted = self._problem.statistic.toys_use_fitted_mc(for_power)
             ensemble = Ensemble(
                 self._problem.total, truth, mc=self._mc, fitted_mc=fitted
             )
-            if isinstance(statistic, LikelihoodRatio):
+            if isinstance(statistic, PointTest):
                 statistic = statistic.aware(
                     self._problem.but(total=ensemble.asimov), truth
                 )

@@ -15,7 +15,7 @@ from finitemc._typing import Bools
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.cost.hooks import is_cost
 from finitemc.debiasing.methods import Method, debiased, wants_debiasing
-from finitemc.inference.coverage.calibration import LikelihoodRatio
+from finitemc.inference.coverage.calibration import PointTest
 from finitemc.inference.coverage.ensemble import (
     Ensemble,
     Job,
@@ -25,7 +25,9 @@ from finitemc.inference.coverage.ensemble import (
     run_toys,
 )
 from finitemc.inference.coverage.toy_table import Fits, ToyTable
-from finitemc.solver.problem import REFIT, Problem
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import REFIT
+from finitemc.solver.statistic import TestStatistic
 
 _WITH_ERRORS = REFIT._replace(covariances=True)
 #: Toys as the variants of a problem, which of them the cost refuses, and their messages.
@@ -112,18 +114,16 @@ def toys(
     if not point:
         raise ValueError("There is no parameter of interest. Name a free one.")
 
-    debias, statistic = wants_debiasing(problem, method), LikelihoodRatio(point)
+    debias, statistic = wants_debiasing(problem, method), PointTest(point)
     if debias or not all(map(problem.total.is_plain_scale, point)):
         typical = _with_errors(problem.but(total=draw.typical))
         if debias:
             typical = debiased(typical, list(point), problem.values)
         problem, statistic = (
-            problem.but(debiased_for=typical.debiased_for),
+            problem.but(statistic=typical.statistic),
             statistic.aware(typical, problem.values),
         )
-    (batches,) = run_toys(
-        _Trial(draw, statistic, problem.debiased_for), n, size, executor
-    )
+    (batches,) = run_toys(_Trial(draw, statistic, problem.statistic), n, size, executor)
     setup = {
         "method": method,
         "resampling": f"{resample_data} {resample_mc}",
@@ -196,14 +196,14 @@ class _Builder:
 @dataclass
 class _Trial:
     draw: Callable[[Job], _Drawn]
-    statistic: LikelihoodRatio
-    debiased_for: Bools | None
+    test: PointTest
+    statistic: TestStatistic
 
     def __call__(self, job: Job) -> Fits:
         problem, refused, texts = self.draw(job)
-        problem = problem.but(debiased_for=self.debiased_for)
+        problem = problem.but(statistic=self.statistic)
         starts = np.tile(problem.values, (job.toys, 1))
-        delta, free = self.statistic.fit(problem, starts, _WITH_ERRORS)
+        delta, free = self.test.fit(problem, starts, _WITH_ERRORS)
         failed = refused | np.isnan(delta)
         errors = free.errors
         errors[failed[:, np.newaxis] | ((errors == 0) & problem.free)] = math.nan

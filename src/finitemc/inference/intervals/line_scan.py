@@ -22,6 +22,7 @@ from finitemc.inference.estimates import (
 from finitemc.inference.intervals.scan import Scan
 from finitemc.solver.exploring.walk import crossing, outwards, settle
 from finitemc.solver.result import Minimum
+from finitemc.solver.tolerances import EQUALLY_LOW
 
 _BISECTIONS = 5
 
@@ -86,8 +87,8 @@ class LineScan(Scan):
             )
 
     def _pinched(self, value: float) -> str:
-        channels = self._problem.total.channels
-        if not channels or self._problem.debiased_for is not None:
+        channels = self._problem.statistic.likelihood_channels(self._problem.total)
+        if not channels:
             return ""
         index, valid = self._axes[0], (fit for fit in self._fits if fit.valid)
         closest = min([self._best, *valid], key=lambda fit: abs(fit.x[index] - value))
@@ -110,7 +111,7 @@ class LineScan(Scan):
                 more = [fit for fit in more if fit.valid]
                 fits = [*fits, *more] if side else [*reversed(more), *fits]
             self._best = settle(problem, best, fits)
-            if self._best.value > best.value - 1e-4:
+            if self._best.value > best.value - EQUALLY_LOW:
                 break
         levels = [self._best.value + threshold] * len(fits)
         return self._region(fits, levels, failed, None)

@@ -13,7 +13,7 @@ from finitemc import _arguments as given
 from finitemc._execution import Runner
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
-from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
+from finitemc.inference.coverage.calibration import Calibration, PointTest
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.inference.intervals.plane_scan import PlaneScan
 from finitemc.solver.exploring.walk import make_grid, walk
@@ -118,7 +118,7 @@ def profile(
     calibration = Calibration(problem, toys, seed, resample_mc) if toys else None
 
     if grid is None:
-        costly = toys or (len(axes) == 1 and problem.debiased_for is not None)
+        costly = toys or (len(axes) == 1 and problem.statistic.is_costly)
         grid = _FEW_POINTS[len(axes)] if costly else _resolution(m, axes)
     wishes = (
         [grid] * len(axes) if len(axes) == 1 or not np.iterable(grid) else list(grid)
@@ -130,7 +130,7 @@ def profile(
     height = _HEIGHT[len(axes)]
     if calibration and any(map(np.isscalar, wishes)):
         # Toys may set thresholds far above those of Wilks, so try them at the best fit.
-        statistic = LikelihoodRatio({i: float(best.x[i]) for i in axes})
+        statistic = PointTest({i: float(best.x[i]) for i in axes})
         pilot = calibration.run([(best.x, statistic)], executor)[0].values
         height = max(height, 2 * np.quantile([0.0, *pilot[np.isfinite(pilot)]], 0.97))
     grids = [

@@ -15,7 +15,7 @@ from finitemc.description.parameters import describe
 from finitemc.inference.coverage.calibration import (
     Calibration,
     Distribution,
-    LikelihoodRatio,
+    PointTest,
 )
 from finitemc.inference.estimates import checked_level, wilks_threshold
 from finitemc.solver.exploring.survey import Survey
@@ -119,8 +119,8 @@ class Scan(Report):
                     f"{describe(self.values, rival.x)}. Scan a grid that reaches it."
                 )
 
-    def _case(self, fit: Minimum) -> tuple[Floats, LikelihoodRatio]:
-        return fit.x, LikelihoodRatio({i: float(fit.x[i]) for i in self._axes})
+    def _case(self, fit: Minimum) -> tuple[Floats, PointTest]:
+        return fit.x, PointTest({i: float(fit.x[i]) for i in self._axes})
 
     def _calibrate(self, calibration: Calibration, executor: Executor | None) -> None:
         indices = [i for i, fit in enumerate(self._fits) if fit.valid]

@@ -1,6 +1,5 @@
 """CLs from the asymptotic formulae, and where they fail."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
@@ -10,11 +9,12 @@ import numpy as np
 from finitemc._messages import collecting
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import surveyed
-from finitemc.debiasing.score_test import Debiased
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.solver.exploring.survey import Survey, best_fit, survey
-from finitemc.solver.problem import FIT, Problem
-from finitemc.solver.result import Minimum
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import FIT, Minimum
+from finitemc.solver.statistic import PullFunction
+from finitemc.solver.tolerances import EQUALLY_LOW
 
 #: The expected limits, in standard deviations.
 BANDS = (-2, -1, 0, 1, 2)
@@ -67,7 +67,7 @@ class _Profile:
         known = self.held(strength)
         if (
             self.problem.solve(known.x, {self._index: strength}).value
-            > known.value - 1e-4
+            > known.value - EQUALLY_LOW
         ):
             return True
         self._thorough, self._fits = True, {float(self.best.x[self._index]): self.best}
@@ -78,19 +78,17 @@ class _Pulls(_Profile):
     """How far the debiased test sets each strength apart from none. It needs no Asimov data,
     in which the MC and the data would share their noise."""
 
+    def __init__(
+        self, problem: Problem, index: int, landscape: Survey, pull: PullFunction
+    ) -> None:
+        super().__init__(problem, index, landscape)
+        self._pull = pull
+
     def root(self, strength: float) -> float:
-        return max(self._pull(0.0) - self._pull(strength), 0.0)
+        return max(self._pull_at(0.0) - self._pull_at(strength), 0.0)
 
-    def _pull(self, strength: float) -> float:
-        return self._engine.look(self.held(strength).x, self.problem.free)[0]
-
-    @functools.cached_property
-    def _engine(self) -> Debiased:
-        problem = self.problem
-        assert problem.debiased_for is not None
-        return Debiased(
-            problem.total, problem.debiased_for, problem.bounds, problem.errors
-        )
+    def _pull_at(self, strength: float) -> float:
+        return self._pull(self.held(strength).x, self.problem.free)
 
 
 def _opened(problem: Problem, index: int) -> Problem | None:
@@ -136,7 +134,10 @@ class AsymptoticCLs:
         self.background = problem.solve(self.best.x, {self.index: 0.0})
         if hidden:  # a biased likelihood would move it once more
             self.background = Minimum(hidden.values, problem.value(hidden.values), True)
-        if problem.debiased_for is None:
+        pull = problem.statistic.pull_function(
+            problem.total, problem.bounds, problem.errors
+        )
+        if pull is None:
             problem.total.warn_of_penalties(self.background.x, f"{parameter} = 0")
             asimov = problem.but(
                 total=Ensemble(problem.total, self.background.x, fitted_mc=True).asimov
@@ -147,7 +148,7 @@ class AsymptoticCLs:
                 )
             self._asimov = _Profile(asimov, self.index, landscape)
         else:
-            self._asimov = _Pulls(problem, self.index, landscape)
+            self._asimov = _Pulls(problem, self.index, landscape, pull)
         self._tried = [0.0]
 
     @property
@@ -249,8 +250,10 @@ class AsymptoticCLs:
         if not math.isfinite(median):
             return ""
         channels = self._asimov.problem.total.channels
-        plain = self.problem.debiased_for is None
-        if plain and not all(term.likelihood.fits_asimov for term, _ in channels):
+        evaluated = self.problem.statistic.likelihood_channels(
+            self._asimov.problem.total
+        )
+        if not all(term.likelihood.fits_asimov for term, _ in evaluated):
             # A parabola with its minimum at b has the slope −2b/σ² at zero.
             error = median / self._separation(median)
             asimov = self._asimov.problem
@@ -274,8 +277,8 @@ class AsymptoticCLs:
         )
         mean, noise = np.maximum((background + signal) / 2, 1e-100)
         variance = weights**2 @ (mean + noise)
-        blind = plain and not any(
-            term.likelihood.sees_mc_variance for term, _ in channels
+        blind = evaluated and not any(
+            term.likelihood.sees_mc_variance for term, _ in evaluated
         )
         if (
             blind

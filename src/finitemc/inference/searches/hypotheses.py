@@ -11,7 +11,7 @@ from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
-from finitemc.inference.coverage.calibration import Calibration, LikelihoodRatio
+from finitemc.inference.coverage.calibration import Calibration, PointTest
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
 from finitemc.solver.exploring.walk import settle
@@ -69,7 +69,7 @@ def pvalue(
         by_name("point", point),
         count("toys", 0 if toys is None else toys),
     )
-    statistic = LikelihoodRatio(problem.point(point))
+    statistic = PointTest(problem.point(point))
     debias = wants_debiasing(problem, method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
@@ -112,7 +112,7 @@ def significance(
     """
     problem, toys = Problem.of(m), count("toys", 0 if toys is None else toys)
     problem.index(parameter)
-    statistic = LikelihoodRatio(problem.point({parameter: 0.0}), side=1)
+    statistic = PointTest(problem.point({parameter: 0.0}), side=1)
     debias = wants_debiasing(problem, method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
@@ -146,13 +146,12 @@ def _obstacle(m: Minuit, parameter: str, noisy_mc: bool, debias: bool) -> str:
 
 
 def _observe(
-    problem: Problem, statistic: LikelihoodRatio, debias: bool
+    problem: Problem, statistic: PointTest, debias: bool
 ) -> tuple[Problem, Floats, float]:
     """The problem that tests the point, the conditional best fit, and the data's statistic."""
     problem, (best, *_) = surveyed(problem, list(statistic.point), debias)
     held = problem.solve(best.x, statistic.point)
-    if problem.debiased_for is None:
+    if problem.statistic.likelihood_channels(problem.total):
         problem.total.warn_of_penalties(held.x, "the tested point")
-        if problem.total.channels:
-            problem.total.warn_of_escapes(held.x, "the tested point")
+        problem.total.warn_of_escapes(held.x, "the tested point")
     return problem, held.x, statistic.between(held, settle(problem, best, [held]))

@@ -17,10 +17,11 @@ from finitemc._messages import listing, nearest, warn
 from finitemc._reports import Report, Table, plus_minus, rounded
 from finitemc._typing import Floats, Ints
 from finitemc.engine.channel import Channel
-from finitemc.solver.exploring.nearby import held_nearby
+from finitemc.solver.exploring.nearby import refit_nearby
 from finitemc.solver.exploring.survey import best_fit
-from finitemc.solver.newton.state import FLAT, STATUS
-from finitemc.solver.problem import FIT, Problem
+from finitemc.solver.outcome import FLAT, STATUS
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import FIT
 
 # So many refits go into one compiled call.
 _BATCH = 16
@@ -151,7 +152,7 @@ def impacts(
         )
     errors = np.sqrt(covariance.diagonal())
     errors[problem.free & (errors == 0)] = math.nan
-    if problem.at_limit(best.x)[index]:
+    if problem.at_bound(best.x)[index]:
         warn(
             f"{parameter!r} is at its limit, where nothing can move it, so the impacts are "
             "too small. Widen its limits, and fit again."
@@ -255,7 +256,7 @@ class _Shifts:
         held = np.repeat(nuisances, 2)
         steps = np.sqrt(self.covariance[held, held]) * np.tile([1, -1], len(nuisances))
         values = (self.best[held] + steps).clip(*self.problem.bounds[:, held])
-        x, valid = held_nearby(self.problem, self.best, self.covariance, held, values)
+        x, valid = refit_nearby(self.problem, self.best, self.covariance, held, values)
         shifts = np.where(
             valid & (steps != 0), x[:, self.index] - self.best[self.index], math.nan
         )

@@ -18,7 +18,7 @@ from finitemc.inference.coverage.calibration import (
     TIE,
     Calibration,
     Distribution,
-    LikelihoodRatio,
+    PointTest,
 )
 from finitemc.inference.estimates import Estimate, checked_level, fraction
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
@@ -216,9 +216,7 @@ def _from_toys(
             f"{math.ceil(5 / (1 - cl))}."
         )
     fits = [asymptotic.held(strength) for strength in strengths]
-    statistics = [
-        LikelihoodRatio({asymptotic.index: s}, side=-1) for s in strengths.tolist()
-    ]
+    statistics = [PointTest({asymptotic.index: s}, side=-1) for s in strengths.tolist()]
     cases = [
         (truth.x, statistic)
         for fit, statistic in zip(fits, statistics, strict=True)

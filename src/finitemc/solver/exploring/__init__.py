@@ -1,1 +1,1 @@
-"""Many related fits: other start values, other minima, and profiles."""
+"""Series of related fits: other start values, other minima, and profiles."""

@@ -1,4 +1,7 @@
-"""Parameters that act in steps, such as a cut on events. No gradient shows what they do."""
+"""The check for parameters that act in steps, such as a cut on events.
+
+No gradient shows what such a parameter does, so a fit can end anywhere.
+"""
 
 import contextlib
 import math
@@ -8,18 +11,74 @@ import numpy as np
 from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.engine.objective import PARTIAL
-from finitemc.solver.problem import LOWER_MINIMUM, Problem
+from finitemc.solver.problem import Problem
+from finitemc.solver.tolerances import (
+    HIDDEN_GAIN,
+    JUMP_ABSOLUTE_NOISE,
+    JUMP_RELATIVE_NOISE,
+    LOCAL_STEP,
+    LOWER_MINIMUM,
+    MISSED_CHANGE,
+    PARABOLIC,
+    PREDICTION_NOISE,
+)
 
-# In χ²: a rise within this of 1, an error away, leaves no room for steps that matter.
-_PARABOLIC = 0.1
 _HALVINGS = 26
-# Over so many halvings, the change of a continuous prediction falls 64-fold.
-_COMPARED = 6
+# Over the last six halvings, the change of a continuous prediction falls 64-fold, and that
+# across a jump not at all. The threshold lies midway on a logarithmic scale.
+_COMPARED_HALVINGS = 6
+_CONTINUOUS_FALL = 8
+# In units of a parameter's size: the range that is examined without a curvature, and at most.
+_DEFAULT_WIDTH = 0.25
+_LARGEST_WIDTH = 100
+
+
+class _CostSlice:
+    """The cost along one parameter, with all others fixed at ``x``."""
+
+    def __init__(self, problem: Problem, x: Floats, index: int, value: float) -> None:
+        self._problem = problem
+        self._x = x.copy()
+        self._index = index
+        self._value = value
+        self.centre = float(x[index])
+        self.bounds = problem.bounds[:, index]
+        self.noise = JUMP_ABSOLUTE_NOISE + JUMP_RELATIVE_NOISE * abs(value)
+        self._rises = {self.centre: 0.0}
+
+    def rise(self, position: float) -> float:
+        """Return the cost above that at the centre, in χ², or NaN if it is undefined."""
+        if position not in self._rises:
+            self._x[self._index] = position
+            try:
+                self._rises[position] = self._problem.value(self._x) - self._value
+            except (ValueError, ArithmeticError):
+                self._rises[position] = math.nan
+        return self._rises[position]
+
+    def lowest(self) -> tuple[float, float]:
+        """Return the lowest rise seen so far, and its position."""
+        seen = self._rises.items()
+        return min((rise, position) for position, rise in seen if not math.isnan(rise))
+
+    def prediction_change(self, *positions: float) -> float:
+        """Return the most that any bin's prediction differs between these positions."""
+        predictions = []
+        for position in np.clip(positions, *self.bounds):
+            self._x[self._index] = position
+            predictions.append(self._problem.total.predictions(self._x))
+        change = np.ptp(predictions, axis=0)
+        real = change > PREDICTION_NOISE * np.abs(predictions[0])
+        return float(np.where(real, change, 0.0).max())
 
 
 def warn_of_jumps(problem: Problem, x: Floats) -> float | None:
-    """Name such parameters. If there are any, return how much lower a cost they hid, in χ²."""
-    if not (suspects := [i for i in problem.total.may_jump if problem.free[i]]):
+    """Warn of each parameter that acts in steps around ``x``.
+
+    Returns how much lower a cost the steps hid, in χ², or ``None`` if there are no steps.
+    """
+    suspects = [i for i in problem.total.may_jump if problem.free[i]]
+    if not suspects:
         return None
     gains = []
     with (
@@ -27,91 +86,70 @@ def warn_of_jumps(problem: Problem, x: Floats) -> float | None:
         contextlib.suppress(ValueError, ArithmeticError),
         problem.confining(),
     ):
-        bends = np.abs(problem.total.packed.expansion(x, PARTIAL)[2].diagonal())
-        centre = problem.value(x)
+        curvatures = np.abs(problem.total.packed.expansion(x, PARTIAL)[2].diagonal())
+        value = problem.value(x)
         for i in suspects:
-            line = _Line(problem, x, i, centre)
-            width = bends[i] ** -0.5 if bends[i] > 0 else problem.frame[2, i] / 4
-            width = min(width, 100 * max(problem.frame[2, i], abs(x[i])))
-            ends = np.clip([x[i] - width, x[i] + width], *problem.bounds[:, i])
-            misfit = np.abs(
-                [line(end) for end in ends.tolist()] - (ends - x[i]) ** 2 * bends[i]
-            )
-            if not (misfit > _PARABOLIC).any():
-                continue
-            # A turn-on that is sharper than the events are dense hides as much as a cut.
-            if _jumps(line, *ends.tolist()) or (
-                _is_blind(line, x[i], width) and np.nanmin([*line.seen.values()]) < -1
-            ):
-                gains.append(_warn(problem.names[i], line))
+            cost = _CostSlice(problem, x, i, value)
+            if _acts_in_steps(cost, curvatures[i], problem.frame[2, i]):
+                rise, position = cost.lowest()
+                _warn(problem.names[i], -rise, position)
+                gains.append(-rise)
     return max(gains, default=None)
 
 
-def _warn(name: str, line: "_Line") -> float:
-    rise, place = min((v, at) for at, v in line.seen.items() if not math.isnan(v))
-    lower = f" The cost is {-rise:.3g} lower in −2 ln L at {place:.6g}."
+def _acts_in_steps(cost: _CostSlice, curvature: float, size: float) -> bool:
+    """Whether steps within one error of the centre make the cost differ from its parabola."""
+    width = curvature**-0.5 if curvature > 0 else _DEFAULT_WIDTH * size
+    width = min(width, _LARGEST_WIDTH * max(size, abs(cost.centre)))
+    ends = np.clip([cost.centre - width, cost.centre + width], *cost.bounds)
+    low, high = ends.tolist()
+    parabola = (ends - cost.centre) ** 2 * curvature
+    misfit = np.abs([cost.rise(low), cost.rise(high)] - parabola)
+    if not (misfit > PARABOLIC).any():
+        return False
+    if _has_jump(cost, low, high):
+        return True
+    # A turn-on that is sharper than the events are dense hides as much as a cut.
+    return _derivative_misses_change(cost, width) and cost.lowest()[0] < -HIDDEN_GAIN
+
+
+def _has_jump(cost: _CostSlice, low: float, high: float) -> bool:
+    """Close in on the cost's largest second difference, and see whether the model jumps there."""
+    bracket = [low, (low + high) / 2, high]
+    brackets = []
+    for _ in range(_HALVINGS):
+        left, middle, right = bracket
+        positions = [left, (left + middle) / 2, middle, (middle + right) / 2, right]
+        rises = [cost.rise(position) for position in positions]
+        differences = np.nan_to_num(np.abs(np.diff(rises, 2)))
+        if len(set(positions)) < len(positions):  # floats resolve no more
+            break
+        if differences.max() <= cost.noise:
+            return False
+        first = int(differences.argmax())
+        bracket = positions[first : first + 3]
+        brackets.append(bracket)
+    if len(brackets) <= _COMPARED_HALVINGS:
+        return False
+    # The cost also jumps where a penalty sets in, but the prediction does not.
+    narrow = cost.prediction_change(*brackets[-1])
+    wide = cost.prediction_change(*brackets[-1 - _COMPARED_HALVINGS])
+    return narrow > wide / _CONTINUOUS_FALL
+
+
+def _derivative_misses_change(cost: _CostSlice, width: float) -> bool:
+    """Whether the prediction changes far more over an error than its derivative implies."""
+    local = cost.prediction_change(cost.centre, cost.centre + LOCAL_STEP * width)
+    overall = cost.prediction_change(cost.centre - width, cost.centre + width)
+    return local * MISSED_CHANGE < overall
+
+
+def _warn(name: str, gain: float, position: float) -> None:
+    lower = ""
+    if gain > LOWER_MINIMUM:
+        lower = f" The cost is {gain:.3g} lower in −2 ln L at {position:.6g}."
     warn(
         f"Parameter {name!r} acts in steps, which a fit cannot follow, so its value and all "
-        f"errors may be wrong.{lower * (-rise > LOWER_MINIMUM)} Replace the cut by a smooth "
+        f"errors may be wrong.{lower} Replace the cut by a smooth "
         "turn-on that spans many events, compute in float64, or fix the parameter."
-    )
-    return -rise
-
-
-def _is_blind(line: "_Line", place: float, width: float) -> bool:
-    """Whether the prediction changes far more over an error than its slope here implies."""
-    return line.change(place, place + 1e-7 * width) * 1e9 < line.change(
-        place - width, place + width
-    )
-
-
-class _Line:
-    """The cost along one parameter, from its value at ``x``."""
-
-    def __init__(self, problem: Problem, x: Floats, index: int, centre: float) -> None:
-        self._problem, self._x, self._index, self._centre = (
-            problem,
-            x.copy(),
-            index,
-            centre,
-        )
-        self.noise = 1e-8 + 1e-12 * abs(centre)
-        self.seen = {float(x[index]): 0.0}
-
-    def __call__(self, place: float) -> float:
-        if place not in self.seen:
-            self._x[self._index] = place
-            try:
-                self.seen[place] = self._problem.value(self._x) - self._centre
-            except (ValueError, ArithmeticError):
-                self.seen[place] = math.nan
-        return self.seen[place]
-
-    def change(self, *indices: float) -> float:
-        """The most that a bin's prediction changes between two places."""
-        found = []
-        for place in np.clip(indices, *self._problem.bounds[:, self._index]):
-            self._x[self._index] = place
-            found.append(self._problem.total.predictions(self._x))
-        change = np.ptp(found, axis=0)
-        return float(np.where(change > 1e-12 * np.abs(found[0]), change, 0.0).max())
-
-
-def _jumps(line: _Line, low: float, high: float) -> bool:
-    """Close in on the cost's largest second difference, and see whether the model jumps there."""
-    indices, ranges = [low, (low + high) / 2, high], []
-    for _ in range(_HALVINGS):
-        a, b, c = indices
-        indices = [a, (a + b) / 2, b, (b + c) / 2, c]
-        second = np.nan_to_num(np.abs(np.diff([line(place) for place in indices], 2)))
-        if len(set(indices)) < 5:
-            break
-        if second.max() <= line.noise:
-            return False
-        indices = indices[second.argmax() :][:3]
-        ranges.append(indices)
-    # The cost also jumps at a wall, but the prediction does not.
-    return (
-        len(ranges) > _COMPARED
-        and line.change(*ranges[-1]) > line.change(*ranges[-1 - _COMPARED]) / 8
     )

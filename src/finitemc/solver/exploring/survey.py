@@ -1,5 +1,6 @@
 """The best fit behind a result, and the search for other minima along a parameter."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,22 +11,32 @@ import numpy as np
 from finitemc.cost.constraints import warn_of_orphans
 from finitemc.solver.exploring.jumps import warn_of_jumps
 from finitemc.solver.exploring.starts import approach, is_suspect
-from finitemc.solver.problem import ROUGH, Problem
-from finitemc.solver.result import Minimum
+from finitemc.solver.problem import Problem
+from finitemc.solver.result import ROUGH, Minimum
+from finitemc.solver.tolerances import (
+    BACK_STEP,
+    BACK_STEP_RISE,
+    DISTINCT_MINIMA,
+    LOWER_VALLEY,
+    NEGLIGIBLE_GAIN,
+    RIVAL_HEIGHT,
+    SIGNIFICANT_FRACTION,
+)
 
 # A quadratic model falls towards its second minimum over the last half of the way there,
-# so steps that less than double the distance cannot miss it.
+# so steps that less than double the offset cannot miss it.
 _GROWTH = 1.7
-# These reach 10⁸ errors.
+# So many growing steps reach 10⁸ errors.
 _MOST_PROBES = 36
-_SWEEP = 100
-#: In χ²: a minimum this far up lies in no region that anybody draws.
-REACH = 50.0
-_DISTINCT = 0.05
+# An even sweep between two bounds has so many steps, unless they would be below so many errors.
+_SWEEP_PROBES = 100
+_LEAST_SWEEP_STRIDE = 4
+# A profile that stays level for so many probes in a row has reached its plateau.
+_LEVEL_PROBES = 3
 
 
 def best_fit(problem: Problem) -> Minimum:
-    """The Minuit object's minimum, polished. Warns if there is a lower one."""
+    """Refine the Minuit object's minimum, and warn if there is a clearly lower one."""
     if not problem.fitted:
         raise ValueError(
             "This Minuit object has not been fitted. Call fm.fit(m) first."
@@ -39,61 +50,62 @@ def best_fit(problem: Problem) -> Minimum:
     found = problem.minimize(problem.values)
     if problem.total.channels and is_suspect(problem, found.x):
         other = problem.minimize(approach(problem, problem.values))
-        found = other if other.valid and other.value < found.value - 1e-6 else found
+        if other.valid and other.value < found.value - NEGLIGIBLE_GAIN:
+            found = other
     best = problem.lowest(given, found)
     warn_of_jumps(problem, best.x)
     return best
 
 
 class Survey(NamedTuple):
-    """What lies along some parameters."""
+    """The minima that lie along the profiles of some parameters."""
 
     best: Minimum
-    #: The other minima within ``REACH`` of the best.
+    #: The other minima that are at most ``RIVAL_HEIGHT`` above the best.
     rivals: list[Minimum]
-    #: Fits on the ridges that part them.
+    #: Fits on the ridges between the minima.
     ridges: list[Minimum]
 
 
 def survey(problem: Problem, best: Minimum, axes: Sequence[int]) -> Survey:
     """Follow each parameter's profile far out, and fit wherever it turns down."""
-    minima, ridges = [best], []
-    for index in axes:
-        for side in (0, 1):
-            for ridge, found in _dips(problem, best, index, side):
-                distance = np.abs([found.x[index] - each.x[index] for each in minima])
-                if (
-                    found.value < best.value + REACH
-                    and distance.min() > _DISTINCT * problem.errors[index]
-                ):
-                    minima.append(found)
-                    ridges.append(problem.minimize(ridge.x, {index: ridge.x[index]}))
-    if len(minima) > 1:
-        minima.sort(key=lambda each: each.value - 1e-6 * (each is best))
-        best = problem.lowest(best, minima[0])
-    rivals = [each for each in minima[1:] if each.value < best.value + REACH]
-    return Survey(best, rivals, [each for each in ridges if each.valid])
+    minima = [best]
+    ridges = []
+    for index, side in itertools.product(axes, (0, 1)):
+        for ridge, found in _dips(problem, best, index, side):
+            gaps = np.abs([found.x[index] - known.x[index] for known in minima])
+            is_new = gaps.min() > DISTINCT_MINIMA * problem.errors[index]
+            if is_new and found.value < best.value + RIVAL_HEIGHT:
+                minima.append(found)
+                ridges.append(problem.minimize(ridge.x, {index: ridge.x[index]}))
+
+    def rank(fit: Minimum) -> float:
+        """The given best fit wins a tie."""
+        return fit.value - NEGLIGIBLE_GAIN if fit is best else fit.value
+
+    first, *others = sorted(minima, key=rank)
+    lowest = problem.lowest(best, first)
+    rivals = [fit for fit in others if fit.value < lowest.value + RIVAL_HEIGHT]
+    return Survey(lowest, rivals, [fit for fit in ridges if fit.valid])
 
 
 def _dips(
     problem: Problem, best: Minimum, index: int, side: int
 ) -> Iterator[tuple[Minimum, Minimum]]:
-    """Each further minimum on one side, after the highest probe on the way to it."""
+    """For each further minimum on one side, yield the highest probe before it, and the minimum."""
     ridge = last = best
-    limit = problem.bounds[side, index]
+    bound = problem.bounds[side, index]
     for probe, falls in _probes(problem, best, index, side):
-        ridge = max(ridge, last, probe, key=lambda each: each.value)
-        if falls or probe.value < last.value - 1e-3:
-            bounds, onwards = problem.bounds.copy(), falls and probe.x[index] != limit
-            bounds[:, index] = sorted(
-                [probe.x[index], limit if onwards else last.x[index]]
-            )
+        ridge = max(ridge, last, probe, key=lambda fit: fit.value)
+        if falls or probe.value < last.value - LOWER_VALLEY:
+            # The minimum lies ahead if the profile still falls, and otherwise behind.
+            ahead = falls and probe.x[index] != bound
+            low, high = sorted([probe.x[index], bound if ahead else last.x[index]])
+            bounds = problem.bounds.copy()
+            bounds[:, index] = low, high
             found = problem.but(bounds=bounds).minimize(probe.x)
-            inside = (
-                bounds[0, index] < found.x[index] < bounds[1, index]
-                or found.x[index] == limit
-            )
-            if found.valid and inside:
+            position = found.x[index]
+            if found.valid and (low < position < high or position == bound):
                 yield ridge, found
                 ridge = found
         last = probe
@@ -102,37 +114,58 @@ def _dips(
 def _probes(
     problem: Problem, best: Minimum, index: int, side: int
 ) -> Iterator[tuple[Minimum, bool]]:
-    """Rough fits at growing distances, and whether the profile falls outwards there."""
-    origin, (low, high) = float(best.x[index]), problem.bounds[:, index].tolist()
-    distance, last, level = (2 * side - 1) * float(problem.errors[index]), best, 0
+    """Yield rough fits ever further to one side, and whether the profile falls outwards there."""
     # A plain scale raises the prediction steadily, so what lies beyond a high ridge is higher.
     steady = problem.total.is_plain_scale(index)
-    # Between two limits, any other parameter is swept evenly, as for a narrow peak.
-    longest = max(4 * abs(distance), (high - low) / _SWEEP)
-    swept = not steady and longest < _SWEEP * abs(distance)
-    for _ in range(_MOST_PROBES + swept * _SWEEP):
-        if (place := min(max(origin + distance, low), high)) == last.x[index]:
+    # Between two bounds, any other parameter is swept evenly, as it may move a narrow peak.
+    error = abs(float(problem.errors[index]))
+    low, high = problem.bounds[:, index].tolist()
+    sweep_stride = max(_LEAST_SWEEP_STRIDE * error, (high - low) / _SWEEP_PROBES)
+    swept = not steady and sweep_stride < _SWEEP_PROBES * error
+
+    last = best
+    level_probes = 0
+    for offset in _offsets(error, sweep_stride if swept else None):
+        position = float(best.x[index]) + (offset if side else -offset)
+        position = min(max(position, low), high)
+        if position == last.x[index]:
             return
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                probe = problem.minimize(last.x, {index: place}, ROUGH)
-                back = probe.x.copy()
-                back[index] -= 1e-4 * (place - last.x[index])
-                falls = problem.value(back) > probe.value + 1e-7 + 1e-13 * abs(
-                    probe.value
-                )
-                lost = not steady and problem.total.overwhelms_data(probe.x)
+                probe = problem.minimize(last.x, {index: position}, ROUGH)
+                falls = _falls(problem, probe, index, position - last.x[index])
+                absurd = not steady and problem.total.overwhelms_data(probe.x)
         except Exception:  # the user's code was never meant to come here
             return
         if not math.isfinite(probe.value):
             return
         yield probe, falls
-        level = level + 1 if abs(probe.value - last.value) < 1e-6 else 0
-        if (
-            lost
-            or (level > 2 and not swept)
-            or (steady and probe.value > best.value + REACH)
-        ):
+
+        is_level = abs(probe.value - last.value) < NEGLIGIBLE_GAIN
+        level_probes = level_probes + 1 if is_level else 0
+        on_plateau = level_probes >= _LEVEL_PROBES and not swept
+        too_high = steady and probe.value > best.value + RIVAL_HEIGHT
+        if absurd or on_plateau or too_high:
             return
-        stride = min(abs(distance) * (_GROWTH - 1), longest if swept else math.inf)
-        distance, last = distance + math.copysign(stride, distance), probe
+        last = probe
+
+
+def _offsets(error: float, sweep_stride: float | None) -> Iterator[float]:
+    """Yield offsets that grow geometrically from one error, by at most ``sweep_stride`` each."""
+    probes = _MOST_PROBES
+    longest = math.inf
+    if sweep_stride is not None:
+        probes += _SWEEP_PROBES
+        longest = sweep_stride
+    offset = error
+    for _ in range(probes):
+        yield offset
+        offset += min(offset * (_GROWTH - 1), longest)
+
+
+def _falls(problem: Problem, probe: Minimum, index: int, stride: float) -> bool:
+    """Whether the cost falls at a probe, in the direction of the stride that led there."""
+    behind = probe.x.copy()
+    behind[index] -= BACK_STEP * stride
+    noise = SIGNIFICANT_FRACTION * abs(probe.value)
+    return problem.value(behind) > probe.value + BACK_STEP_RISE + noise

@@ -1,4 +1,7 @@
-"""Walking along a profile, each fit starting from its neighbour."""
+"""Walking along a profile, with each fit starting from its neighbour.
+
+A ``side`` is 0 for the direction of the lower bound, and 1 for that of the upper bound.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,10 +14,22 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
+from finitemc.solver.tolerances import (
+    CROSSING_PRECISION,
+    CROSSING_RESOLUTION,
+    LARGEST_EXCESS,
+    LOWER_VALLEY,
+    RANGE_PRECISION,
+)
 
 _MOST_POINTS = 10_000
-# Doubling steps reach a million errors; a profile that is still low there is open.
+# So many doubling steps reach a million errors. A profile that is still low there is open.
 _DOUBLINGS = 21
+_MOST_FAILURES = 6
+# An open profile is drawn over so many of those steps, which shows where it levels off.
+_OPEN_DOUBLINGS = 4
+# The trend of one step is extrapolated over at most so many times its length.
+_EXTRAPOLATION = 3
 
 
 def walk(
@@ -22,15 +37,13 @@ def walk(
     origin: Minimum,
     index: int,
     grid: Floats,
-    held: Mapping[int, float] | None = None,
+    fixed: Mapping[int, float] | None = None,
 ) -> list[Minimum]:
-    """The fits at each value of a rising grid, outwards from ``origin``."""
+    """Fit at each value of a rising grid for one parameter, working outwards from ``origin``."""
     middle = int(np.searchsorted(grid, origin.x[index]))
-    below, above = grid[:middle][::-1].tolist(), grid[middle:].tolist()
-    return [
-        *reversed(_follow(problem, origin, index, below, held or {})),
-        *_follow(problem, origin, index, above, held or {}),
-    ]
+    below = _follow(problem, origin, index, grid[:middle][::-1].tolist(), fixed or {})
+    above = _follow(problem, origin, index, grid[middle:].tolist(), fixed or {})
+    return [*reversed(below), *above]
 
 
 def _follow(
@@ -38,58 +51,63 @@ def _follow(
     last: Minimum,
     index: int,
     values: Iterable[float],
-    held: Mapping[int, float],
+    fixed: Mapping[int, float],
 ) -> list[Minimum]:
-    results = []
-    trend, reach = np.zeros(len(last.x)), 0.0
+    """Fit at each of ``values`` in turn, and then go back if a lower valley turns up."""
+    fits = []
+    trend = np.zeros(len(last.x))
+    reach = 0.0
     for value in values:
         step = value - float(last.x[index])
-        # Carry on as the last step went, unless that was too short to tell.
         start = last.x + step * trend if abs(step) <= reach else last.x
-        found = problem.minimize(start, {**held, index: value})
-        results.append(found)
+        found = problem.minimize(start, {**fixed, index: value})
+        fits.append(found)
         if found.valid and found.value < math.inf:
             if step:
-                trend, reach = (found.x - last.x) / step, 3 * abs(step)
+                trend = (found.x - last.x) / step
+                reach = _EXTRAPOLATION * abs(step)
             last = found
-    # The walk may have stayed in a valley that is no longer the lowest. Then go back along that.
-    for place in reversed(range(len(results))):
-        point = {**held, index: float(results[place].x[index])}
-        refit = (
-            problem.minimize_twice if place == len(results) - 1 else problem.minimize
-        )
-        last = refit(last.x, point)
-        if not (last.valid and last.value < results[place].value - 1e-3):
+
+    # The walk may have stayed in a valley that is no longer the lowest. A second start at
+    # the far end shows that, and the better valley is then followed back.
+    refit = problem.minimize_twice
+    for i in reversed(range(len(fits))):
+        last = refit(last.x, {**fixed, index: float(fits[i].x[index])})
+        if not (last.valid and last.value < fits[i].value - LOWER_VALLEY):
             break
-        results[place] = last
-    return results
+        fits[i] = last
+        refit = problem.minimize
+    return fits
 
 
 def outwards(
     problem: Problem, last: Minimum, index: int, side: int, level: float
 ) -> list[Minimum]:
-    """Fits at growing distances, until the cost passes ``level`` or the limit is met.
+    """Fit ever further to one side, until the cost passes ``level`` or the bound is met.
 
-    ``side`` is 0 to go down and 1 to go up. The last fit is below ``level`` only at the
-    limit, if the profile is open, or if it failed.
+    The last fit is below ``level`` only at the bound, if the profile is open, or if it failed.
     """
-    step, limit = (
-        (2 * side - 1) * float(problem.errors[index]),
-        problem.bounds[side, index],
-    )
-    results: list[Minimum] = []
+    error = float(problem.errors[index])
+    step = error if side else -error
+    bound = problem.bounds[side, index]
+    fits: list[Minimum] = []
     failures = 0
-    while len(results) < _DOUBLINGS and failures < 6:
-        if last.x[index] == limit or last.value > level:
+    while len(fits) < _DOUBLINGS:
+        if last.x[index] == bound or last.value > level:
             break
         value = float(np.clip(last.x[index] + step, *problem.bounds[:, index]))
         found = problem.minimize_twice(last.x, {index: value})
         if found.valid:
-            results.append(last := found)
-            step *= 1 if failures else 2
+            fits.append(found)
+            last = found
+            if not failures:
+                step *= 2
         else:
-            step, failures = (value - last.x[index]) / 2, failures + 1
-    return results if failures < 6 else [*results, found]
+            failures += 1
+            if failures == _MOST_FAILURES:
+                return [*fits, found]
+            step = (value - last.x[index]) / 2
+    return fits
 
 
 def crossing(
@@ -98,85 +116,101 @@ def crossing(
     outside: Minimum,
     axes: Sequence[int],
     levels: tuple[float, float],
-    tolerance: float = 1e-5,
+    tolerance: float = CROSSING_PRECISION,
 ) -> Floats | None:
-    """Where the profile meets a level between two fits, or ``None`` if a fit fails.
+    """Find where the profile meets a level between two fits, or return ``None`` if a fit fails.
 
     ``axes`` are the scanned parameters. The level runs linearly between ``levels``.
     """
     from scipy.optimize import brentq
 
-    def at(share: float) -> Floats:
-        return inside.x + share * (outside.x - inside.x)
+    def between(fraction: float) -> Floats:
+        return inside.x + fraction * (outside.x - inside.x)
 
-    def excess(share: float) -> float:
-        found = {0.0: inside, 1.0: outside}.get(share)
-        if found is None:
-            start = at(share)
+    def excess(fraction: float) -> float:
+        if fraction == 0:
+            found = inside
+        elif fraction == 1:
+            found = outside
+        else:
+            start = between(fraction)
             found = problem.minimize_twice(start, {i: start[i] for i in axes})
         if not found.valid:
             raise FloatingPointError
-        return min(found.value - (levels[0] + share * (levels[1] - levels[0])), 1e6)
+        level = levels[0] + fraction * (levels[1] - levels[0])
+        return min(found.value - level, LARGEST_EXCESS)
 
     try:
-        share = brentq(excess, 0.0, 1.0, xtol=1e-14, rtol=tolerance, disp=False)
+        fraction = brentq(
+            excess, 0.0, 1.0, xtol=CROSSING_RESOLUTION, rtol=tolerance, disp=False
+        )
     except FloatingPointError:
         return None
-    return at(share)
+    return between(fraction)
 
 
-def span(
-    problem: Problem, best: Minimum, index: int, height: float
-) -> tuple[float, float]:
-    """A range over which the profile rises by ``height`` on both sides, within limits."""
-    ends = []
+def _range_end(
+    problem: Problem, best: Minimum, index: int, side: int, height: float
+) -> float:
+    """Find where a scan should end on one side, so that the profile rises by ``height``."""
     level = best.value + height
-    for side in (0, 1):
-        fits = [
-            best,
-            *(f for f in outwards(problem, best, index, side, level) if f.valid),
-        ]
-        end = fits[-1].x
-        if fits[-1].value > level:
-            found = crossing(problem, fits[-2], fits[-1], [index], (level, level), 1e-2)
-            end = end if found is None else found
-        elif end[index] != problem.bounds[side, index]:
-            end = fits[min(4, len(fits) - 1)].x  # open: show where it levels off
-        ends.append(float(end[index]))
-    return ends[0], ends[1]
+    fits = [best]
+    fits += [fit for fit in outwards(problem, best, index, side, level) if fit.valid]
+    end = fits[-1].x
+    if fits[-1].value > level:
+        levels = (level, level)
+        found = crossing(problem, fits[-2], fits[-1], [index], levels, RANGE_PRECISION)
+        if found is not None:
+            end = found
+    elif end[index] != problem.bounds[side, index]:
+        end = fits[min(_OPEN_DOUBLINGS, len(fits) - 1)].x
+    return float(end[index])
 
 
 def make_grid(
     problem: Problem, best: Minimum, index: int, grid: int | ArrayLike, height: float
 ) -> Floats:
-    """A rising grid from the user's values, or from a number of points."""
+    """Make a rising grid from the user's values, or from a number of points.
+
+    A number of points is spread over the range in which the profile rises by ``height``.
+    """
     grid = numbers("grid", grid)
-    size = (
-        np.size(grid) if np.ndim(grid) else count("grid, as a number of points,", grid)
-    )
-    if not 1 + (np.ndim(grid) == 0) <= size <= _MOST_POINTS:
+    if np.ndim(grid):
+        _check_size(np.size(grid), least=1)
+        return _within_bounds(problem, index, np.array(grid, np.float64))
+    size = count("grid, as a number of points,", grid)
+    _check_size(size, least=2)
+    low = _range_end(problem, best, index, 0, height)
+    high = _range_end(problem, best, index, 1, height)
+    return np.unique(np.linspace(low, high, size))
+
+
+def _check_size(size: int, least: int) -> None:
+    if not least <= size <= _MOST_POINTS:
         raise ValueError(
             f"A grid has from 2 to {_MOST_POINTS:,} points per axis, not {size}."
         )
-    if np.ndim(grid) == 0:
-        return np.unique(np.linspace(*span(problem, best, index, height), size))
-    values = np.array(grid, np.float64)
+
+
+def _within_bounds(problem: Problem, index: int, values: Floats) -> Floats:
+    """Sort the user's values, and drop with a warning those outside the parameter's bounds."""
     if values.ndim != 1 or not np.isfinite(values).all():
         raise ValueError("A grid is a number of points, or a list of finite values.")
     low, high = problem.bounds[:, index]
     inside = (low <= values) & (values <= high)
-    limits = f"the limits ({low:g}, {high:g}) of {problem.names[index]!r}"
+    bounds = f"the limits ({low:g}, {high:g}) of {problem.names[index]!r}"
     if not inside.any():
-        raise ValueError(f"The grid lies outside {limits}. Move it, or widen them.")
+        raise ValueError(f"The grid lies outside {bounds}. Move it, or widen them.")
     if not inside.all():
         dropped = listing(f"{value:g}" for value in values[~inside])
-        warn(f"The scan leaves out {dropped}, outside {limits}.")
+        warn(f"The scan leaves out {dropped}, outside {bounds}.")
     return np.unique(values[inside])
 
 
 def settle(problem: Problem, best: Minimum, fits: Iterable[Minimum]) -> Minimum:
-    """The overall minimum: ``best``, or what a fit from a lower point of a scan finds."""
-    lowest = min((f for f in fits if f.valid), key=lambda f: f.value, default=best)
+    """Return the overall minimum: ``best``, or the end of a fit from a lower point of a scan."""
+    valid = (fit for fit in fits if fit.valid)
+    lowest = min(valid, key=lambda fit: fit.value, default=best)
     if lowest.value >= best.value:
         return best
     released = problem.minimize(lowest.x)

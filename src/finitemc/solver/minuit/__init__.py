@@ -1,1 +1,1 @@
-"""The way from and to Minuit."""
+"""Conversion from and to Minuit objects, and fits by Migrad."""

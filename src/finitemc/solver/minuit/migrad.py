@@ -1,6 +1,6 @@
-"""Migrad and Hesse, for sums with other people's costs.
+"""The minimiser for sums that include a cost from outside finitemc: Migrad and Hesse.
 
-Minuit's steps and tests assume errors near 1, so it gets the parameters in units of theirs.
+Minuit's steps and tests assume errors near 1, so it gets each parameter in units of its error.
 """
 
 import contextlib
@@ -12,90 +12,211 @@ from iminuit import Minuit
 
 from finitemc._typing import Bools, Floats
 from finitemc.engine.terms import Total
-from finitemc.solver.newton.state import (
-    CONVERGED,
-    FLAT,
-    KINK,
-    STALLED,
-    UNDEFINED,
+from finitemc.solver.minimizer import Minimizer
+from finitemc.solver.outcome import CONVERGED, FLAT, KINK, LOWEST, NOT_FINITE, STALLED
+from finitemc.solver.result import Effort, FitOutcome, Minima
+from finitemc.solver.tolerances import (
+    HESSE_MARGIN,
+    HESSE_STEP,
+    LEAST_EIGENVALUE,
+    MIGRAD_AGREEMENT,
+    MIGRAD_FAR_BOUND,
+    MIGRAD_FIT_TOL,
+    MIGRAD_REFIT_TOL,
+    MIGRAD_START_MARGIN,
+    SIGNIFICANT_FRACTION,
+    STEP_GROWTH,
+    STEP_SHRINKAGE,
+    USABLE_SECOND_DIFFERENCE,
 )
-from finitemc.solver.result import Effort, Minima
 
-# In errors. Further limits only cost Minuit digits, and are kept by clipping.
-_FAR = 1e5
-# In −ln L: two attempts that end this close have found the same.
-_SAME = 0.005
-_ROUNDS = 4
-
-
-@contextlib.contextmanager
-def _silenced(minuit: Minuit) -> Iterator[None]:
-    """Keep Minuit from printing about fits whose failure is reported anyway."""
-    level, minuit.print_level = minuit.print_level, minuit.print_level or -1
-    try:
-        yield
-    finally:
-        # The level is global, so −1 may be another thread's doing.
-        minuit.print_level = max(level, 0)
+_MOST_ATTEMPTS = 4
+# After so many attempts, Migrad goes on with its most careful strategy.
+_QUICK_ATTEMPTS = 2
+# So many steps are tried for a second difference that measures a parameter's error.
+_MOST_DIFFERENCES = 10
 
 
-class _Scaled:
-    """A Minuit object over the free parameters, in ``units`` from ``origin``."""
+class Migrad(Minimizer):
+    """Migrad, repeated until it is valid. ``ncall`` caps the evaluations of each attempt."""
+
+    name = "Migrad"
+
+    def __init__(self, total: Total, errors: Floats, ncall: int | None) -> None:
+        self._total = total
+        self._errors = errors
+        self._ncall = ncall
+
+    def minimize(
+        self, starts: Floats, free: Bools, frame: Floats, effort: Effort, per_toy: bool
+    ) -> Minima:
+        """Run the fits one after another. An outside cost has no toys, so ``per_toy`` is unused."""
+        bounds = frame[:2]
+        found = Minima.blank(starts.clip(*bounds), effort)
+        for row, own_free in enumerate(np.broadcast_to(free, starts.shape)):
+            covariance = found.covariances[row] if effort.covariances else None
+            try:
+                outcome = self._fit(found.x[row], own_free, bounds, effort, covariance)
+            except (ValueError, ArithmeticError):  # the model is undefined on the way
+                outcome = FitOutcome(NOT_FINITE, math.nan, math.nan, 0.0, 0)
+            found.outcomes[row] = outcome
+            found.outcomes[row, LOWEST] -= self._total.constant
+        return found
+
+    def _fit(
+        self,
+        x: Floats,
+        free: Bools,
+        bounds: Floats,
+        effort: Effort,
+        covariance: Floats | None,
+    ) -> FitOutcome:
+        """Move ``x`` to the minimum, and fill in ``covariance`` if there is one."""
+        if not free.any():
+            value = self._total.value(x.tobytes()) / (2 * self._total.errordef)
+            status = NOT_FINITE if math.isnan(value) else CONVERGED
+            return FitOutcome(status, value, 0.0, 1.0, 1)
+
+        precise = covariance is not None
+        units = self._errors.copy()
+        calls = 0
+        last_value = math.nan
+        for attempt in range(_MOST_ATTEMPTS if effort.confirm else 1):
+            if precise:
+                for i in np.flatnonzero(free).tolist():
+                    units[i] = self._measured_error(x, i, bounds, float(units[i]))
+            careful = attempt >= _QUICK_ATTEMPTS
+            scaled = _ScaledMinuit(self._total, x.copy(), free, bounds, units)
+            minuit = scaled.migrad(self._ncall, precise, careful)
+            calls += minuit.nfcn
+            if not np.isfinite([minuit.fval, *minuit.values]).all():
+                return FitOutcome(NOT_FINITE, math.nan, math.nan, 0.0, calls)
+            x[:] = scaled.point(np.array(minuit.values))
+
+            agrees = (
+                abs(minuit.fval - last_value) < MIGRAD_AGREEMENT
+                and not minuit.fmin.has_reached_call_limit
+            )
+            last_value = minuit.fval
+            status = _status(minuit, agrees and careful)
+            if status <= KINK and (agrees or not precise):
+                break
+            if minuit.accurate and not minuit.fmin.has_parameters_at_limit:
+                units[free] = np.array(minuit.errors) * scaled.units
+
+        if covariance is not None:
+            accurate = scaled.hesse(covariance)
+            if status == CONVERGED and not accurate:
+                status = FLAT
+        conditioning = 1.0 if status == CONVERGED else 0.0
+        return FitOutcome(status, minuit.fval, minuit.fmin.edm, conditioning, calls)
+
+    def _measured_error(self, x: Floats, i: int, bounds: Floats, guess: float) -> float:
+        """Measure a parameter's error from a second difference, or else return ``guess``."""
+        low, high = bounds[:, i].tolist()
+        least, most = USABLE_SECOND_DIFFERENCE
+        step = guess
+        for _ in range(_MOST_DIFFERENCES):
+            step = min(step, (high - low) / 2)
+            middle = min(max(x[i], low + step), high - step)
+            positions = np.clip([middle - step, middle, middle + step], low, high)
+            left, centre, right = (self._value_at(x, i, each) for each in positions)
+            difference = abs(left - 2 * centre + right) / self._total.errordef
+            if least < difference < most:
+                return step / math.sqrt(difference)
+            if difference < SIGNIFICANT_FRACTION * abs(centre) or difference == 0:
+                step *= STEP_GROWTH
+            elif difference < math.inf:
+                step *= max(difference**-0.5, STEP_SHRINKAGE)
+            else:
+                step *= STEP_SHRINKAGE
+        return guess
+
+    def _value_at(self, x: Floats, i: int, position: float) -> float:
+        """Return the cost with one parameter moved, or NaN if the model is undefined there."""
+        moved = x.copy()
+        moved[i] = position
+        try:
+            with np.errstate(all="ignore"):
+                return self._total.value(moved.tobytes())
+        except (ValueError, ArithmeticError):
+            return math.nan
+
+
+def _status(minuit: Minuit, reproduced: bool) -> int:
+    if minuit.valid:
+        return CONVERGED
+    # At a kink Migrad cannot tell that it has arrived, but two paths that end equally low can.
+    return KINK if reproduced else STALLED
+
+
+class _ScaledMinuit:
+    """Minuit over the free parameters, which it measures from ``origin`` in ``units``."""
 
     def __init__(
         self, total: Total, origin: Floats, free: Bools, bounds: Floats, units: Floats
     ) -> None:
-        self._total, self._origin, self._free, self._bounds = (
-            total,
-            origin,
-            free,
-            bounds,
-        )
+        self._total = total
+        self._origin = origin
+        self._free = free
+        self._bounds = bounds
         self.units = np.minimum(units, bounds[1] - bounds[0])[free]
-        limits = (bounds[:, free] - origin[free]) / self.units
-        limits = np.where(abs(limits) > _FAR, [[-math.inf], [math.inf]], limits)
-        # Minuit's transformation is flat at a limit, where it would stay.
-        start = np.clip(0.0, limits[0] + 0.05, limits[1] - 0.05)
-        self.minuit = self._at(start)
-        self.minuit.limits, self.minuit.errors = limits.T, 1.0
+        scaled = (bounds[:, free] - origin[free]) / self.units
+        unbounded = [[-math.inf], [math.inf]]
+        scaled = np.where(abs(scaled) > MIGRAD_FAR_BOUND, unbounded, scaled)
+        low, high = scaled
+        start = np.clip(0.0, low + MIGRAD_START_MARGIN, high - MIGRAD_START_MARGIN)
+        self._minuit = self._new_minuit(start)
+        self._minuit.limits = scaled.T
+        self._minuit.errors = 1.0
 
-    def _at(self, start: Floats) -> Minuit:
-        names = [f"x{i}" for i in range(len(start))]
-        gradient = self._gradient if self._total.has_gradient else False
-        minuit = Minuit(self._value, start, grad=gradient, name=names)
-        minuit.errordef, minuit.precision = 0.5, self._total.precision
+    def migrad(self, ncall: int | None, precise: bool, careful: bool) -> Minuit:
+        """Run Migrad, and return the Minuit object with its scaled result."""
+        minuit = self._minuit
+        if careful:
+            minuit.strategy = 2
+        else:
+            minuit.tol = MIGRAD_FIT_TOL if precise else MIGRAD_REFIT_TOL
+        with _silenced(minuit):
+            minuit.migrad(ncall, iterate=2)
         return minuit
 
     def hesse(self, covariance: Floats) -> bool:
-        """Fill in the covariance at Migrad's result. Returns whether it is accurate."""
-        # A limit's transformation would distort it, so step a little inside and drop them.
-        low, high = np.transpose(list(self.minuit.limits))
-        inside = np.clip(self.minuit.values, low + 0.02, high - 0.02)
-        minuit = self._at(inside)
-        minuit.errors = 0.01
+        """Fill in the covariance at Migrad's result, and return whether it is accurate."""
+        # The transformation for a bound would distort it, so step inside and drop the bounds.
+        low, high = np.transpose(list(self._minuit.limits))
+        inside = np.clip(self._minuit.values, low + HESSE_MARGIN, high - HESSE_MARGIN)
+        minuit = self._new_minuit(inside)
+        minuit.errors = HESSE_STEP
         with _silenced(minuit):
             minuit.hesse()
         if minuit.covariance is None:
             return False
-        matrix = np.array(minuit.covariance)
-        covariance[np.ix_(self._free, self._free)] = matrix * np.outer(
-            self.units, self.units
-        )
-        return bool(minuit.accurate) and _separable(matrix)
+        scaled = np.array(minuit.covariance)
+        units = np.outer(self.units, self.units)
+        covariance[np.ix_(self._free, self._free)] = scaled * units
+        return bool(minuit.accurate) and _is_separable(scaled)
 
     def point(self, scaled: Floats) -> Floats:
-        """All parameters, in their own units."""
+        """Convert the scaled free parameters to all parameters in their own units."""
         x = self._origin.copy()
         x[self._free] += scaled * self.units
         return x.clip(*self._bounds)
+
+    def _new_minuit(self, start: Floats) -> Minuit:
+        names = [f"x{i}" for i in range(len(start))]
+        gradient = self._gradient if self._total.has_gradient else False
+        minuit = Minuit(self._value, start, grad=gradient, name=names)
+        minuit.errordef = Minuit.LIKELIHOOD
+        minuit.precision = self._total.precision
+        return minuit
 
     def _value(self, scaled: Floats) -> float:
         # Minuit may have lost its way, which is no fault of the model.
         if np.isnan(scaled).any():
             return math.nan
-        return self._total.value(self.point(scaled).tobytes()) / (
-            2 * self._total.errordef
-        )
+        value = self._total.value(self.point(scaled).tobytes())
+        return value / (2 * self._total.errordef)
 
     def _gradient(self, scaled: Floats) -> Floats:
         if np.isnan(scaled).any():
@@ -104,108 +225,22 @@ class _Scaled:
         return np.asarray(gradient * self.units / (2 * self._total.errordef))
 
 
-class Migrad:
-    """An ``Engine``. ``ncall`` limits each attempt."""
-
-    def __init__(self, total: Total, errors: Floats, ncall: int | None) -> None:
-        self._total, self._errors, self._ncall = total, errors, ncall
-
-    def __call__(
-        self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
-    ) -> Minima:
-        found = Minima.blank(starts.clip(*frame[:2]), effort)
-        for job, own in enumerate(np.broadcast_to(free, starts.shape)):
-            covariance = found.covariances[job] if effort.covariances else None
-            try:
-                status, value, *rest = self._one(
-                    found.x[job], own, frame[:2], effort, covariance
-                )
-            except (ValueError, ArithmeticError):  # the model is undefined on the way
-                status, value, rest = UNDEFINED, math.nan, [math.nan, 0.0, 0]
-            found.outcomes[job] = status, value - self._total.constant, *rest
-        return found
-
-    def _one(
-        self,
-        x: Floats,
-        free: Bools,
-        bounds: Floats,
-        effort: Effort,
-        covariance: Floats | None,
-    ) -> tuple[int, float, float, float, int]:
-        """Moves ``x``, fills in the covariance, and returns the columns of an outcome."""
-        if not free.any():
-            value = self._total.value(x.tobytes()) / (2 * self._total.errordef)
-            return UNDEFINED if math.isnan(value) else CONVERGED, value, 0.0, 1.0, 1
-        units, calls, before = self._errors.copy(), 0, math.nan
-        for attempt in range(_ROUNDS if effort.confirm else 1):
-            if covariance is not None:
-                self._measure_units(x, free, bounds, units)
-            scaled = _Scaled(self._total, x.copy(), free, bounds, units)
-            minuit = scaled.minuit
-            minuit.tol = 1e-3 if covariance is not None else 1e-2
-            if attempt >= 2:
-                minuit.strategy, minuit.tol = 2, None
-            with _silenced(minuit):
-                minuit.migrad(self._ncall, iterate=2)
-            calls += minuit.nfcn
-            if not np.isfinite([minuit.fval, *minuit.values]).all():
-                return UNDEFINED, math.nan, math.nan, 0.0, calls
-            x[:] = scaled.point(np.array(minuit.values))
-            # At a kink, Migrad cannot tell that it has arrived. Two paths that end equally low can.
-            agrees = (
-                abs(minuit.fval - before) < _SAME
-                and not minuit.fmin.has_reached_call_limit
-            )
-            status, before = CONVERGED if minuit.valid else STALLED, minuit.fval
-            if status == STALLED and agrees and attempt >= 2:
-                status = KINK
-            if status <= KINK and (covariance is None or agrees):
-                break
-            if minuit.accurate and not minuit.fmin.has_parameters_at_limit:
-                units[free] = np.array(minuit.errors) * scaled.units
-        outcome = minuit.fval, minuit.fmin.edm
-        if (
-            covariance is not None
-            and not scaled.hesse(covariance)
-            and status == CONVERGED
-        ):
-            status = FLAT
-        return status, *outcome, float(status == CONVERGED), calls
-
-    def _measure_units(
-        self, x: Floats, free: Bools, bounds: Floats, units: Floats
-    ) -> None:
-        """Find for each parameter a step over which the cost bends by about one."""
-        for i in np.flatnonzero(free).tolist():
-            (low, high), step, moved = bounds[:, i].tolist(), float(units[i]), x.copy()
-            for _ in range(10):
-                step = min(step, (high - low) / 2)
-                middle, values = min(max(x[i], low + step), high - step), []
-                for moved[i] in np.clip(
-                    [middle - step, middle, middle + step], low, high
-                ):
-                    values.append(self._value_or_nan(moved))
-                bend = abs(values[0] - 2 * values[1] + values[2]) / self._total.errordef
-                if 1e-2 < bend < 1e2:
-                    units[i] = step / math.sqrt(bend)
-                    break
-                lost = bend < 1e-13 * abs(values[1]) or bend == 0
-                step *= (
-                    1e6 if lost else max(bend**-0.5, 1e-6) if bend < math.inf else 1e-6
-                )
-
-    def _value_or_nan(self, x: Floats) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                return self._total.value(x.tobytes())
-        except (ValueError, ArithmeticError):
-            return math.nan
+@contextlib.contextmanager
+def _silenced(minuit: Minuit) -> Iterator[None]:
+    """Keep Minuit from printing about fits whose failure is reported anyway."""
+    level = minuit.print_level
+    minuit.print_level = level or -1
+    try:
+        yield
+    finally:
+        # The level is global, so −1 may be another thread's doing.
+        minuit.print_level = max(level, 0)
 
 
-def _separable(covariance: Floats) -> bool:
-    """Hesse can take a flat direction for a shallow one; 5e-4 is a correlation of 0.9995."""
+def _is_separable(covariance: Floats) -> bool:
+    """Whether no parameters are so correlated that Hesse may have missed a flat direction."""
     errors = np.sqrt(covariance.diagonal())
     if not (errors > 0).all():
         return False
-    return bool(np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] > 5e-4)
+    correlation = covariance / np.outer(errors, errors)
+    return bool(np.linalg.eigvalsh(correlation)[0] > LEAST_EIGENVALUE)

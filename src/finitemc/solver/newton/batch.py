@@ -1,6 +1,4 @@
-"""Many minimisations in one compiled call."""
-
-from collections.abc import Callable
+"""The kernel that Python calls, which runs many minimisations in one call."""
 
 import numba
 import numpy as np
@@ -10,46 +8,26 @@ from finitemc._jit.records import Reals, as_integers, as_reals, call, run
 from finitemc._math.vectors import WIDTH, aligned
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.engine.objective import as_objective, new_request
-from finitemc.solver.newton import steps
-from finitemc.solver.newton.state import (
-    ABORTED,
+from finitemc.solver.newton.state import Search, as_routines, new_search
+from finitemc.solver.newton.subproblem import choose_moving
+from finitemc.solver.outcome import (
     CALLS,
     CONDITIONING,
     FLAT,
+    INTERRUPTED,
     LOWEST,
     OUTCOME_SIZE,
     STATUS,
-    Search,
-    as_settings,
-    new_search,
 )
 
-_VECTORS, _MATRICES = 10, 5
-
-
-@inline
-def _lay_out(s: Search, room: Reals) -> None:
-    n = s.stride
-    s.x, s.gradient, s.trial, s.trial_gradient = (
-        room,
-        room + n,
-        room + 2 * n,
-        room + 3 * n,
-    )
-    s.metric, s.solution, s.goal = room + 4 * n, room + 5 * n, room + 6 * n
-    s.moving, s.free = as_integers(room + 7 * n), as_integers(room + 8 * n)
-    s.request.widths, room, area = room + 9 * n, room + _VECTORS * n, n * n
-    s.hessian, s.trial_hessian, s.factor = room, room + area, room + 2 * area
-    s.fisher, s.missing, s.request.scratch = (
-        room + 3 * area,
-        room + 4 * area,
-        room + 5 * area,
-    )
+# The numbers of arrays that _lay_out assigns.
+_VECTORS = 10
+_MATRICES = 5
 
 
 @kernel
-def minimise_each(
-    settings: int,
+def minimize_each(
+    routines: int,
     objective: int,
     tolerance: float,
     most_steps: int,
@@ -61,45 +39,96 @@ def minimise_each(
     outcomes: Floats,
     covariances: Floats,
 ) -> None:
-    """Move each row of ``x`` to its minimum; see ``result`` for the other arrays."""
-    s, (jobs, size) = new_search(), x.shape
-    s.settings, s.request = as_settings(settings), new_request()
-    s.objective, s.confirm = as_objective(objective), confirm
-    s.size, s.stride = size, s.objective.stride
-    own = s.stride * (_VECTORS + _MATRICES * s.stride)
-    room = np.empty(own + s.objective.large_scratch + WIDTH)
-    _lay_out(s, aligned(room))
-    s.low, s.high = as_reals(frame), as_reals(frame) + size
-    s.request.low, s.request.high, s.request.units = s.low, s.high, s.high + size
-    for job in range(jobs):
-        outcome = as_reals(outcomes) + job * OUTCOME_SIZE
-        s.request.toy, s.request.warm, s.calls = toys[job], 0, 0
+    """Move each row of ``x`` to its minimum. The last three arguments make a `Minima`."""
+    fits, size = x.shape
+    s = new_search()
+    s.routines = as_routines(routines)
+    s.objective = as_objective(objective)
+    s.request = new_request()
+    s.tolerance = tolerance
+    s.confirm = confirm
+    s.size = size
+    s.stride = s.objective.stride
+    s.low = s.request.low = as_reals(frame)
+    s.high = s.request.high = s.low + size
+    s.request.units = s.high + size
+    needed = s.stride * (_VECTORS + _MATRICES * s.stride) + s.objective.large_scratch
+    scratch = np.empty(needed + WIDTH)
+    _lay_out(s, aligned(scratch))
+
+    for fit in range(fits):
+        s.request.toy = toys[fit]
+        s.request.warm = False
+        s.calls = 0
         for p in range(size):
-            s.x[p] = min(max(x[job, p], s.low[p]), s.high[p])
-            s.free[p] = free[job if len(free) > 1 else 0, p]
-        status = call(s.settings.minimise, s, tolerance, most_steps, outcome)
+            s.x[p] = min(max(x[fit, p], s.low[p]), s.high[p])
+            s.free[p] = free[fit if len(free) > 1 else 0, p]
+
+        outcome = as_reals(outcomes) + fit * OUTCOME_SIZE
+        outcome[STATUS] = call(s.routines.minimize, s, most_steps, outcome)
+        outcome[LOWEST] = s.value
         for p in range(size):
-            x[job, p] = s.x[p]
-        outcome[STATUS], outcome[LOWEST] = status, s.value
+            x[fit, p] = s.x[p]
         if s.request.aborted:
-            outcomes[0, STATUS] = ABORTED
+            outcomes[0, STATUS] = INTERRUPTED
             break
-        outcome[CONDITIONING], outcome[CALLS] = 0.0, s.calls
-        # Along a parameter that presses against its limit, the curvature may have any sign.
-        for holding in range(2 if len(covariances) and status <= FLAT else 0):
-            steps.choose(s, holding == 1)
-            if call(s.settings.factorise, s, 0.0, 0.0) == s.count:
-                outcome[CONDITIONING] = s.conditioning
-                run(s.settings.invert, s, as_reals(covariances) + job * size * size)
-                break
-    room[0] = 0.0  # Numba frees an array after its last use
+        outcome[CALLS] = s.calls
+        outcome[CONDITIONING] = 0.0
+        if len(covariances) and outcome[STATUS] <= FLAT:
+            covariance = as_reals(covariances) + fit * size * size
+            outcome[CONDITIONING] = _write_covariance(s, covariance)
+    scratch[0] = 0.0  # Numba frees an array after its last use
 
 
-_MATRIX = numba.float64[:, ::1]
-#: The types of its arguments.
-ARGUMENTS = (
-    *(numba.int64, numba.int64, numba.float64, numba.int64, numba.boolean),
-    *(_MATRIX, numba.int64[::1], numba.boolean[:, ::1]),
-    *(_MATRIX, _MATRIX, numba.float64[:, :, ::1]),
+@inline
+def _lay_out(s: Search, scratch: Reals) -> None:
+    """Divide the scratch space between the search's arrays and the objective."""
+    n = s.stride
+    s.x = scratch
+    s.gradient = scratch + n
+    s.trial = scratch + 2 * n
+    s.trial_gradient = scratch + 3 * n
+    s.metric = scratch + 4 * n
+    s.solution = scratch + 5 * n
+    s.goal = scratch + 6 * n
+    s.moving = as_integers(scratch + 7 * n)
+    s.free = as_integers(scratch + 8 * n)
+    s.request.widths = scratch + 9 * n
+
+    matrices = scratch + _VECTORS * n
+    area = n * n
+    s.hessian = matrices
+    s.trial_hessian = matrices + area
+    s.factor = matrices + 2 * area
+    s.fisher = matrices + 3 * area
+    s.missing = matrices + 4 * area
+    s.request.scratch = matrices + _MATRICES * area
+
+
+@inline
+def _write_covariance(s: Search, covariance: Reals) -> float:
+    """Invert the Hessian and return its conditioning, or 0 if it is not positive definite."""
+    # Along a parameter that presses against its bound, the curvature may have any sign.
+    # So the second attempt leaves such parameters out.
+    for attempt in range(2):
+        choose_moving(s, attempt == 1)
+        if call(s.routines.factorise, s, 0.0, 0.0) == s.count:
+            run(s.routines.invert, s, covariance)
+            return s.conditioning
+    return 0.0
+
+
+#: The types of the arguments of `minimize_each`.
+ARGUMENT_TYPES = (
+    numba.int64,  # routines
+    numba.int64,  # objective
+    numba.float64,  # tolerance
+    numba.int64,  # most_steps
+    numba.boolean,  # confirm
+    numba.float64[:, ::1],  # frame
+    numba.int64[::1],  # toys
+    numba.boolean[:, ::1],  # free
+    numba.float64[:, ::1],  # x
+    numba.float64[:, ::1],  # outcomes
+    numba.float64[:, :, ::1],  # covariances
 )
-Kernel = Callable[..., None]

@@ -1,8 +1,9 @@
-"""The solver for finitemc's costs and Gaussian constraints."""
+"""The minimiser for finitemc's own costs and Gaussian constraints."""
 
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,152 +16,217 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.engine.objective import EXACT
 from finitemc.engine.packed import Packed
 from finitemc.engine.terms import Total
-from finitemc.solver.newton import batch, iteration, kinks, steps
-from finitemc.solver.newton.state import (
-    ABORTED,
+from finitemc.solver.minimizer import Minimizer
+from finitemc.solver.newton import batch, bundle, iteration, subproblem
+from finitemc.solver.newton.expansion import CostExpansion
+from finitemc.solver.newton.state import NewtonRoutines
+from finitemc.solver.outcome import (
+    INTERRUPTED,
     KINK,
     LOWEST,
+    NOT_FINITE,
     OUTCOME_SIZE,
     STATUS,
-    UNDEFINED,
-    Settings,
 )
 from finitemc.solver.result import Effort, Minima
+from finitemc.solver.tolerances import (
+    BARRIER_HEIGHTS,
+    BARRIER_PRECISION,
+    BARRIER_RETREAT,
+    LEAST_VARIANCE,
+    SAME_KINK,
+    VANISHING_YIELD,
+)
 
-#: Its matrices then take 1 GB, and each step some seconds.
+#: With so many parameters the matrices take 1 GB, and each step some seconds.
 MOST_PARAMETERS = 5000
 # From so many parameters on, LAPACK is quicker than plain loops.
 _MANY_PARAMETERS = 24
-_BARRIER_HEIGHTS = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6
-# In −ln L: two points this close are equally low.
-_SAME = 1e-4
+# A fit that takes no more evaluations than this began near its minimum.
+_FEW_CALLS = 14
+# So many Newton steps show whether a supposed kink is one.
+_CHECKING_STEPS = 3
 _NO_COVARIANCES = np.empty((0, 0, 0))
-_NOTHING = contextlib.nullcontext()
+_NO_CONTEXT = contextlib.nullcontext()
 
 
-class Native:
-    """An ``Engine``: Newton's method, and where that stalls two methods for kinks."""
+class _StalledFit(NamedTuple):
+    """The settings of one fit of a batch, in which Newton's method gave up."""
 
-    def __init__(self, total: Total, packed: Packed | None = None) -> None:
-        if (size := len(total.parameters)) > MOST_PARAMETERS:
-            raise ValueError(
-                f"The cost has {size:,} parameters, and a fit takes {MOST_PARAMETERS:,} at "
-                "most. Prune or merge systematics, or give fixed scales as numbers."
-            )
-        self._total, self._packed = total, packed or total.packed
-        self._large = size >= _MANY_PARAMETERS
-        self._uses_blas = self._large or self._packed.uses_blas
-
-    def __call__(
-        self, starts: Floats, free: Bools, frame: Floats, effort: Effort, varied: bool
-    ) -> Minima:
-        toys = np.arange(len(starts)) if varied else np.zeros(len(starts), np.int64)
-        with (
-            lapack.one_thread() if self._uses_blas else _NOTHING,
-            # A trial point may overflow in the user's code, and is then just refused.
-            np.errstate(all="ignore") if self._packed.calls_python else _NOTHING,
-        ):
-            found = self._newton(starts, free, toys, frame, effort)
-            statuses = found.outcomes[:, STATUS]
-            if (
-                effort.confirm
-                and (statuses[0] if len(starts) == 1 else statuses.max()) > KINK
-            ):
-                for row in np.flatnonzero(~found.valid):
-                    own = free[row if len(free) > 1 else 0]
-                    job = _Job(int(toys[row]), own, frame, effort)
-                    stalled = Minima(*(each[row : row + 1] for each in found))
-                    for old, new in zip(
-                        stalled, self._rescue(job, starts[row], stalled), strict=True
-                    ):
-                        old[:] = new
-        return found
-
-    def _newton(
-        self, starts: Floats, free: Bools, toys: Ints, frame: Floats, effort: Effort
-    ) -> Minima:
-        jobs, size = starts.shape
-        found = Minima(
-            starts.copy(),
-            np.empty((jobs, OUTCOME_SIZE)),
-            np.zeros((jobs, size, size)) if effort.covariances else _NO_COVARIANCES,
-        )
-        kernel, settings = _compiled(self._large)
-        kernel(
-            settings.address,
-            self._packed.address,
-            *effort[:3],
-            frame,
-            toys,
-            free,
-            *found,
-        )
-        aborted = found.outcomes[0, STATUS] == ABORTED
-        if (error := take_error(aborted)) and aborted:
-            raise error
-        return found
-
-    def _rescue(self, job: "_Job", start: Floats, stalled: Minima) -> Minima:
-        """Go on from where Newton's method gave up."""
-        for way in (self._by_barrier, self._by_barrier, self._by_bundle):
-            if stalled.valid[0] or stalled.outcomes[0, STATUS] == UNDEFINED:
-                break
-            x, value = way(job, start, stalled.x[0])
-            start = stalled.x[0]
-            if value < stalled.outcomes[0, LOWEST] + _SAME:
-                # It may have left the kinks behind, or have a way on through one.
-                stalled = self._one(job, x, most_steps=3)
-                if stalled.outcomes[0, LOWEST] < value - _SAME:
-                    stalled = self._one(job, start := stalled.x[0])
-                elif not stalled.valid[0]:
-                    stalled.x[0], stalled.outcomes[0, [STATUS, LOWEST]] = (
-                        x,
-                        (KINK, value),
-                    )
-                    if job.effort.covariances:
-                        model = kinks.Model(self._packed, *job[:3])
-                        stalled.covariances[0] = model.covariance(stalled.x[0])
-        return stalled
-
-    def _one(self, job: "_Job", x: Floats, **changes: Any) -> Minima:
-        rows = x[np.newaxis], job.free[np.newaxis], np.array([job.toy])
-        return self._newton(*rows, job.frame, job.effort._replace(**changes))
-
-    def _by_barrier(
-        self, job: "_Job", start: Floats, x: Floats
-    ) -> tuple[Floats, float]:
-        """A minimum where some bin's prediction is zero, and its value; or else NaN."""
-        try:
-            if not (np.abs(self._packed.predictions(x, job.toy)) < 1e-3).any():
-                return x, math.nan
-            height = np.empty(1)
-            soft = Native(self._total, self._total.pack(EXACT, barrier_height=height))
-            x = x + 0.02 * (start - x)
-            for height[0] in _BARRIER_HEIGHTS:
-                found = soft._one(job, x, tolerance=height[0] / 10, covariances=False)
-                x = found.x[0]
-            return x, self._packed.value(x, job.toy) if found.valid[0] else math.nan
-        except (ValueError, ArithmeticError):
-            return x, math.nan
-
-    def _by_bundle(self, job: "_Job", start: Floats, x: Floats) -> tuple[Floats, float]:
-        """The same for any other kink."""
-        with np.errstate(all="ignore"):
-            return kinks.descend(
-                kinks.Model(self._packed, *job[:3]), x, job.effort.most_steps
-            )
-
-
-class _Job(NamedTuple):
     toy: int
     free: Bools
     frame: Floats
     effort: Effort
 
 
+class Newton(Minimizer):
+    """Newton's method, followed where it stalls by two methods for minima on kinks."""
+
+    name = "Newton"
+    has_compiled_derivatives = True
+
+    def __init__(self, total: Total, packed: Packed | None = None) -> None:
+        size = len(total.parameters)
+        if size > MOST_PARAMETERS:
+            raise ValueError(
+                f"The cost has {size:,} parameters, and a fit takes {MOST_PARAMETERS:,} at "
+                "most. Prune or merge systematics, or give fixed scales as numbers."
+            )
+        self._total = total
+        self._packed = packed or total.packed
+        self._uses_lapack = size >= _MANY_PARAMETERS
+        self._uses_blas = self._uses_lapack or self._packed.uses_blas
+
+    def minimize(
+        self, starts: Floats, free: Bools, frame: Floats, effort: Effort, per_toy: bool
+    ) -> Minima:
+        """Run all fits in one compiled call, and then rescue those that failed."""
+        toys = np.arange(len(starts)) if per_toy else np.zeros(len(starts), np.int64)
+        with (
+            lapack.one_thread() if self._uses_blas else _NO_CONTEXT,
+            # A trial point may overflow in the user's code, and is then just rejected.
+            np.errstate(all="ignore") if self._packed.calls_python else _NO_CONTEXT,
+        ):
+            found = self._run(starts, free, toys, frame, effort)
+            if effort.confirm and _has_failures(found):
+                for row in np.flatnonzero(~found.valid):
+                    own_free = free[row if len(free) > 1 else 0]
+                    fit = _StalledFit(int(toys[row]), own_free, frame, effort)
+                    stalled = Minima(*(array[row : row + 1] for array in found))
+                    rescued = self._rescue(fit, starts[row], stalled)
+                    for view, array in zip(stalled, rescued, strict=True):
+                        view[:] = array
+        return found
+
+    def came_from_afar(self, calls: int) -> bool:
+        """Near a minimum, Newton's method needs only a few evaluations."""
+        return calls > _FEW_CALLS
+
+    def completed_covariance(
+        self, x: Floats, covariance: Floats, free: Bools, at_bound: Bools, frame: Floats
+    ) -> Floats:
+        """Take the missing variances from a damped Hessian, or from the gradient at a bound."""
+        rough = CostExpansion(self._packed, 0, free, frame).covariance(x)
+        if not covariance.any() and not at_bound[free].all():
+            return rough
+        # These press against their bounds, where the gradient can confine them more than any
+        # curvature does: −ln L rises by 0.5 within 1 / (2 |gradient|).
+        lacking = np.flatnonzero(free & (covariance.diagonal() == 0))
+        from_gradient = 4 * self._packed.gradient(x)[lacking] ** 2
+        from_curvature = 1 / np.maximum(rough.diagonal()[lacking], LEAST_VARIANCE)
+        completed = covariance.copy()
+        completed[lacking, lacking] = 1 / np.maximum(from_curvature, from_gradient)
+        return completed
+
+    def _run(
+        self, starts: Floats, free: Bools, toys: Ints, frame: Floats, effort: Effort
+    ) -> Minima:
+        """Call the kernel, and pass on any error that the user's code raised in it."""
+        fits, size = starts.shape
+        found = Minima(
+            starts.copy(),
+            np.empty((fits, OUTCOME_SIZE)),
+            np.zeros((fits, size, size)) if effort.covariances else _NO_COVARIANCES,
+        )
+        kernel, routines = _compiled(self._uses_lapack)
+        kernel(
+            routines.address,
+            self._packed.address,
+            effort.tolerance,
+            effort.most_steps,
+            effort.confirm,
+            frame,
+            toys,
+            free,
+            *found,
+        )
+        interrupted = found.outcomes[0, STATUS] == INTERRUPTED
+        error = take_error(interrupted)
+        if error and interrupted:
+            raise error
+        return found
+
+    def _run_one(self, fit: _StalledFit, x: Floats, **changes: Any) -> Minima:
+        """Run Newton's method from ``x``, with some fields of the effort changed."""
+        effort = fit.effort._replace(**changes)
+        toys = np.array([fit.toy])
+        return self._run(x[np.newaxis], fit.free[np.newaxis], toys, fit.frame, effort)
+
+    def _rescue(self, fit: _StalledFit, start: Floats, found: Minima) -> Minima:
+        """Go on from where Newton's method gave up, supposing that it met a kink."""
+        for method in (self._by_barrier, self._by_barrier, self._by_bundle):
+            if found.valid[0] or found.outcomes[0, STATUS] == NOT_FINITE:
+                break
+            x, value = method(fit, start, found.x[0])
+            start = found.x[0]
+            if not value < found.outcomes[0, LOWEST] + SAME_KINK:
+                continue
+            # The new point may have left the kinks behind, or have a way on through one.
+            found = self._run_one(fit, x, most_steps=_CHECKING_STEPS)
+            if found.outcomes[0, LOWEST] < value - SAME_KINK:
+                start = found.x[0]
+                found = self._run_one(fit, start)
+            elif not found.valid[0]:
+                found.x[0] = x
+                found.outcomes[0, STATUS] = KINK
+                found.outcomes[0, LOWEST] = value
+                if fit.effort.covariances:
+                    found.covariances[0] = self._expansion(fit).covariance(found.x[0])
+        return found
+
+    def _by_barrier(
+        self, fit: _StalledFit, start: Floats, x: Floats
+    ) -> tuple[Floats, float]:
+        """Follow a fading logarithmic barrier to a minimum where some bin's yield is zero.
+
+        Returns the point and its −ln L, which is NaN if there is no such minimum.
+        """
+        try:
+            yields = self._packed.predictions(x, fit.toy)
+            if not (np.abs(yields) < VANISHING_YIELD).any():
+                return x, math.nan
+            barrier = np.empty(1)  # the kernel reads the height from this array
+            packed = self._total.pack(EXACT, barrier_height=barrier)
+            smooth = Newton(self._total, packed)
+            x = x + BARRIER_RETREAT * (start - x)
+            for height in BARRIER_HEIGHTS:
+                barrier[0] = height
+                tolerance = height / BARRIER_PRECISION
+                found = smooth._run_one(fit, x, tolerance=tolerance, covariances=False)
+                x = found.x[0]
+            return x, self._packed.value(x, fit.toy) if found.valid[0] else math.nan
+        except (ValueError, ArithmeticError):
+            return x, math.nan
+
+    def _by_bundle(
+        self, fit: _StalledFit, start: Floats, x: Floats
+    ) -> tuple[Floats, float]:
+        """Find a minimum on any other kink. Returns the point and its −ln L, or NaN."""
+        with np.errstate(all="ignore"):
+            return bundle.descend(self._expansion(fit), x, fit.effort.most_steps)
+
+    def _expansion(self, fit: _StalledFit) -> CostExpansion:
+        return CostExpansion(self._packed, fit.toy, fit.free, fit.frame)
+
+
+def _has_failures(found: Minima) -> bool:
+    statuses = found.outcomes[:, STATUS]
+    # A reduction would be a noticeable part of a single small fit.
+    worst = statuses[0] if len(statuses) == 1 else statuses.max()
+    return bool(worst > KINK)
+
+
 @functools.cache
-def _compiled(large: bool) -> tuple[batch.Kernel, Records]:
-    own = iteration.minimise, steps.propose, steps.factorise, steps.invert
-    fields = {each.__name__: address(each) for each in own}
-    fields |= {name: lapack.routine(name) for name in ("dpotrf", "dpotri") if large}
-    return entry(batch.minimise_each, *batch.ARGUMENTS), Records(Settings, fields)
+def _compiled(uses_lapack: bool) -> tuple[Callable[..., None], Records]:
+    """Compile or load the kernel, and the routines that it calls by address."""
+    addresses = {
+        "minimize": address(iteration.minimize),
+        "propose": address(subproblem.propose),
+        "factorise": address(subproblem.factorise),
+        "invert": address(subproblem.invert),
+    }
+    if uses_lapack:
+        addresses["dpotrf"] = lapack.routine("dpotrf")
+        addresses["dpotri"] = lapack.routine("dpotri")
+    kernel = entry(batch.minimize_each, *batch.ARGUMENT_TYPES)
+    return kernel, Records(NewtonRoutines, addresses)

@@ -1,44 +1,30 @@
-"""What one minimisation holds, and how it can end."""
+"""The state of one minimisation, which all steps of Newton's method share."""
 
 from finitemc._jit.records import Integers, Reals, Struct, cast_to, on_stack
 from finitemc.engine.objective import Objective, Request
 
-#: The gradient vanishes, and the true curvature is positive definite.
-CONVERGED = 0
-#: The gradient vanishes and nothing leads down, but some direction has no curvature.
-FLAT = 1
-#: The minimum lies where the gradient jumps.
-KINK = 2
-#: The rest are failures. No step helps, though the gradient promises a gain.
-STALLED = 3
-OUT_OF_STEPS = 4
-#: The model or its derivatives are not finite at the start.
-UNDEFINED = 5
-#: The user's code raised an error that is to reach the user.
-ABORTED = 6
 
-#: The columns of a minimisation's outcome. The distance is the gain still expected, and the
-#: conditioning the least share of a curvature that the earlier parameters do not explain.
-STATUS, LOWEST, DISTANCE, CONDITIONING, CALLS, OUTCOME_SIZE = range(6)
-
-
-class Settings(Struct):
-    """Routines by address."""
+class NewtonRoutines(Struct):
+    """The addresses of large routines, which are compiled once and not into each caller."""
 
     # LAPACK's routines, or zero for a small problem.
     dpotrf: int
     dpotri: int
     # The solver's own routines.
-    minimise: int
+    minimize: int
     propose: int
     factorise: int
     invert: int
 
 
 class Search(Struct):
-    """One minimisation. Matrices have ``stride`` numbers in a row."""
+    """One minimisation, which the kernels call ``s``.
 
-    settings: Settings
+    Matrices have ``stride`` numbers in a row. Fields that say "whether" hold 0 or 1.
+    """
+
+    # The task.
+    routines: NewtonRoutines
     objective: Objective
     request: Request
     size: int
@@ -46,37 +32,74 @@ class Search(Struct):
     free: Integers
     low: Reals
     high: Reals
-    calls: int
-    #: Whether the true curvature must confirm a minimum.
+    #: The EDM at which the fit may stop.
+    tolerance: float
+    #: Whether the exact Hessian must confirm a minimum.
     confirm: int
-    # The present point, and the one on trial.
-    value: float
-    penalised_bins: int
+
+    # The present point.
     x: Reals
+    value: float
     gradient: Reals
     hessian: Reals
+    fisher: Reals
+    #: The number of bins that have data but no positive prediction.
+    penalised_bins: int
+
+    # The point on trial.
     trial: Reals
     trial_gradient: Reals
     trial_hessian: Reals
-    fisher: Reals
-    #: The damping: the share of Fisher's matrix in the model, and that of the metric.
-    blend: float
+
+    # The quadratic model's matrix is (1 − damping) × Hessian + damping × Fisher + ridge × metric.
+    damping: float
     ridge: float
-    #: Each parameter's curvature, by which damping and distances are measured.
+    #: A positive curvature for each parameter, by which lengths are measured.
     metric: Reals
-    #: If ``corrected``, what a PARTIAL Hessian lacked when that was last measured.
-    missing: Reals
+
+    # Most steps use a partial Hessian, which lacks the terms that need finite differences.
+    #: Whether such terms exist, and must be added before a minimum is accepted.
+    partial: int
+    #: Whether ``hessian`` is exact at the present point, or need not be.
+    exact: int
+    #: Whether ``missing`` holds those terms from an earlier point, and ``hessian`` includes them.
     corrected: int
-    #: Cholesky's factor for the first ``count`` parameters in ``moving``.
-    factor: Reals
+    missing: Reals
+
+    # The linear system, over the first ``count`` parameters that ``moving`` lists.
     moving: Integers
     count: int
+    #: The lower Cholesky factor of the model's matrix.
+    factor: Reals
     conditioning: float
     solution: Reals
-    #: Where the quadratic model leads within the limits, and what it gains there.
+
+    # The proposed step.
+    #: The model's minimum within the bounds, and the gain that it predicts there.
     goal: Reals
     predicted: float
+    #: The estimated distance to the minimum, and the value of it that counts as converged here.
+    edm: float
+    target_edm: float
+    #: Whether the undamped model was tried and is positive definite.
+    definite: int
+    #: Whether the step comes from the damped model.
+    damped: int
+    #: Whether damped steps are going so well that the undamped model was not tried.
+    cruising: int
+
+    # The progress so far.
+    last_edm: float
+    #: The last step's length, as a fraction of the proposed one.
+    last_length: float
+    #: The last step's gain if it was damped, and otherwise zero.
+    last_damped_gain: float
+    #: The number of steps in a row that have gained next to nothing.
+    slow_steps: int
+    #: The number of steps since the Hessian was last completed.
+    partial_steps: int
+    calls: int
 
 
-as_settings = cast_to(Settings)
+as_routines = cast_to(NewtonRoutines)
 new_search = on_stack(Search)
