@@ -19,7 +19,7 @@ from finitemc.solver.newton.damping import (
     step_curvature,
     trusts_newton_step,
 )
-from finitemc.solver.newton.line_search import advance, evaluate, rounding_noise
+from finitemc.solver.newton.line_search import evaluate, rounding_noise
 from finitemc.solver.newton.saddle import escape_saddle
 from finitemc.solver.newton.state import Search
 from finitemc.solver.newton.subproblem import choose_moving
@@ -133,7 +133,7 @@ def _fisher_scoring(s: Search) -> None:
     evaluate(s, s.x, FISHER, s.gradient, s.hessian)
     for _ in range(_SCORING_STEPS):
         edm = call(s.routines.propose, s, 0.0, 0.0)
-        if not edm > NEAR_EDM or advance(s, FISHER) < POOR_STEP:
+        if not edm > NEAR_EDM or call(s.routines.advance, s, FISHER) < POOR_STEP:
             break
     evaluate(s, s.x, PARTIAL, s.gradient, s.hessian)
 
@@ -158,7 +158,7 @@ def _needs_exact_hessian(s: Search, settled: bool) -> bool:
         return False
     if settled or s.last_length == 0:
         return True
-    overdue = s.partial_steps >= min(s.size + 2, _MOST_PARTIAL_STEPS)
+    overdue = s.partial_steps >= s.size + 2 or s.partial_steps >= _MOST_PARTIAL_STEPS
     return overdue and s.last_edm / PARTIAL_HESSIAN_CONVERGENCE < s.edm < NEAR_EDM
 
 
@@ -184,8 +184,8 @@ def _complete_hessian(s: Search, settled: bool) -> None:
     s.last_length = 1.0
     s.last_damped_gain = 0.0
     s.partial_steps = 0
-    if settled:
-        s.slow_steps = min(s.slow_steps, _PATIENCE)
+    if settled and s.slow_steps > _PATIENCE:
+        s.slow_steps = _PATIENCE
 
 
 @inline
@@ -195,7 +195,7 @@ def _take_step(s: Search) -> None:
         s.corrected = False  # the correction will not hold after so long a step
     curvature = step_curvature(s) if s.damped else 0.0
     before = s.value
-    length = advance(s, PARTIAL)
+    length = call(s.routines.advance, s, PARTIAL)
     gain = before - s.value
     adapt_damping(s, length, gain, curvature)
 

@@ -62,7 +62,6 @@ def _set_trial(s: Search, length: float) -> None:
         s.trial[p] = min(max(moved, s.low[p]), s.high[p])
 
 
-@helper
 def try_step(s: Search, length: float, order: int) -> float:
     """Return the cost after a step, or infinity if it drives another bin's yield below zero."""
     _set_trial(s, length)
@@ -83,7 +82,6 @@ def accept_trial(s: Search, value: float) -> None:
         add_scaled(s.hessian, 1.0, s.missing, s.stride * s.stride)
 
 
-@helper
 def advance(s: Search, order: int) -> float:
     """Move towards the goal or beyond it. Return the length, or 0 if nothing was gained."""
     derivative = 0.0  # of the cost, by the length
@@ -102,13 +100,13 @@ def advance(s: Search, order: int) -> float:
     noise = rounding_noise(s)
     for trial in range(_MOST_TRIALS):
         # The first trial mostly succeeds, so it alone computes derivatives at once.
-        value = try_step(s, length, VALUE if trial else order)
+        value = call(s.routines.try_step, s, length, VALUE if trial else order)
         required = min(-SUFFICIENT_GAIN * length * derivative, AMPLE_GAIN)
         if value <= s.value - (required - (noise if length == 1 else 0.0)):
             if length == 1 and not stops_short:
                 length = _extended_length(s, value, noise)
             if trial or length > 1:
-                value = try_step(s, length, order)
+                value = call(s.routines.try_step, s, length, order)
             if value < math.inf:
                 accept_trial(s, value)
                 return length
@@ -124,7 +122,7 @@ def _extended_length(s: Search, value: float, noise: float) -> float:
     length = 1.0
     if s.value - value > SURPRISING_GAIN * s.predicted + MEANINGFUL_GAIN * noise:
         for _ in range(_MOST_TRIALS):
-            further = try_step(s, length * 2, VALUE)
+            further = call(s.routines.try_step, s, length * 2, VALUE)
             if not further < value - noise:
                 break
             length *= 2

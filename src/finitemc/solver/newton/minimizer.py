@@ -17,7 +17,7 @@ from finitemc.engine.objective import EXACT
 from finitemc.engine.packed import Packed
 from finitemc.engine.terms import Total
 from finitemc.solver.minimizer import Minimizer
-from finitemc.solver.newton import batch, bundle, iteration, subproblem
+from finitemc.solver.newton import batch, bundle, iteration, line_search, subproblem
 from finitemc.solver.newton.expansion import CostExpansion
 from finitemc.solver.newton.state import NewtonRoutines
 from finitemc.solver.outcome import (
@@ -221,8 +221,11 @@ def _compiled(uses_lapack: bool) -> tuple[Callable[..., None], Records]:
     """Compile or load the kernel, and the routines that it calls by address."""
     addresses = {
         "minimize": address(iteration.minimize),
+        "advance": address(line_search.advance),
+        "try_step": address(line_search.try_step),
         "propose": address(subproblem.propose),
         "factorise": address(subproblem.factorise),
+        "solve": address(subproblem.solve),
         "invert": address(subproblem.invert),
     }
     if uses_lapack:

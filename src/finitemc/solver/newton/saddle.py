@@ -5,9 +5,9 @@ import math
 from finitemc._jit.compilation import inline
 from finitemc._jit.records import call
 from finitemc.engine.objective import PARTIAL, VALUE
-from finitemc.solver.newton.line_search import accept_trial, rounding_noise, try_step
+from finitemc.solver.newton.line_search import accept_trial, rounding_noise
 from finitemc.solver.newton.state import Search
-from finitemc.solver.newton.subproblem import choose_moving, solve
+from finitemc.solver.newton.subproblem import choose_moving
 from finitemc.solver.tolerances import DOUBTFUL_CURVATURE, ESCAPE_GAIN, LOOSE_EDM
 
 # Twelve lengths are tried, each in both directions, and each a third of the one before.
@@ -26,8 +26,8 @@ def escape_saddle(s: Search) -> bool:
         if trial % 2:
             length = -length
             divisor *= _SHRINKAGE
-        if try_step(s, length, VALUE) < s.value - ESCAPE_GAIN - rounding_noise(s):
-            value = try_step(s, length, PARTIAL)
+        if call(s.routines.try_step, s, length, VALUE) < s.value - ESCAPE_GAIN - rounding_noise(s):
+            value = call(s.routines.try_step, s, length, PARTIAL)
             if value < math.inf:
                 accept_trial(s, value)
                 return True
@@ -44,11 +44,11 @@ def _aim_downhill(s: Search) -> bool:
     choose_moving(s, True)
     rows = int(call(s.routines.factorise, s, 0.0, DOUBTFUL_CURVATURE))
     definite = rows == s.count
-    failed = s.moving[min(rows, s.count - 1)]
+    failed = 0 if definite else s.moving[rows]
     right_side = s.gradient if definite else s.hessian + failed * s.stride
     for a in range(rows):
         s.solution[a] = -right_side[s.moving[a]]
-    explained = 2 * solve(s, rows)
+    explained = 2 * call(s.routines.solve, s, rows)
     if definite and explained < LOOSE_EDM:
         return False
 

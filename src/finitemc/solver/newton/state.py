@@ -12,8 +12,11 @@ class NewtonRoutines(Struct):
     dpotri: int
     # The solver's own routines.
     minimize: int
+    advance: int
+    try_step: int
     propose: int
     factorise: int
+    solve: int
     invert: int
 
 

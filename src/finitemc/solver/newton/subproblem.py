@@ -39,7 +39,7 @@ def propose(s: Search, damping: float, ridge: float) -> float:
             break
         for a in range(s.count):
             s.solution[a] = -remaining * s.gradient[s.moving[a]]
-        gain = solve(s, s.count)
+        gain = call(s.routines.solve, s, s.count)
         if leg == 0:
             edm = gain
             conditioning = s.conditioning
@@ -112,8 +112,8 @@ def factorise(s: Search, damping: float, ridge: float) -> float:
             row[b] = s.hessian[offset + s.moving[b]] if damping < 1 else 0.0
         if damping:
             for b in range(a + 1):
-                fisher = s.fisher[offset + s.moving[b]]
-                row[b] = (1 - damping) * row[b] + damping * fisher
+                at = offset + s.moving[b]
+                row[b] = (1 - damping) * row[b] + damping * s.fisher[at]
         if ridge:
             row[a] += ridge * s.metric[s.moving[a]]
         diagonal[a] = row[a]
@@ -154,7 +154,6 @@ def _dot(left: Reals, right: Reals, count: int) -> float:
     return result
 
 
-@helper
 def solve(s: Search, count: int) -> float:
     """Replace v in ``s.solution`` by M⁻¹ v for the factorised M, and return vᵀ M⁻¹ v / 2."""
     vector = s.solution
@@ -183,7 +182,7 @@ def invert(s: Search, out: Reals) -> None:
         for a in range(count):
             for b in range(count):
                 s.solution[b] = a == b
-            solve(s, count)
+            call(s.routines.solve, s, count)
             for b in range(a + 1):
                 inverse[a * stride + b] = s.solution[b]
     for a in range(count):
