@@ -19,7 +19,7 @@ RATES = {"a": np.full(BINS, 50.0), "b": 75 * X**2}
 
 
 def experiment(rng, weight=5.0):
-    """Data, and the moments of two samples whose true scales are 1."""
+    """Draw data, and the moments of two samples whose true scales are 1."""
     counts = {name: rng.poisson(rate / weight) for name, rate in RATES.items()}
     samples = {name: moments(weight * n, weight**2 * n) for name, n in counts.items()}
     return rng.poisson(sum(RATES.values())), samples
@@ -54,7 +54,8 @@ def test_it_covers_where_the_likelihood_does_not():
 def merged_weights(rng):
     """Half of the yield comes from rare events that are sixty times as heavy."""
     data, samples = experiment(rng, 0.5)
-    light, heavy = rng.poisson(RATES["a"] / 2 / 0.25), rng.poisson(RATES["a"] / 2 / 15)
+    light = rng.poisson(RATES["a"] / 2 / 0.25)
+    heavy = rng.poisson(RATES["a"] / 2 / 15)
     samples["a"] = moments(light / 4 + 15 * heavy, light / 16 + 225 * heavy)
     return fm.EffectiveBinnedNLL(data, samples)
 
@@ -111,7 +112,7 @@ def test_units_and_order_do_not_matter(unit, rng):
     data, samples = experiment(rng)
     expected = interval(fm.fit(fm.EffectiveBinnedNLL(data, samples)))
     model = {"b": samples["b"] / [unit, unit**2], "a": samples["a"]}
-    with warnings.catch_warnings(action="ignore"):  # that Minuit could not do this
+    with warnings.catch_warnings(action="ignore"):  # Minuit cannot resolve such units
         m = fm.fit(fm.EffectiveBinnedNLL(data, model), b=unit)
     assert np.divide(interval(m), unit) == pytest.approx(expected, rel=1e-3)
 
@@ -119,14 +120,15 @@ def test_units_and_order_do_not_matter(unit, rng):
 def test_events_equal_their_histogram(rng):
     data, samples = experiment(rng)
     expected = fm.debias(fm.fit(fm.EffectiveBinnedNLL(data, samples)))
-    places = {"x": np.repeat(X, (samples["b"][:, 0] / 5).astype(int))}
-    samples["b"] = fm.Reweighted(places, lambda x, *, b=1.0: 5 * b + 0 * x, "x")
+    events = {"x": np.repeat(X, (samples["b"][:, 0] / 5).astype(int))}
+    samples["b"] = fm.Reweighted(events, lambda x, *, b=1.0: 5 * b + 0 * x, "x")
     cost = fm.EffectiveBinnedNLL((data, np.linspace(0, 1, BINS + 1)), samples)
     assert_same(fm.debias(fm.fit(cost)), expected)
 
 
 def test_masked_bins_do_not_matter(rng):
-    (data, samples), results = experiment(rng), []
+    data, samples = experiment(rng)
+    results = []
     for factor in (1, 100):
         samples["a"][::4] *= factor, factor**2
         cost = fm.EffectiveBinnedNLL(data, samples)
@@ -135,7 +137,7 @@ def test_masked_bins_do_not_matter(rng):
     assert_same(*results)
 
 
-def test_foreign_terms(rng):
+def test_outside_costs(rng):
     cost = scarce(rng, fm.PoissonBinnedNLL)
     with warns(MISLED):
         m = fm.fit(cost + LeastSquares([0], [1.1], [0.1], lambda x, a: a + 0 * x))
@@ -214,7 +216,8 @@ def test_limits_and_significances_follow_the_profile(rng):
 
 
 def test_a_plane_and_toys_agree_with_pvalues(rng):
-    m, point = fm.fit(scarce(rng)), {"a": 1.0, "b": 1.0}
+    m = fm.fit(scarce(rng))
+    point = {"a": 1.0, "b": 1.0}
     plane = fm.profile(m, ("a", "b"), ([1.0, 1.1], [1.0, 1.1]), method="debiased")
     p = fm.pvalue(m, point, method="debiased")
     assert np.exp(-plane.delta[0, 0] / 2) == pytest.approx(p, rel=1e-3)
@@ -228,13 +231,14 @@ def test_an_unknown_method(rng):
 
 
 def warned(cost):
-    """The one warning, and the true shift and growth of the error of the parameter that it names."""
+    """Return the warning, and the named parameter's true shift and ratio of errors."""
     with warns(MISLED) as caught:
         m = fm.fit(cost)
     (message,) = (str(each.message) for each in caught)
     assert "fm.debias" in message
     assert 'method="debiased"' in message
-    name, result = message.split("'")[2], fm.debias(m)
+    name = message.split("'")[2]
+    result = fm.debias(m)
     shift = (m.values[name] - result.values[name]) / m.errors[name]
     return message, shift, result.errors[name] / m.errors[name]
 
@@ -261,15 +265,16 @@ def test_no_warning_with_ample_mc(kind, rng):
 
 
 def test_toys_gain_no_power_from_the_noise_of_the_mc():
-    x, ratios = np.linspace(0, 1, 20), []
-    signal, rate = exact(10 * np.exp(-0.5 * ((x - 0.4) / 0.12) ** 2)), 140 - 80 * x
+    x = np.linspace(0, 1, 20)
+    ratios = []
+    signal = exact(10 * np.exp(-0.5 * ((x - 0.4) / 0.12) ** 2))
+    rate = 140 - 80 * x
     for rng in map(np.random.default_rng, range(4)):
         events = rng.poisson(rate / 10)
         model = {"s": signal, "b": moments(10 * events, 100 * events)}
         m = fit_at_any_limit(fm.EffectiveBinnedNLL(rng.poisson(rate), model))
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # the grid misses the outer bands
+        # The grid misses the outer bands, which gives a warning.
+        with warnings.catch_warnings(action="ignore"):
             toys = fm.upper_limit(
                 m, "s", toys=600, grid=[2.5, 4, 6], seed=rng.integers(99)
             )

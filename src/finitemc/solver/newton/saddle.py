@@ -26,7 +26,9 @@ def escape_saddle(s: Search) -> bool:
         if trial % 2:
             length = -length
             divisor *= _SHRINKAGE
-        if call(s.routines.try_step, s, length, VALUE) < s.value - ESCAPE_GAIN - rounding_noise(s):
+        if call(
+            s.routines.try_step, s, length, VALUE
+        ) < s.value - ESCAPE_GAIN - rounding_noise(s):
             value = call(s.routines.try_step, s, length, PARTIAL)
             if value < math.inf:
                 accept_trial(s, value)
