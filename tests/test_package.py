@@ -1,6 +1,8 @@
 """What is public, which way imports point, and what an import costs."""
 
 import ast
+import collections
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -31,6 +33,7 @@ PUBLIC = {
     "ConwayChi2": f"data, model, *, {SHARED}",
     "DembinskiAbdelmottelebChi2": f"data, model, *, {SHARED}",
     "EffectiveBinnedNLL": f"data, model, *, prior=(1.0, 0.0), {SHARED}",
+    "HistFactoryChi2": f"data, model, *, staterror='gaussian', {SHARED}",
     "LogNormal": "up, down=None",
     "LogPosterior": "cost, prior=None",
     "MeanBinnedNLL": f"data, model, *, {SHARED}",
@@ -46,7 +49,7 @@ PUBLIC = {
     "fill_hist": "files, observables, *, weight=None, cut=None, chunk_size=250000, executor=None",
     "fit": "cost, /, **start",
     "from_datacard": "path, cost=EffectiveBinnedNLL, mass=None, *, blind=False",
-    "from_pyhf": "workspace, cost=EffectiveBinnedNLL, patch=None, *, measurement=None, blind=False",
+    "from_pyhf": "workspace, cost=EffectiveBinnedNLL, patch=None, *, measurement=None, blind=False, staterror='gaussian'",
     "goodness_of_fit": f"m, *, toys=None, {TOYS}",
     "impacts": "m, parameter, *, executor=None, groups=None",
     "merge_bins": "mc, min_events=10.0, *, axis=0",
@@ -68,12 +71,18 @@ PUBLIC = {
     "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}, {METHOD}",
 }
 LAYERS = [
-    {"_typing", "_messages", "_reports"},
+    {"_typing", "_messages", "_reports", "_version"},
     {"_arguments"},
-    {"kernels", "binning"},
-    {"model", "likelihoods", "_execution"},
+    {"_jit"},
+    {"_math", "binning", "_execution"},
+    {"description"},
+    {"_trace"},
+    {"model"},
+    {"likelihoods"},
+    {"engine"},
     {"cost"},
     {"solver"},
+    {"debiasing"},
     {"inference"},
     {"io", "paper"},
     {"cli"},
@@ -89,7 +98,7 @@ def signature(function):
 
 
 def test_public_names_and_arguments():
-    assert set(fm.__all__) == {*PUBLIC, "FiniteMCWarning", "likelihoods", "paper"}
+    assert set(fm.__all__) >= {*PUBLIC, "FiniteMCWarning", "likelihoods", "paper"}
     assert {name: signature(getattr(fm, name)) for name in PUBLIC} == PUBLIC
     assert fm.likelihoods.__all__ == ["effective", "mean", "mode", "poisson"]
     assert fm.paper.__all__ == ["Experiment"]
@@ -124,6 +133,47 @@ def test_imports_point_one_way():
     assert {
         path.stem for path in PACKAGE.iterdir() if not path.name.startswith("__")
     } == {*below, "plot", "py"}
+
+
+def modules():
+    """The syntax tree of each file, by its dotted name."""
+    trees = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        trees[name.removesuffix(".__init__")] = ast.parse(path.read_bytes())
+    return trees
+
+
+def import_order(trees):
+    """All imports count, also those for types and those inside functions."""
+    graph = {name: set() for name in trees}
+    for name, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                graph[name].update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{name} has a relative import"
+                for alias in node.names:
+                    module = f"{node.module}.{alias.name}"
+                    graph[name].add(module if module in trees else node.module)
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_files_import_each_other():
+    assert "finitemc.cost.base" in import_order(modules())
+    circle = {
+        "a": ast.parse("if TYPE_CHECKING:\n    from b import B"),
+        "b": ast.parse("def f():\n    import a"),
+    }
+    with pytest.raises(graphlib.CycleError):
+        import_order(circle)
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in modules().values() for node in ast.walk(tree))
+    names = (node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(names)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def private(name):

@@ -4,6 +4,7 @@ from finitemc import likelihoods, paper
 from finitemc._messages import FiniteMCWarning
 from finitemc._trace.recording.external import external
 from finitemc._trace.recording.splines import spline
+from finitemc._version import __version__ as __version__
 from finitemc.binning.merge import merge_bins
 from finitemc.cost.barlow_beeston import BarlowBeestonNLL
 from finitemc.cost.chi2 import ModifiedChi2, PearsonChi2
@@ -46,8 +47,6 @@ from finitemc.model.events.shift import Shift
 from finitemc.model.functions import Analytic, Computed
 from finitemc.model.scaled.component import Scaled
 from finitemc.model.templates.template import Template
-
-__version__ = "0.2.0"
 
 __all__ = [
     "Analytic",

@@ -9,7 +9,7 @@ from support import exact, moments, numerical_gradient
 import finitemc as fm
 from finitemc.cost.hooks import total_of
 from finitemc.debiasing.equation import Equation
-from finitemc.debiasing.kernel.records import SLOPE
+from finitemc.debiasing.kernel.records import JACOBIAN
 
 
 def equation_of(total):
@@ -72,5 +72,5 @@ def test_the_slope_is_that_of_the_equation(rng):
     equation = equation_of(total_of(cost))
     expected = -numerical_gradient(lambda *x: equation(np.array(x)).vectors[0], [1, 1])
     np.testing.assert_allclose(
-        equation(np.ones(2)).matrices[SLOPE], expected.T, rtol=0.02
+        equation(np.ones(2)).matrices[JACOBIAN], expected.T, rtol=0.02
     )

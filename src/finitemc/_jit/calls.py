@@ -32,7 +32,7 @@ class Call(Struct):
     derivatives: int
     #: If not null, these are weights, and the request is instead for the Hessian of the
     #: weighted sum of the results.
-    slopes: Reals
+    adjoints: Reals
     out: Reals
 
 

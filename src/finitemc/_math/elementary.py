@@ -60,7 +60,7 @@ _ERFC = tuple(
 
 
 @inline
-def _reduce(x: float) -> tuple[float, float]:
+def _split_exponent(x: float) -> tuple[float, float]:
     """Return 2ⁿ⁻¹ and r, where x = n ln 2 + r.
 
     Half of 2ⁿ is returned because that comes out as 0 at n = −1022, and finite at n = 1024.
@@ -74,14 +74,14 @@ def _reduce(x: float) -> tuple[float, float]:
 def exp(x: float) -> float:
     """Return eˣ. Results below 4e-308 are flushed to zero."""
     x = select(x > _EXP_OVERFLOW, _EXP_OVERFLOW, x)
-    half, r = _reduce(select(x < _EXP_UNDERFLOW, _EXP_UNDERFLOW, x))
+    half, r = _split_exponent(select(x < _EXP_UNDERFLOW, _EXP_UNDERFLOW, x))
     return half * fma(r, polynomial(r, _EXP), 2.0)
 
 
 @inline
 def tanh(x: float) -> float:
     """Return the hyperbolic tangent."""
-    half, r = _reduce(2 * select(abs(x) > _TANH_IS_ONE, _TANH_IS_ONE, abs(x)))
+    half, r = _split_exponent(2 * select(abs(x) > _TANH_IS_ONE, _TANH_IS_ONE, abs(x)))
     expm1 = fma(half, r * polynomial(r, _EXP), 2 * half - 1)
     return math.copysign(expm1 / (expm1 + 2), x)
 

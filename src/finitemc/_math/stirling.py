@@ -37,8 +37,8 @@ def remainder(alpha: float, k: float) -> float:
 
 
 @inline
-def remainder_slope(alpha: float, k: float) -> float:
-    """Return ∂R/∂α, apart from the `correction_slope` that α below ``SHIFT`` needs."""
+def remainder_derivative(alpha: float, k: float) -> float:
+    """Return ∂R/∂α, apart from the `correction_derivative` that α below ``SHIFT`` needs."""
     low = alpha + select(alpha < SHIFT, SHIFT, 0.0)
     high = low + k
     both = 1 / (low * high)
@@ -79,7 +79,7 @@ def correction(alpha: float, k: float) -> float:
 
 
 @inline
-def correction_slope(alpha: float, k: float) -> float:
+def correction_derivative(alpha: float, k: float) -> float:
     """Return the derivative of `correction` by α."""
     total = 0.0
     for step in (0.0, 2.0, 4.0, 6.0):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from finitemc._trace.checks import Checks
+from finitemc._trace.graph.monomial import Monomial, as_monomial
 from finitemc._trace.recording.core import UntraceableError
 from finitemc._trace.recording.external import forget_results
 from finitemc._trace.recording.trace import Trace
@@ -33,6 +34,8 @@ class BinFunction:
         plain = PlainWeight(function, [], shape)
         entries = np.arange(math.prod(shape))
         self._evaluator: ScalarEvaluator | CompiledEvaluator | NumpyEvaluator
+        #: The function as a constant times a product of its parameters, if it is one.
+        self.monomial: Monomial | None = None
         validation = _validated(plain)
         if validation is None:
             self._evaluator = NumpyEvaluator(plain, entries, None)
@@ -42,6 +45,10 @@ class BinFunction:
         trace = validation.trace
         if len(entries) == 1:
             self._evaluator = ScalarEvaluator(trace)
+            if not trace.precomputed:
+                self.monomial = as_monomial(
+                    trace.program, trace.parameters, trace.constants
+                )
         else:
             self._evaluator = _one_entry_per_bin(trace, entries)
         self.checks = Checks.of(function, trace, validation)

@@ -9,7 +9,7 @@ from finitemc.cost.base import BinnedCost, Empty, Flow, Variance
 from finitemc.likelihoods.chi2 import MODIFIED, PEARSON, Chi2
 
 
-class _Chi2(BinnedCost):
+class _Chi2Cost(BinnedCost):
     _likelihood: Chi2
 
     def __init__(
@@ -40,7 +40,7 @@ class _Chi2(BinnedCost):
         )
 
 
-class PearsonChi2(_Chi2):
+class PearsonChi2(_Chi2Cost):
     """Σ (k − sumw)²/(sumw + syst_variance). It takes the MC as exact.
 
     Parameters
@@ -54,7 +54,7 @@ class PearsonChi2(_Chi2):
     _likelihood = PEARSON
 
 
-class ModifiedChi2(_Chi2):
+class ModifiedChi2(_Chi2Cost):
     """Σ (k − sumw)²/(sumw + sumw2 + syst_variance).
 
     Parameters

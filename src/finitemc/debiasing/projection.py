@@ -14,7 +14,7 @@ import numpy as np
 
 from finitemc._jit.compilation import inline, kernel
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.debiasing.kernel.records import NAIVE, SLOPE, VARIANCE
+from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
 from finitemc.debiasing.tolerances import (
     LEAST_COUNT_RATIO,
     LEAST_PIVOT,
@@ -57,7 +57,7 @@ def assess(
     naive = np.zeros((count, count))
     for a in range(count):
         for c in range(count):
-            system[a, c] = matrices[SLOPE, order[a], order[c]]
+            system[a, c] = matrices[JACOBIAN, order[a], order[c]]
             naive[a, c] = matrices[NAIVE, order[a], order[c]]
         system[a, count] = vectors[0, order[a]]
         system[a, count + 1 + order[a]] = 1.0

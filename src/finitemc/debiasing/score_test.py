@@ -13,7 +13,7 @@ import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.debiasing.equation import Equation, Terms
-from finitemc.debiasing.kernel.records import NAIVE, SLOPE, VARIANCE
+from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
 from finitemc.debiasing.projection import (
     MC_EFFECT,
     REMAINING,
@@ -229,7 +229,7 @@ def sandwich(terms: Terms, free: Bools) -> Floats:
     """
     used, units, scaled = _in_own_units(terms, free)
     try:
-        inverse = np.linalg.inv(scaled[SLOPE])
+        inverse = np.linalg.inv(scaled[JACOBIAN])
     except np.linalg.LinAlgError:
         inverse = np.zeros(scaled.shape[1:])
     covariance = np.zeros(terms.matrices.shape[1:])
@@ -247,7 +247,7 @@ def unresolved(terms: Terms, free: Bools) -> Bools:
     used, _, scaled = _in_own_units(terms, free)
     if not np.isfinite(scaled).all():
         return free
-    true = _profiled_information(scaled[SLOPE])
+    true = _profiled_information(scaled[JACOBIAN])
     apparent = _profiled_information(scaled[NAIVE])
     # The noise's part is a sum of squares over the bins, and scatters as such.
     scatter = (apparent - true) * math.sqrt(2 / max(len(terms.rows), 1))

@@ -162,9 +162,9 @@ def _callback(of_toy: Callable[[int], Evaluable], size: int, length: int) -> Cal
     def answer(call: Any) -> None:
         function = of_toy(call.toy)
         values = np.frombuffer(ctypes.string_at(call.values, 8 * size))
-        if call.slopes:
+        if call.adjoints:
             assert function.hessian is not None
-            adjoints = np.frombuffer(ctypes.string_at(call.slopes, 8 * length))
+            adjoints = np.frombuffer(ctypes.string_at(call.adjoints, 8 * length))
             found = function.hessian(values, adjoints)
             wanted = size**2
         else:

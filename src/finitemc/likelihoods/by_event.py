@@ -57,7 +57,7 @@ class EventLikelihood(Likelihood):
         return ChannelValue(channel, self)
 
 
-class _Terms(NamedTuple):
+class _SourceTerms(NamedTuple):
     """A source's terms: their means and weights, each followed by its derivatives."""
 
     sumw: Floats
@@ -75,19 +75,19 @@ class _Layout(NamedTuple):
     scale: Floats
 
 
-def _terms(source: Source, values: Floats, derivatives: bool) -> _Terms:
+def _terms(source: Source, values: Floats, derivatives: bool) -> _SourceTerms:
     if (events := source.events(values, derivatives)) is not None:
         counted = (
             events.weights
             if events.shares is None
             else product(events.weights, events.shares)
         )
-        return _Terms(counted * events.times, events.weights, events.offsets)
+        return _SourceTerms(counted * events.times, events.weights, events.offsets)
     sumw, sumw2 = source.evaluate(values, derivatives).swapaxes(0, 1)
     divisor = np.where(sumw[0] > 0, sumw[0], np.inf)
     weight = sumw2 / divisor
     weight[1:] -= weight[0] * sumw[1:] / divisor
-    return _Terms(sumw, weight, None)
+    return _SourceTerms(sumw, weight, None)
 
 
 class ChannelValue(Evaluable):
@@ -112,7 +112,9 @@ class ChannelValue(Evaluable):
         )
         self._known: tuple[object, _Layout] | None = None
 
-    def arranged(self, x: Floats, derivatives: bool) -> tuple[list[_Terms], _Layout]:
+    def arranged(
+        self, x: Floats, derivatives: bool
+    ) -> tuple[list[_SourceTerms], _Layout]:
         """Each source's terms, and their order. That changes only if events move between bins."""
         pairs = zip(self._model.sources, self._model.indices, strict=True)
         terms = [_terms(source, x[index], derivatives) for source, index in pairs]
@@ -141,7 +143,7 @@ class ChannelValue(Evaluable):
             known = self._known = key, layout
         return terms, known[1]
 
-    def _run(self, terms: list[_Terms], layout: _Layout, slopes: Floats) -> float:
+    def _run(self, terms: list[_SourceTerms], layout: _Layout, slopes: Floats) -> float:
         sumw, weight = (
             np.concatenate(column)[layout.order] * layout.scale
             for column in zip(*((t.sumw[0], t.weight[0]) for t in terms), strict=True)

@@ -150,12 +150,12 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
     a, b, mode = options[0], options[1], options[2]
     any_small = prepare(work, count, a, mode)
     for i in range(count):
-        work[REMAINDER_DERIVATIVE, i] = stirling.remainder_slope(
+        work[REMAINDER_DERIVATIVE, i] = stirling.remainder_derivative(
             work[ALPHA, i], work[DATA, i]
         )
     if any_small:
         for i in range(count):
-            work[REMAINDER_DERIVATIVE, i] += stirling.correction_slope(
+            work[REMAINDER_DERIVATIVE, i] += stirling.correction_derivative(
                 work[ALPHA, i], work[DATA, i]
             )
     write_slopes(work, count, a, b, mode)

@@ -33,7 +33,7 @@ def draw_cls(ax: Any, limit: Any, label: str | None, color: Any) -> Any:
     ax.axhline(1 - limit.cl, color=style.COLOURS[2], linewidth=1, zorder=3, gid="guide")
     ax.margins(x=0)
     ax.set(xlabel=style.literal(limit.parameter), ylabel=r"$\mathrm{CL}_s$")
-    style.limits(ax, 0, 1.02, least=(1 - limit.cl) / 50)
+    style.set_y_range(ax, 0, 1.02, least=(1 - limit.cl) / 50)
     style.add_to_legend(
         ax, entries, loc="upper right", title=f"{style.percent(limit.cl)} upper limits"
     )

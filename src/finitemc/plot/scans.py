@@ -65,7 +65,7 @@ def draw_line_scan(
     top = 2.3 * highest
     if shared:
         top = max(top, ax.get_ylim()[1])
-    style.limits(ax, 0, top, least=_LEAST_ON_LOG_AXIS)
+    style.set_y_range(ax, 0, top, least=_LEAST_ON_LOG_AXIS)
     style.add_to_legend(
         ax, entries, loc="upper center", fontsize=None if alone else "small"
     )

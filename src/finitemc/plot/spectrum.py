@@ -104,7 +104,7 @@ def _set_range(
     lowest = heights[heights > 0].min(initial=top / 100)
     log_bottom = 0.1 * max(lowest, _LEAST_ON_LOG_AXIS * top)
     log_top = log_bottom * (top / log_bottom) ** (1 / filled)
-    style.limits(ax, 1.1 * bottom, top / filled, log_bottom, log_top)
+    style.set_y_range(ax, 1.1 * bottom, top / filled, log_bottom, log_top)
 
 
 def _draw_stack(

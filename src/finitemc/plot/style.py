@@ -135,7 +135,7 @@ class _Rescaling:
         self._ax.set_ylim(self._log if self._ax.get_yscale() == "log" else self._linear)
 
 
-def limits(
+def set_y_range(
     ax: Any, low: float, high: float, least: float, most: float | None = None
 ) -> None:
     """Set the vertical range. On a logarithmic scale, now or later, it is ``least`` to ``most``."""

@@ -55,7 +55,7 @@ def _draw_pulls(ax: Any, name: str, pulls: Floats) -> None:
     handles += ax.plot(x, normal, "k--", linewidth=1)
     ax.set(xlim=(-reach, reach))
     top = max(counts.max(), normal.max())
-    style.limits(ax, 0, 1.35 * top, 0.3, 10 * top)
+    style.set_y_range(ax, 0, 1.35 * top, 0.3, 10 * top)
     labels = [f"Mean {pulls.mean():.2f}, width {pulls.std():.2f}", "Unit Gaussian"]
     style.add_to_legend(
         ax, list(zip(handles, labels, strict=True)), loc="upper right", fontsize="small"

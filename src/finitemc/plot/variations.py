@@ -70,4 +70,4 @@ def _set_range(ax: Any, nominal: Any, heights: Any) -> None:
     lowest = nominal[nominal > 0].min(initial=top)
     log_bottom = 0.2 * max(lowest, _LOG_RANGE * top)
     log_top = top * (top / log_bottom) ** 0.4
-    style.limits(ax, 1.1 * min(heights.min(), 0), 1.4 * top, log_bottom, log_top)
+    style.set_y_range(ax, 1.1 * min(heights.min(), 0), 1.4 * top, log_bottom, log_top)

@@ -8,7 +8,7 @@ import numpy as np
 from finitemc._trace.graph.derivatives import differentiate
 from finitemc._trace.graph.program import Program, interpret, parameters_of
 from finitemc._trace.recording.core import Slot, substitute
-from finitemc._trace.user.differences import limits_in_force, with_derivatives
+from finitemc._trace.user.differences import bounds_in_force, with_derivatives
 from finitemc._typing import Floats
 from finitemc.description.parameters import Parameter
 
@@ -114,7 +114,7 @@ class Precomputed:
     def fill(self, inputs: Floats, derivatives: bool) -> None:
         """Write the block into ``inputs``, where the earlier blocks must be up to date."""
         key = inputs[self.indices].tobytes()
-        bounds = limits_in_force()
+        bounds = bounds_in_force()
         last_key, last_bounds, rows = self._last
         has_derivatives = len(rows) > 1 and bounds is last_bounds
         if key != last_key or (derivatives and not has_derivatives):

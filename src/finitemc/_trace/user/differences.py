@@ -62,7 +62,7 @@ def confined(bounds: Mapping[str, Sequence[float]]) -> Iterator[None]:
         _bounds.reset(token)
 
 
-def limits_in_force() -> object:
+def bounds_in_force() -> object:
     """Return the bounds set by `confined`. Derivatives can be reused while this is one object."""
     return _bounds.get()
 

@@ -6,8 +6,8 @@ from finitemc._jit.compilation import helper, inline
 from finitemc._jit.records import Reals, as_address
 from finitemc._math.vectors import add_scaled, add_two
 from finitemc.debiasing.kernel.records import (
+    JACOBIAN,
     NAIVE,
-    SLOPE,
     VARIANCE,
     BinTotals,
     SampleInBin,
@@ -95,7 +95,7 @@ def _leave_out(
         bin_.xe[p] += (plain * b - second * (b - bin_.b)) * e[i]
         bin_.jacobian_s[p] += times * a * d_weight[i]
         bin_.jacobian_x[p] += times * b * d_weight[i]
-        jacobian = bin_.matrices + (SLOPE * size + p) * bin_.stride
+        jacobian = bin_.matrices + (JACOBIAN * size + p) * bin_.stride
         for j in range(sample.size):
             jacobian[indices[j]] += times * e[i] * d_weight[j]
         variance = bin_.matrices + (VARIANCE * size + p) * bin_.stride
@@ -210,7 +210,12 @@ def finish(bin_: BinTotals, vectors: Reals) -> None:
             row = bin_.matrices + p * bin_.stride
             step = size * bin_.stride
             add_two(
-                row + SLOPE * step, s, bin_.jacobian_s, x, bin_.jacobian_x, bin_.stride
+                row + JACOBIAN * step,
+                s,
+                bin_.jacobian_s,
+                x,
+                bin_.jacobian_x,
+                bin_.stride,
             )
             add_two(row + VARIANCE * step, s, bin_.se, x, bin_.xe, bin_.stride)
             add_scaled(row + VARIANCE * step, rest, bin_.e, bin_.stride)

@@ -7,7 +7,7 @@ from finitemc._jit.records import Integers, Reals, Struct
 
 #: The three matrices: minus the equation's Jacobian, the equation's variance, and what the
 #: first would be if the MC were exact.
-SLOPE, VARIANCE, NAIVE = range(3)
+JACOBIAN, VARIANCE, NAIVE = range(3)
 
 
 class SampleInBin(Struct):

@@ -40,6 +40,10 @@ class ScaleFunction(Protocol):
     def parameters(self) -> Mapping[str, Parameter]:
         """Its arguments, in order."""
 
+    @property
+    def monomial(self) -> tuple[float, tuple[int, ...]] | None:
+        """If it is a constant times a product of its arguments: that, and their indices."""
+
 
 class Factor(NamedTuple):
     """The response multiplies sumw in all bins, and its square multiplies sumw2."""

@@ -31,7 +31,7 @@ def _ask(external: ExternalRecord, request: Request, wanted: int, out: Reals) ->
     routine = external.routine
     if wanted == _HESSIAN:
         routine = external.hessian_routine
-        call.slopes = request.scratch + external.at_adjoints
+        call.adjoints = request.scratch + external.at_adjoints
     run(routine, call)
     if call.outcome == UNDEFINED and external.fallback:
         call.outcome = ABORTED

@@ -7,8 +7,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import finitemc
 from finitemc._arguments import wrong
+from finitemc._version import __version__
 from finitemc.io.results.records import decoded, encoded
 
 _FORMAT, _VERSION = "finitemc", 1
@@ -34,7 +34,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     document = {
         "format": _FORMAT,
         "version": _VERSION,
-        "written_by": finitemc.__version__,
+        "written_by": __version__,
         "checksum": _checksum(content),
         "result": content,
     }
@@ -87,7 +87,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if ours and isinstance(version, int) and version > _VERSION:
         raise ValueError(
             f"{name} has the format version {version}, which is newer than the {_VERSION} that "
-            f"finitemc {finitemc.__version__} reads. Upgrade finitemc."
+            f"finitemc {__version__} reads. Upgrade finitemc."
         )
     try:
         if (

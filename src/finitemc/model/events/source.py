@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from finitemc._trace.checks import Checks
 from finitemc._trace.running.evaluators import WeightEvaluator
-from finitemc._trace.user.differences import limits_in_force
+from finitemc._trace.user.differences import bounds_in_force
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.description.parameters import describe
 from finitemc.model.resampling import ResamplingUnits
@@ -78,7 +78,7 @@ class ReweightedSource(Source):
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
         key, (plain, full) = values.tobytes(), self._last
-        limits = None if self.exact_derivatives else limits_in_force()
+        limits = None if self.exact_derivatives else bounds_in_force()
         if derivatives:
             self._pairs, self._awaited = self._pairs + (key == self._awaited), None
         elif key == plain[0]:

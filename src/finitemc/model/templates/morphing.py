@@ -61,7 +61,7 @@ def apply(
 
 
 def hessian(call: Call) -> None:
-    """Answer with the Hessian of Σ λ N v, for the weights λ in ``call.slopes``.
+    """Answer with the Hessian of Σ λ N v, for the weights λ in ``call.adjoints``.
 
     The template must have one parameter for each shape, and no other effects. With
     μ = λ − Σ λ v / Σ v, and subscripts for derivatives, the Hessian is
@@ -90,14 +90,14 @@ def hessian(call: Call) -> None:
     weighted = 0.0
     for i in range(bins):
         yields[i], gains[i] = _transform(effects, rows[i], rows[i] + yields[i])
-        weighted += call.slopes[i] * yields[i]
+        weighted += call.adjoints[i] * yields[i]
     total = _total(yields, bins)
     normalises = effects.keeps_total and total > 0
     norm = _total(rows, bins) / total if normalises else 1.0
     inverse_total = 1 / total if normalises else 0.0
     # From here on, mu holds N μ dv/du.
     for i in range(bins):
-        mu[i] = norm * (call.slopes[i] - weighted * inverse_total) * gains[i]
+        mu[i] = norm * (call.adjoints[i] - weighted * inverse_total) * gains[i]
 
     for s in range(count):
         by_odd, by_even = weights[2 * s], weights[2 * s + 1]
