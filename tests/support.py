@@ -22,6 +22,7 @@ COSTS = [
     fm.ModifiedChi2,
     fm.ConwayChi2,
     fm.DembinskiAbdelmottelebChi2,
+    fm.HistFactoryChi2,
 ]
 
 

@@ -67,6 +67,8 @@ PUBLIC = {
     "read_hists": "spec, keys=None",
     "sample": "m, *, prior=None, walkers=None, burn=300, steps=3000, seed=None, executor=None",
     "significance": f"m, parameter, *, toys=0, {TOYS}, {METHOD}",
+    "to_datacard": "cost, path, poi=None",
+    "to_pyhf": "cost, poi=None",
     "toys": f"experiment, truth, *, n=1000, seed=None, interest=None, resample_data=True, resample_mc=True, executor=None, {METHOD}",
     "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}, {METHOD}",
 }

@@ -37,7 +37,9 @@ from finitemc.inference.searches.hypotheses import pvalue, significance
 from finitemc.inference.searches.impacts import impacts
 from finitemc.inference.searches.limits import upper_limit
 from finitemc.io.combine.reader import from_datacard
+from finitemc.io.combine.writer import to_datacard
 from finitemc.io.histfactory.reader import from_pyhf
+from finitemc.io.histfactory.writer import to_pyhf
 from finitemc.io.results.saving import load, save
 from finitemc.io.root.events import read_events
 from finitemc.io.root.fill import fill_hist
@@ -99,6 +101,8 @@ __all__ = [
     "save",
     "significance",
     "spline",
+    "to_datacard",
+    "to_pyhf",
     "toys",
     "upper_limit",
     "yields",

@@ -26,12 +26,13 @@ LIKELIHOODS = {
     "chirkin": "ChirkinNLL",
     "pearson": "PearsonChi2",
     "modified": "ModifiedChi2",
+    "histfactory": "HistFactoryChi2",
     "conway": "ConwayChi2",
     "dembinski-abdelmotteleb": "DembinskiAbdelmottelebChi2",
 }
 _OPTIONS = {
     "ROOT file": ("data", "samples", "variance"),
-    "workspace": ("patch", "measurement"),
+    "workspace": ("patch", "measurement", "staterror"),
     "datacard": ("mass",),
 }
 
@@ -57,7 +58,7 @@ def fitted(
     options: argparse.Namespace, likelihood: str, needs_poi: bool = True
 ) -> Analysis:
     """Read the file, apply the options, and fit."""
-    cost = _read(options, likelihood)
+    cost = read(options, likelihood)
     m = Problem.starting(cost, {}).minuit()
     names = {
         **_sample_names(options.samples or []),
@@ -105,7 +106,8 @@ class NotConvergedError(Exception):
     """The fit that a command rests on has failed, and has said why."""
 
 
-def _read(options: argparse.Namespace, likelihood: str) -> Any:
+def read(options: argparse.Namespace, likelihood: str) -> Any:
+    """The cost of the file that the options name."""
     kind = kind_of(options)
     for other, names in _OPTIONS.items():
         for name in names if other != kind else ():
@@ -120,6 +122,7 @@ def _read(options: argparse.Namespace, likelihood: str) -> Any:
             patches,
             measurement=options.measurement,
             blind=options.blind,
+            staterror=options.staterror or "gaussian",
         )
     if kind == "datacard":
         return fm.from_datacard(options.file, cost, options.mass, blind=options.blind)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import finitemc as fm
-from finitemc.cli import compare, demo, fit, search
+from finitemc.cli import compare, convert, demo, fit, search
 from finitemc.cli.inputs import LIKELIHOODS, NATIVE
 from finitemc.inference.estimates import ONE_SIGMA
 
@@ -77,6 +77,8 @@ def parser() -> argparse.ArgumentParser:
         help="confidence level of the limits (default: 0.95)",
     )
 
+    _add_convert(commands)
+
     command = commands.add_parser("demo", help="fit made-up data in three ways")
     command.set_defaults(command=demo.run, plot=None)
     command.add_argument(
@@ -85,22 +87,31 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _add_inputs(add: Any) -> None:
+def _add_convert(commands: Any) -> None:
+    text = "write a datacard as a workspace, or a workspace as a datacard"
+    command = commands.add_parser("convert", help=text, description=text.capitalize())
+    unused = {
+        "plot": None,
+        "data": None,
+        "samples": None,
+        "variance": None,
+        "staterror": None,
+    }
+    command.set_defaults(command=convert.run, blind=[], **unused)
+    add = command.add_argument
+    add("file", metavar="FILE", help="a datacard or workspace.json")
     add(
-        "file",
-        metavar="FILE",
-        help="a datacard, workspace.json, file.root or file.root:directory",
+        "output",
+        metavar="OUTPUT",
+        type=Path,
+        help="a workspace if it ends in .json, else a datacard",
     )
+    _add_file_options(add)
+
+
+def _add_file_options(add: Any) -> None:
     add(
         "--poi", metavar="NAME", help="the parameter of interest, if not the file's own"
-    )
-    add("--range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="its limits")
-    add(
-        "--fix",
-        metavar="NAME[=VALUE]",
-        action="append",
-        default=[],
-        help="hold a parameter, a group or a pattern such as 'jes_*'",
     )
     add(
         "--patch",
@@ -110,6 +121,30 @@ def _add_inputs(add: Any) -> None:
         help="for a workspace: a JSON patch, or one of a patchset",
     )
     add("--measurement", metavar="NAME", help="for a workspace, if not its first")
+    add("--mass", type=float, help="for a datacard: $MASS")
+
+
+def _add_inputs(add: Any) -> None:
+    add(
+        "file",
+        metavar="FILE",
+        help="a datacard, workspace.json, file.root or file.root:directory",
+    )
+    _add_file_options(add)
+    add(
+        "--range",
+        metavar=("LOW", "HIGH"),
+        nargs=2,
+        type=float,
+        help="the bounds of the parameter of interest",
+    )
+    add(
+        "--fix",
+        metavar="NAME[=VALUE]",
+        action="append",
+        default=[],
+        help="fix a parameter, a group or a pattern such as 'jes_*'",
+    )
     add(
         "--blind",
         metavar="CHANNEL",
@@ -117,7 +152,11 @@ def _add_inputs(add: Any) -> None:
         default=[],
         help="hide the data of a channel, or of those like 'SR*'",
     )
-    add("--mass", type=float, help="for a datacard: $MASS")
+    add(
+        "--staterror",
+        choices=["gaussian", "poisson"],
+        help="for a workspace's native likelihood: the constraint of its staterrors",
+    )
     add("--data", metavar="KEY", help="for a ROOT file: the observed histogram")
     add("--samples", metavar="KEY", nargs="+", action="extend", help="its templates")
     add("--variance", choices=["poisson", "zero"], help="for templates without Sumw2")

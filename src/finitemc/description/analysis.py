@@ -21,7 +21,9 @@ class ChannelDescription:
     statistics: tuple[Statistics, ...] = ()
     #: The bins that a mask leaves out, or ``None``.
     masked: Bools | None = None
-    #: The name of the cost, if its likelihood is not Poisson's with just those nuisances.
+    #: Whether its likelihood allows for the MC's noise through sumw2, and not through those.
+    uses_sumw2: bool = False
+    #: The name of the cost, if its likelihood is not Poisson's with just the nuisances of ``statistics``.
     other_likelihood: str | None = None
 
 

@@ -67,6 +67,21 @@ class Gaussian:
             pulls = offsets * self.precision_at(x)[..., chosen]
         return np.asarray((offsets * pulls).sum(axis=1))
 
+    def separated(self) -> list[Self] | None:
+        """One constraint for each parameter, or ``None`` if they are correlated."""
+        if self.is_correlated and np.count_nonzero(self.covariance) > len(self.centre):
+            return None
+        if len(self.centre) == 1 and not self.is_correlated:
+            return [self]
+        return [
+            replace(
+                self,
+                centre=self.centre[i : i + 1],
+                covariance=self.variances[i : i + 1],
+            )
+            for i in range(len(self.centre))
+        ]
+
     def centred(self, centre: Floats) -> Self:
         """The constraint with another centre."""
         return replace(self, centre=centre)

@@ -1,8 +1,8 @@
 """Nuisances in each bin, with which HistFactory and Combine allow for the MC's noise."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -20,10 +20,11 @@ _LARGEST_RELATIVE_ERROR = 1e100
 class BinFactors:
     """A factor γ in each bin, which a group of samples shares. Arrays run over the bins."""
 
+    #: It is empty if no file has named it.
     name: str
     #: HistFactory's word for it. A shapefactor has no constraint.
     kind: Literal["staterror", "shapesys", "shapefactor"]
-    #: By the name of each sample in the group, the errors of its histogram.
+    #: By the name of each sample in the group, the errors of its histogram, before any factor.
     errors: Mapping[str, Floats]
     #: Whether the constraint is a count of 1/relative_error² events, and not a Gaussian.
     poisson: bool
@@ -80,6 +81,16 @@ class BinFactors:
     def events(self) -> Floats:
         """The mean of a Poisson constraint at γ = 1."""
         return self.relative_error**-2.0
+
+    def in_bins(self, kept: Bools) -> Self:
+        """The factors of some bins only."""
+        fields = "relative_error", "centre", "start", "low", "high"
+        arrays: dict[str, Any] = {name: getattr(self, name)[kept] for name in fields}
+        return replace(
+            self,
+            errors={name: own[kept] for name, own in self.errors.items()},
+            **arrays,
+        )
 
     def parameter_names(self) -> list[str | None]:
         """The name of each bin's γ as a parameter of the fit, or ``None`` if it needs none."""

@@ -39,7 +39,7 @@ def lower_histogram(sample: Sample) -> TemplateSource:
     morphing = sample.morphing
     if morphing is not None and not shapes:
         # No parameter can change what is cropped, so that is done once.
-        moments = _cropped(moments, morphing.keeps_total)
+        moments = np.array([cropped(moments[0], morphing.keeps_total), moments[1]])
         morphing = None
     rows = _rows(moments, shapes)
     if sample.constant != 1:
@@ -67,14 +67,12 @@ def _rows(moments: Floats, shapes: list[Shape]) -> Floats:
     return rows
 
 
-def _cropped(moments: Floats, keeps_total: bool) -> Floats:
-    sumw, sumw2 = moments
+def cropped(sumw: Floats, keeps_total: bool) -> Floats:
+    """The yields with negative bins set to zero, and on request the others scaled to keep the total."""
     if not (sumw < 0).any():
-        return moments
-    cropped = sumw.clip(min=0)
-    if keeps_total:
-        cropped *= sumw.sum() / cropped.sum()
-    return np.array([cropped, sumw2])
+        return sumw
+    positive = sumw.clip(min=0)
+    return positive * (sumw.sum() / positive.sum()) if keeps_total else positive
 
 
 def _relative_template(sample: Sample, source: Source, grid: Grid) -> TemplateSource:

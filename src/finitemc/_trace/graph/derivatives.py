@@ -13,7 +13,7 @@ from finitemc._trace.graph.operations import CHOICES, PIECEWISE_CONSTANT, REGULA
 from finitemc._trace.graph.program import Graph, Program
 
 
-class Derivatives(NamedTuple):
+class DerivedProgram(NamedTuple):
     """A program that computes a weight together with its derivatives.
 
     Its results are the weight, the derivatives by ``direct``, by ``lookups`` and by each product
@@ -37,7 +37,7 @@ class ChainStep(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def differentiate(program: Program, parameters: int) -> Derivatives:
+def differentiate(program: Program, parameters: int) -> DerivedProgram:
     """Differentiate the first result by the first ``parameters`` inputs."""
     nodes = program.nodes
     graph = Graph(nodes)
@@ -53,7 +53,7 @@ def differentiate(program: Program, parameters: int) -> Derivatives:
     lookups = [i for i in leaves("lookup") if i in adjoints]
     zero = graph.literal(0)
     rows = [adjoints.get(i, zero) for i in direct + lookups + leaves("curves")]
-    return Derivatives(
+    return DerivedProgram(
         graph.program([result, *rows, *further]),
         tuple(int(nodes[i].datum) for i in direct),
         tuple(int(nodes[nodes[i].operands[0]].datum) for i in lookups),

@@ -2,7 +2,7 @@
 
 ``codegen.py`` compiles a weight function to ``routine(work, count, columns, inputs, local)``. From
 the columns of one chunk of events, that fills the rows of ``work``: the weights, and then their
-derivatives in the order of ``graph.derivatives.Derivatives``. The rows are summed while they are
+derivatives in the order of ``graph.derivatives.DerivedProgram``. The rows are summed while they are
 still in the CPU's cache.
 """
 

@@ -44,13 +44,13 @@ class _Token(NamedTuple):
     position: int
 
 
-class _Column(NamedTuple):
+class _ColumnReference(NamedTuple):
     name: str
     #: What the name means if there is no such column, as for ``pi``.
     constant: float | None = None
 
 
-_Step = Function | _Column | Value
+_Step = Function | _ColumnReference | Value
 
 
 class Formula:
@@ -69,7 +69,9 @@ class Formula:
     def names(self) -> list[str]:
         """The names of the columns that the expression needs."""
         columns = (
-            s for s in self._steps if isinstance(s, _Column) and s.constant is None
+            s
+            for s in self._steps
+            if isinstance(s, _ColumnReference) and s.constant is None
         )
         return list(dict.fromkeys(step.name for step in columns))
 
@@ -85,7 +87,7 @@ class Formula:
             if isinstance(step, Function):
                 first = len(stack) - step.arguments
                 stack[first:] = [self._apply(step.compute, stack[first:])]
-            elif not isinstance(step, _Column):
+            elif not isinstance(step, _ColumnReference):
                 stack.append(step)
             elif step.constant is None or step.name in columns:
                 stack.append(value(step.name))
@@ -101,7 +103,7 @@ class Formula:
             if isinstance(step, Function):
                 first = len(stack) - step.arguments
                 stack[first:] = [self._apply_to_reals(step, stack[first:])]
-            elif isinstance(step, _Column):
+            elif isinstance(step, _ColumnReference):
                 given = step.name in values
                 stack.append(values[step.name] if given else np.float64(step.constant))
             elif step.kind == "text":
@@ -294,9 +296,11 @@ def _leaf(token: _Token) -> _Step:
     """Return the step for a name, a quoted column, a text or a number."""
     kind, text, _ = token
     if kind == "name":
-        return _Column(text, known.CONSTANTS.get(_NAMESPACE.sub("", text).lower()))
+        return _ColumnReference(
+            text, known.CONSTANTS.get(_NAMESPACE.sub("", text).lower())
+        )
     if kind == "column":
-        return _Column(text[1:-1])
+        return _ColumnReference(text[1:-1])
     if kind == "text":
         return value_of(text[1:-1])
     hexadecimal = text[:2].lower() == "0x"

@@ -8,6 +8,7 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._typing import Floats, Ints
+from finitemc.description.histogram import Histogram
 from finitemc.description.statistics import (
     HIGHEST_FACTOR,
     LOWEST_FACTOR,
@@ -68,9 +69,13 @@ class HistFactory(Native):
             return []
         errors = {name: np.sqrt(moments[1]) for name, moments in at_start.items()}
         sumw = np.sum([moments[0] for moments in at_start.values()], axis=0)
-        factors = BinFactors.of_errors(
-            "staterror", "staterror", errors, sumw, self.poisson
-        )
+        factors = BinFactors.of_errors("", "staterror", errors, sumw, self.poisson)
+        stored = {
+            sample.name: np.sqrt(sample.nominal.moments[1])
+            for sample in channel.description.samples
+            if sample.name in errors and isinstance(sample.nominal, Histogram)
+        }
+        factors = replace(factors, errors=errors | stored)
         if channel.empty != "pseudo_event":
             return [factors]
         # A pseudo-event is one event, so its relative error is the default of 1.

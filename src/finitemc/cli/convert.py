@@ -1,0 +1,29 @@
+"""``finitemc convert``: a datacard as a workspace, or a workspace as a datacard."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+import finitemc as fm
+from finitemc.cli import inputs
+from finitemc.io.atomic import write_files
+
+
+def run(options: argparse.Namespace) -> int:
+    """Read a file with its own likelihood, and write it in the format that the output's name asks for."""
+    if inputs.kind_of(options) == "ROOT file":
+        raise ValueError("convert takes a datacard or a workspace, not a ROOT file.")
+    output: Path = options.output.expanduser()
+    cost = inputs.read(options, inputs.NATIVE)
+    if os.path.exists(output) and output.samefile(Path(options.file).expanduser()):  # noqa: PTH110
+        raise ValueError(
+            f"The output would replace the input, {options.file!r}. Name another file."
+        )
+    if output.suffix.lower() == ".json":
+        text = json.dumps(fm.to_pyhf(cost, options.poi), indent=1, allow_nan=False)
+        write_files({output: f"{text}\n".encode()})
+    else:
+        fm.to_datacard(cost, output, options.poi)
+    print(f"Wrote {output}")
+    return 0

@@ -1,0 +1,167 @@
+"""One channel as a datacard has it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from finitemc._typing import Floats
+from finitemc.description.analysis import ChannelDescription, Description
+from finitemc.description.histogram import Histogram
+from finitemc.description.modifiers.bin_parameters import BinParameters
+from finitemc.description.modifiers.variation import Variation
+from finitemc.description.sample import Sample
+from finitemc.description.statistics import AutoMCStats, BinFactors
+from finitemc.io.combine.column_writer import ColumnWriter
+from finitemc.io.combine.parameter_writer import ParameterWriter
+from finitemc.io.combine.words import checked_name, number
+from finitemc.io.differences import Differences
+
+
+class ChannelWriter:
+    """A channel's data, its columns and its ``autoMCStats`` line."""
+
+    def __init__(
+        self,
+        description: Description,
+        key: str,
+        position: int,
+        parameters: ParameterWriter,
+        differences: Differences,
+    ) -> None:
+        self._differences = differences
+        self._subject = f"channel {key!r}"
+        channel = description.channels[key]
+        self.name = f"ch{position + 1}" if channel.grid.name is None else key
+        checked_name(self.name, "channel", differences)
+        self.edges, self.label = _axis(channel)
+        channel = self._without_masked_bins(channel)
+        self.counts = channel.counts
+        self.columns = [
+            ColumnWriter(self.name, channel, sample, parameters.treatment, differences)
+            for sample in channel.samples
+            if self._has_events(sample)
+        ]
+        if not self.columns:
+            differences.refuse(f"{self._subject}, which has no events", "Leave it out.")
+        #: Whether it is one bin that needs no histograms.
+        self.is_counted = len(self.counts) == 1 and not any(
+            each.variations or each.nominal.moments[1].any() or each.sample.morphing
+            for each in self.columns
+        )
+        if self.name[0].isdigit() and not self.is_counted:
+            differences.refuse(
+                f"the name {self.name!r} of a channel with shapes, which Combine would change",
+                "Start it with a letter.",
+            )
+        self.statistics_line = (
+            None if self.is_counted else self._statistics_line(channel)
+        )
+        if channel.other_likelihood is not None:
+            differences.note(
+                "has Combine's likelihood, and not that of {}, so Combine's results differ. "
+                'fm.from_datacard(path, "native") gives them',
+                channel.other_likelihood,
+            )
+
+    def _without_masked_bins(self, channel: ChannelDescription) -> ChannelDescription:
+        if channel.masked is None:
+            return channel
+        kept = ~channel.masked
+        samples = []
+        for sample in channel.samples:
+            has_shapes = any(isinstance(each, Variation) for each in sample.modifiers)
+            if has_shapes or (sample.morphing and (sample.histogram.sumw < 0).any()):
+                self._differences.refuse(
+                    f"the mask of {self._subject}, since Combine normalises the shapes of "
+                    f"{sample.name!r} over the bins that it has",
+                    "Remove the mask, or those bins from the histograms.",
+                )
+            samples.append(
+                replace(
+                    sample, nominal=Histogram.of(*sample.histogram.moments[:, kept])
+                )
+            )
+        return replace(channel, counts=channel.counts[kept], samples=tuple(samples))
+
+    def _has_events(self, sample: Sample) -> bool:
+        """A sample that is zero everywhere is left out, as Combine would skip it."""
+        variations = [each for each in sample.modifiers if isinstance(each, Variation)]
+        histograms = [
+            sample.histogram,
+            *(h for each in variations for h in (each.up, each.down)),
+        ]
+        if sample.constant and any(each.sumw.any() for each in histograms):
+            return True
+        if sample.constant and sample.histogram.moments[1].any():
+            self._differences.note(
+                "leaves out {}, and its MC errors, as it has no yield",
+                f"sample {sample.name!r} of {self._subject}",
+            )
+        return False
+
+    def _statistics_line(self, channel: ChannelDescription) -> str | None:
+        morphings = [
+            each.morphing for each in channel.samples if each.morphing is not None
+        ]
+        mode = "" if all(each.splits_norm for each in morphings) else " 2"
+        for each in channel.statistics:
+            if isinstance(each, AutoMCStats):
+                numbers = f"{number(each.threshold)} {int(each.includes_signal)}{mode}"
+                self._note_other_signals(each)
+                return f"{self.name} autoMCStats {numbers}"
+        if morphings:
+            # It came from a card, whose line decides how shapes are cropped even without nuisances.
+            return (
+                None
+                if morphings[0].keeps_total
+                else f"{self.name} autoMCStats -1 0{mode}"
+            )
+        factors = [each for each in channel.statistics if isinstance(each, BinFactors)]
+        for sample in channel.samples:
+            factors += [
+                each.factors
+                for each in sample.modifiers
+                if isinstance(each, BinParameters)
+            ]
+        for each in factors:
+            self._check_factors(each, channel)
+        has_nuisances = channel.uses_sumw2 or any(each.free.any() for each in factors)
+        return f"{self.name} autoMCStats 0 1" if has_nuisances else None
+
+    def _note_other_signals(self, statistics: AutoMCStats) -> None:
+        signals = {each.process for each in self.columns if each.is_signal}
+        if not statistics.includes_signal and signals != statistics.signals:
+            self._differences.note(
+                "has other signals than before, which changes the autoMCStats of {}",
+                self._subject,
+            )
+
+    def _check_factors(self, factors: BinFactors, channel: ChannelDescription) -> None:
+        subject = f"the {factors.kind} {factors.name!r} of {self._subject}"
+        nominal = np.where(factors.free, factors.centre, factors.low)
+        if factors.kind == "shapefactor" or (nominal != 1).any():
+            self._differences.refuse(
+                subject, "Its only factors in each bin are autoMCStats' around 1."
+            )
+        if factors.free.any() and channel.other_likelihood is None:
+            self._differences.note(
+                "has autoMCStats in place of the staterror or shapesys of {}. That is one Gaussian "
+                "in each bin, whose width follows the fit",
+                self._subject,
+            )
+
+
+def _axis(channel: ChannelDescription) -> tuple[Floats, str]:
+    """The edges and label of its histograms. Several axes, or masked bins, make them plain numbers."""
+    grid = channel.grid
+    size = (
+        grid.size if channel.masked is None else int(np.count_nonzero(~channel.masked))
+    )
+    axis = grid.axes[0]
+    if (
+        len(grid.axes) == 1
+        and size == axis.size == grid.size
+        and np.isfinite(axis.edges).all()
+    ):
+        return np.array(axis.edges, np.float64), axis.label
+    return np.arange(size + 1.0), ""
