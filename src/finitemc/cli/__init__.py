@@ -1,5 +1,6 @@
 """The command line."""
 
+import argparse
 import sys
 from collections.abc import Sequence
 
@@ -10,6 +11,10 @@ from finitemc.cli.options import parser
 __all__ = ["LIKELIHOODS", "main"]
 
 _INPUT_ERRORS = (OSError, ValueError, TypeError, KeyError, ImportError, RuntimeError)
+#: The exit statuses of failures. The last is the shell's convention for Ctrl-C.
+_NOT_CONVERGED = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -19,22 +24,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # for consoles without Greek
     with collecting() as options.warnings:
         try:
-            if options.plot:
-                require("mplhep", "plot")
-                if not options.plot.parent.is_dir():
-                    folder = str(options.plot.parent)
-                    raise FileNotFoundError(
-                        f"There is no folder {folder!r} for the plot."
-                    )
+            _check_plot(options)
             status: int = options.command(options)
         except NotConvergedError:
-            status = 1
+            status = _NOT_CONVERGED
         except _INPUT_ERRORS as error:
             message = error.args[0] if isinstance(error, KeyError) else error
             print(f"finitemc: error: {message}", file=sys.stderr)
-            return 2
+            return _BAD_INPUT
         except KeyboardInterrupt:
-            return 130
+            return _INTERRUPTED
     for message in dict.fromkeys(options.warnings):
         print(f"finitemc: warning: {message}", file=sys.stderr)
     return status
+
+
+def _check_plot(options: argparse.Namespace) -> None:
+    """Fail before the fit, and not after it, if the plot cannot be written."""
+    if not options.plot:
+        return
+    require("mplhep", "plot")
+    folder = options.plot.parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"There is no folder {str(folder)!r} for the plot.")

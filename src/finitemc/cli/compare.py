@@ -1,64 +1,83 @@
-"""``finitemc compare``: what finite MC changes."""
+"""The command ``finitemc compare``, which shows how the treatment of MC noise changes a result."""
 
 import argparse
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import finitemc as fm
 from finitemc._messages import collecting, warn
 from finitemc._reports import Table
 from finitemc.cli import inputs, output
-from finitemc.cli.search import wide_limit
+from finitemc.cli.search import unbounded_limit
+from finitemc.debiasing.methods import Method
 from finitemc.debiasing.noise_check import MISLED
 from finitemc.inference.estimates import checked_level
 
-#: For each row: its title, its likelihood and its method.
-_ROWS: dict[str, Any] = {
-    "poisson": ("Poisson", "poisson", "likelihood"),
-    "native": ("native", inputs.NATIVE, "likelihood"),
-    "effective": ("L_Eff", "effective", "likelihood"),
-    "barlow-beeston": ("Barlow–Beeston", "barlow-beeston", "likelihood"),
-    "debiased": ("debiased", "effective", "debiased"),
+
+class _Treatment(NamedTuple):
+    """One way to treat the MC's noise, which gives one row of the table."""
+
+    title: str
+    likelihood: str
+    method: Method
+
+
+_TREATMENTS = {
+    "poisson": _Treatment("Poisson", "poisson", "likelihood"),
+    "native": _Treatment("native", inputs.NATIVE, "likelihood"),
+    "effective": _Treatment("L_Eff", "effective", "likelihood"),
+    "barlow-beeston": _Treatment("Barlow–Beeston", "barlow-beeston", "likelihood"),
+    "debiased": _Treatment("debiased", "effective", "debiased"),
 }
 
 
 def run(options: argparse.Namespace) -> int:
-    """The status is 1 if any row fails."""
+    """Print a row of results for each treatment. The exit status is 1 if any row fails."""
     checked_level(options.cl)
-    results, scans, poi = dict[str, Any](), {}, None
-    said: dict[str, list[str]] = {}
-    for key, (title, likelihood, method) in _ROWS.items():
+    results: dict[str, Any] = {}
+    scans = {}
+    warnings = {}
+    poi = None
+    for key, (title, likelihood, method) in _TREATMENTS.items():
         if key == inputs.NATIVE and inputs.kind_of(options) == "ROOT file":
             continue
         with collecting() as messages:
             try:
                 _, m, poi = inputs.fitted(options, likelihood)
                 assert poi is not None
-                if not m.fixed[poi]:  # as it is if the signal's channels are blind
+                if not m.fixed[poi]:  # it is fixed if the signal's channels are blind
                     scans[title] = fm.profile(m, poi, method=method)
                 results[key] = _row(m, scans.get(title), poi, options, method)
             except (inputs.NotConvergedError, RuntimeError, ValueError) as error:
-                if (
-                    isinstance(error, ValueError) and not results
-                ):  # the input is at fault
-                    raise
-                messages.append(str(error) or "The fit did not converge.")
-                results[key] = {"failure": messages[-1]}
-        for message in dict.fromkeys(messages):
-            if not message.startswith(MISLED):  # the table shows that
-                said.setdefault(message, []).append(title)
-    for message, titles in said.items():
-        warn(f"{', '.join(titles)}: {message}")
+                if isinstance(error, ValueError) and not results:
+                    raise  # in the first row, this means that the input is at fault
+                failure = str(error) or "The fit did not converge."
+                messages.append(failure)
+                results[key] = {"failure": failure}
+        warnings[title] = messages
+    _warn_once_each(warnings)
     output.draw(options, lambda ax: [s.plot(ax=ax, label=t) for t, s in scans.items()])
     result = {"poi": poi, "cl": options.cl, "results": results}
     output.show(options, result, _text(results, poi, options.cl))
     return int(any("failure" in each for each in results.values()))
 
 
+def _warn_once_each(warnings: dict[str, list[str]]) -> None:
+    """Give each distinct warning once, with the titles of the rows that it concerns."""
+    titles_by_message: dict[str, list[str]] = {}
+    for title, messages in warnings.items():
+        for message in dict.fromkeys(messages):
+            if not message.startswith(MISLED):  # the table itself shows the MC's effect
+                titles_by_message.setdefault(message, []).append(title)
+    for message, titles in titles_by_message.items():
+        warn(f"{', '.join(titles)}: {message}")
+
+
 def _row(
-    m: Any, scan: Any, poi: str, options: argparse.Namespace, method: Any
+    m: Any, scan: Any, poi: str, options: argparse.Namespace, method: Method
 ) -> dict[str, Any]:
-    limit = wide_limit(m, poi, options, method=method)
+    """Compute one row. Without a scan, as in a blind search, it has only the upper limits."""
+    limit = unbounded_limit(m, poi, options, method=method)
     return {
         "value": scan.best[poi] if scan else math.nan,
         "interval": scan.interval() if scan else (math.nan, math.nan),
@@ -68,19 +87,23 @@ def _row(
     }
 
 
+def _cells(row: dict[str, Any]) -> list[str]:
+    """Format one row, with empty cells for the numbers that are unknown."""
+    if "failure" in row:
+        return ["failed", "", "", "", ""]
+    low, high = row["interval"]
+    cells = [
+        f"{row['value']:.4g}",
+        f"{low:.4g} to {high:.4g}",
+        f"{row['significance']:.2f}σ",
+        f"{row['observed']:.4g}",
+        f"{row['expected'][2]:.4g}",
+    ]
+    return ["" if "nan" in cell else cell for cell in cells]
+
+
 def _text(results: dict[str, Any], poi: str | None, cl: float) -> str:
-    rows = []
-    for key, each in results.items():
-        cells = ["failed", "", "", "", ""]
-        if "failure" not in each:
-            cells = [
-                f"{each['value']:.4g}",
-                "{:.4g} to {:.4g}".format(*each["interval"]),
-                f"{each['significance']:.2f}σ",
-                f"{each['observed']:.4g}",
-                f"{each['expected'][2]:.4g}",
-            ]
-        rows.append([_ROWS[key][0], *("" if "nan" in cell else cell for cell in cells)])
+    rows = [[_TREATMENTS[key].title, *_cells(row)] for key, row in results.items()]
     header = [
         "",
         str(poi),

@@ -1,4 +1,4 @@
-"""``finitemc demo``."""
+"""The command ``finitemc demo``."""
 
 import argparse
 import shlex
@@ -15,14 +15,19 @@ def run(options: argparse.Namespace) -> int:
     """Write made-up data, and fit them in three ways."""
     path = options.output or Path(tempfile.mkdtemp(prefix="finitemc-")) / "demo.root"
     demo.write(path)
-    data, samples = fm.read_hist(path, "data"), fm.read_hists(path, demo.TRUTH)
+    data = fm.read_hist(path, "data")
+    samples = fm.read_hists(path, demo.TRUTH)
     rows = {name: [name, f"{truth:.3f}"] for name, truth in demo.TRUTH.items()}
     with collecting():  # the table shows what the fit would warn of
         naive = fm.fit(fm.PoissonBinnedNLL(data, samples))
     effective = fm.fit(fm.EffectiveBinnedNLL(data, samples))
     for name, row in rows.items():
-        scans = [fm.profile(m, name) for m in (naive, effective)]
-        for scan in (*scans, fm.profile(effective, name, method="debiased")):
+        scans = [
+            fm.profile(naive, name),
+            fm.profile(effective, name),
+            fm.profile(effective, name, method="debiased"),
+        ]
+        for scan in scans:
             row.append("{:.3f} to {:.3f}".format(*scan.interval()))
     command = ["finitemc", "fit", str(path), "--data", "data", "--samples", *demo.TRUTH]
     print(

@@ -1,4 +1,4 @@
-"""``finitemc fit``."""
+"""The command ``finitemc fit``."""
 
 import argparse
 from collections.abc import Mapping, Sequence
@@ -14,47 +14,35 @@ from finitemc.cost.diagnosis import Diagnosis
 from finitemc.cost.hooks import total_of
 from finitemc.cost.spectrum import spectrum_at
 from finitemc.debiasing.noise_check import MISLED
-from finitemc.inference.estimates import checked_level
+from finitemc.inference.estimates import Interval, checked_level
+from finitemc.inference.tolerances import PRINTED_AS_ZERO
 
+#: The attributes of each channel's diagnosis that go into the JSON.
 _DIAGNOSED = "effective_events", "mc_share", "empty", "negative", "advice"
 
 
 def run(options: argparse.Namespace) -> int:
-    """The status is 1 if the fit does not converge."""
+    """Print the fit with its profile intervals. The exit status is 1 if it does not converge."""
     checked_level(options.cl)
     cost, m, poi = inputs.fitted(options, options.likelihood, needs_poi=False)
     order = sorted(m.parameters, key=lambda name: name != poi)
-    wanted = {
-        n for each in options.scan for n in inputs.matching(each, order, "--scan")
-    }
-    free = [
-        n
-        for n in order
-        if m.valid and not m.fixed[n] and (poi in (None, n) or n in wanted)
-    ]
-    scans = {name: fm.profile(m, name) for name in free}
+    scanned = _parameters_to_scan(options, m, order, poi)
+    scans = {name: fm.profile(m, name) for name in scanned}
     intervals = {name: scan.interval(options.cl) for name, scan in scans.items()}
-    parameters = {
-        name: {
-            "value": m.values[name],
-            "error": None if m.fixed[name] else m.errors[name],
-            "fixed": m.fixed[name],
-            "interval": intervals.get(name),
-            "ends": intervals[name].ends if name in intervals else None,
-        }
-        for name in order
-    }
+    parameters = {name: _entry(m, name, intervals.get(name)) for name in order}
     if any(message.startswith(MISLED) for message in options.warnings):
-        _add_debiased(parameters, m, free, options.cl)
-    total, values = total_of(cost), np.array(m.values)
-    regions = dict(zip(total.region_names, total.regions, strict=True))
+        _add_debiased(parameters, m, scanned, options.cl)
+    total = total_of(cost)
+    values = np.array(m.values)
+    regions = [(channel, values[indices]) for channel, indices in total.regions]
     diagnoses = {
-        name: Diagnosis(term, values[at]) for name, (term, at) in regions.items()
+        name: Diagnosis(channel, x)
+        for name, (channel, x) in zip(total.region_names, regions, strict=True)
     }
     if options.plot:
         from finitemc.plot.summary import save_summary
 
-        spectra = [spectrum_at(term, values[places]) for term, places in total.regions]
+        spectra = [spectrum_at(channel, x) for channel, x in regions]
         save_summary(options.plot, spectra, list(scans.values()))
     result = {
         "likelihood": options.likelihood,
@@ -74,9 +62,36 @@ def run(options: argparse.Namespace) -> int:
     return 0 if m.valid else 1
 
 
+def _parameters_to_scan(
+    options: argparse.Namespace, m: Minuit, names: list[str], poi: str | None
+) -> list[str]:
+    """Choose ``poi`` and those of ``--scan``, or all without a ``poi``. Fixed ones are skipped."""
+    wanted = {poi}
+    for pattern in options.scan:
+        wanted.update(inputs.matching(pattern, names, "--scan"))
+    if not m.valid:
+        return []
+    free = [name for name in names if not m.fixed[name]]
+    if poi is None:
+        return free
+    return [name for name in free if name in wanted]
+
+
+def _entry(m: Minuit, name: str, interval: Interval | None) -> dict[str, Any]:
+    """Collect the results for one parameter."""
+    return {
+        "value": m.values[name],
+        "error": None if m.fixed[name] else m.errors[name],
+        "fixed": m.fixed[name],
+        "interval": interval,
+        "ends": None if interval is None else interval.ends,
+    }
+
+
 def _add_debiased(
     parameters: dict[str, Any], m: Minuit, names: Sequence[str], cl: float
 ) -> None:
+    """Add the debiased value, error and interval to the entries of these parameters."""
     result = fm.debias(m)
     for name in names:
         interval = fm.profile(m, name, method="debiased").interval(cl)
@@ -89,46 +104,52 @@ def _add_debiased(
 
 
 def _text(result: dict[str, Any], diagnoses: Mapping[str, Diagnosis]) -> str:
-    rows = [
-        [
-            name,
-            rounded(each["value"], each["error"] or 0),
-            "fixed" if each["fixed"] else rounded(each["error"], each["error"]),
-            str(each["interval"] or ""),
-        ]
-        for name, each in result["parameters"].items()
-    ]
-    header = ["", "value", "error", f"{result['cl']:.1%} profile interval"]
-    debiased = [each.get("debiased") for each in result["parameters"].values()]
-    if any(debiased):
-        header += ["debiased", "debiased interval"]
-        for row, each in zip(rows, debiased, strict=True):
-            row += (
-                [rounded(each["value"], each["error"]), str(each["interval"])]
-                if each
-                else ["", ""]
-            )
+    parts = []
+    poi = result["parameters"].get(result["poi"])
+    if poi and poi["interval"]:
+        parts.append(_headline(result["poi"], poi, result["cl"]))
+    title = output.title_of(result["likelihood"])
     quantity = "−ln L" if result["errordef"] == 0.5 else "cost in units of χ²"
     state = "converged" if result["valid"] else "DID NOT CONVERGE"
-    parts = [
-        f"{output.title_of(result['likelihood'])} {state}: {quantity} = {result['fval']:.5f}",
-        str(Table(header, rows)),
-        _overview(diagnoses) if len(diagnoses) > 1 else str(*diagnoses.values()),
-    ]
-    if (lead := result["parameters"].get(result["poi"])) and lead["interval"]:
-        value, (low, high) = _snapped(lead), lead["interval"]
-        line = f"{result['poi']} = {value:.4g} −{value - low:.4g} +{high - value:.4g}"
-        parts.insert(0, f"{line} ({result['cl']:.1%})")
+    parts.append(f"{title} {state}: {quantity} = {result['fval']:.5f}")
+    parts.append(str(_parameter_table(result["parameters"], result["cl"])))
+    if len(diagnoses) > 1:
+        parts.append(_overview(diagnoses))
+    else:
+        parts.append(str(*diagnoses.values()))
     return "\n\n".join(parts)
 
 
-def _snapped(parameter: Mapping[str, Any]) -> float:
-    """Minuit gets a value on a limit a hair inside it."""
-    value = parameter["value"]
-    return 0.0 if abs(value) < 1e-10 * (parameter["error"] or 0) else value
+def _headline(name: str, entry: Mapping[str, Any], cl: float) -> str:
+    """Write a parameter's value with the asymmetric errors of its interval."""
+    value = entry["value"]
+    if abs(value) < PRINTED_AS_ZERO * (entry["error"] or 0):
+        value = 0.0
+    low, high = entry["interval"]
+    return f"{name} = {value:.4g} −{value - low:.4g} +{high - value:.4g} ({cl:.1%})"
+
+
+def _parameter_table(parameters: Mapping[str, Any], cl: float) -> Table:
+    header = ["", "value", "error", f"{cl:.1%} profile interval"]
+    has_debiased = any("debiased" in entry for entry in parameters.values())
+    if has_debiased:
+        header += ["debiased", "debiased interval"]
+    rows = []
+    for name, entry in parameters.items():
+        value = rounded(entry["value"], entry["error"] or 0)
+        error = "fixed" if entry["fixed"] else rounded(entry["error"], entry["error"])
+        row = [name, value, error, str(entry["interval"] or "")]
+        if debiased := entry.get("debiased"):
+            row.append(rounded(debiased["value"], debiased["error"]))
+            row.append(str(debiased["interval"]))
+        elif has_debiased:
+            row += ["", ""]
+        rows.append(row)
+    return Table(header, rows)
 
 
 def _overview(diagnoses: Mapping[str, Diagnosis]) -> str:
+    """Summarise the diagnoses of several channels, with one line for each."""
     rows = [
         [
             name,
@@ -139,9 +160,5 @@ def _overview(diagnoses: Mapping[str, Diagnosis]) -> str:
         ]
         for name, each in diagnoses.items()
     ]
-    return str(
-        Table(
-            ["channel", "data", "prediction", "fewest MC events", "largest MC share"],
-            rows,
-        )
-    )
+    header = ["channel", "data", "prediction", "fewest MC events", "largest MC share"]
+    return str(Table(header, rows))

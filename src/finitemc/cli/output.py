@@ -14,11 +14,11 @@ from finitemc.cli.inputs import LIKELIHOODS
 def show(options: argparse.Namespace, result: dict[str, Any], text: str) -> None:
     """Print the text, or the result as JSON with the warnings so far."""
     result["warnings"] = list(dict.fromkeys(options.warnings))
-    print(json.dumps(_finite(result), indent=2) if options.json else text)
+    print(json.dumps(_for_json(result), indent=2) if options.json else text)
 
 
 def title_of(likelihood: str) -> str:
-    """A likelihood's class."""
+    """Return the name under which a choice of ``--likelihood`` is printed."""
     return LIKELIHOODS.get(likelihood, "The native likelihood")
 
 
@@ -27,7 +27,7 @@ def draw(
     plot: Callable[[Any], Any],
     size: tuple[float, float] = (6.4, 4.8),
 ) -> None:
-    """If a plot is wanted, have it drawn on new axes, and write it."""
+    """If ``--plot`` was given, call ``plot`` with new axes and write the figure."""
     if options.plot:
         from finitemc.plot import style
 
@@ -36,12 +36,14 @@ def draw(
             plot(ax)
 
 
-def _finite(item: Any) -> Any:
-    """The item in JSON's types, with null for what is not a finite number."""
+def _for_json(item: Any) -> Any:
+    """Convert an item to JSON's types, with null for numbers that are not finite."""
     if isinstance(item, np.ndarray | np.generic):
         item = item.tolist()
     if isinstance(item, dict):
-        return {key: _finite(value) for key, value in item.items()}
+        return {key: _for_json(value) for key, value in item.items()}
     if isinstance(item, list | tuple):
-        return [_finite(value) for value in item]
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+        return [_for_json(value) for value in item]
+    if isinstance(item, float) and not math.isfinite(item):
+        return None
+    return item

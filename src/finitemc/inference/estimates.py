@@ -1,4 +1,4 @@
-"""Numbers that carry more than their value, and confidence levels."""
+"""Estimates and intervals with their errors, and the checks and thresholds of confidence levels."""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +11,12 @@ from finitemc._reports import plus_minus
 #: The probability within ±1σ.
 ONE_SIGMA = math.erf(math.sqrt(0.5))
 
+#: The kinds of an interval's end, which `Interval` explains.
 End = Literal["crossing", "limit", "open", "failed"]
 
 
 class Estimate(float):
-    """A float with an ``error``, which is zero where no toys or fit stand behind it."""
+    """A float with an ``error``, which is zero unless the value comes from toys or a fit."""
 
     error: float
 
@@ -34,20 +35,21 @@ class Estimate(float):
 
 
 def fraction(hits: Any, trials: int) -> Estimate:
-    """A fraction with its binomial error, which does not vanish at 0 or 1."""
+    """Return a fraction with its binomial error, softened so as not to vanish at 0 or 1."""
     softened = (hits + 0.5) / (trials + 1)
     return Estimate(hits / trials, math.sqrt(softened * (1 - softened) / trials))
 
 
 class Interval(tuple[float, float]):
-    """``(low, high)``, and what kind of ends they are.
+    """A confidence interval: the tuple ``(low, high)``, with details about its ends.
 
     Attributes
     ----------
     ends
-        For each end: ``"crossing"`` where the profile crosses the threshold, ``"limit"``
-        at the parameter's limit, ``"open"`` where it never does (the end is infinite), and
-        ``"failed"`` where the fits there failed (the end is NaN).
+        The kind of each end. It is ``"crossing"`` if the profile crosses the threshold there,
+        ``"limit"`` if the end is at the parameter's bound, ``"open"`` if the profile never
+        reaches the threshold (the end is infinite), and ``"failed"`` if the fits there failed
+        (the end is NaN).
     pieces
         The separate parts of the region. ``(low, high)`` spans them all.
     errors
@@ -59,30 +61,36 @@ class Interval(tuple[float, float]):
     errors: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def _of(cls, bounds: Sequence[tuple[float, End]]) -> Self:
-        """From the ends of all pieces, in rising order."""
-        indices = [float(place) for place, _ in bounds]
-        self = cls((indices[0], indices[-1]))
-        self.ends = bounds[0][1], bounds[-1][1]
-        self.pieces = tuple(zip(indices[::2], indices[1::2], strict=True))
+    def _of(cls, ends: Sequence[tuple[float, End]]) -> Self:
+        """Make an interval from the position and kind of every piece's ends, in rising order."""
+        positions = [float(position) for position, _ in ends]
+        kinds = [kind for _, kind in ends]
+        self = cls((positions[0], positions[-1]))
+        self.ends = kinds[0], kinds[-1]
+        self.pieces = tuple(zip(positions[::2], positions[1::2], strict=True))
         return self
 
     def __repr__(self) -> str:
-        ends = (
-            f"{place:.6g}"
-            + (f" ± {error:.2g}" if error else "")
-            + ("" if kind == "crossing" else f" [{kind}]")
-            for place, error, kind in zip(self, self.errors, self.ends, strict=True)
-        )
-        pieces = f" in {len(self.pieces)} pieces" if len(self.pieces) > 1 else ""
-        return f"({', '.join(ends)}){pieces}"
+        low, high = map(_describe_end, self, self.errors, self.ends)
+        if len(self.pieces) > 1:
+            return f"({low}, {high}) in {len(self.pieces)} pieces"
+        return f"({low}, {high})"
 
     def _repr_html_(self) -> str:
         return f"<p>{self!r}</p>"
 
 
+def _describe_end(position: float, error: float, kind: End) -> str:
+    text = f"{position:.6g}"
+    if error:
+        text += f" ± {error:.2g}"
+    if kind != "crossing":
+        text += f" [{kind}]"
+    return text
+
+
 def checked_level(cl: float) -> float:
-    """Return a confidence level, if it is one."""
+    """Return a confidence level as a float, and refuse one that is not between 0 and 1."""
     if not 0 < real("cl", cl) < 1:
         raise ValueError(
             f"cl is a probability between 0 and 1, such as 0.95, not {cl}."
@@ -91,12 +99,12 @@ def checked_level(cl: float) -> float:
 
 
 def checked_levels(levels: Any) -> list[float]:
-    """One confidence level or several."""
+    """Return one confidence level or several as a checked list."""
     return list(map(checked_level, numbers("levels", levels).ravel().tolist()))
 
 
 def wilks_threshold(cl: float, dimensions: int) -> float:
-    """The −2Δln L that bounds a region in so many parameters."""
+    """Return the −2Δln L at the edge of a confidence region, by Wilks' theorem."""
     if dimensions == 1:
         return NormalDist().inv_cdf((1 - checked_level(cl)) / 2) ** 2
     from scipy.special import chdtri
@@ -105,7 +113,7 @@ def wilks_threshold(cl: float, dimensions: int) -> float:
 
 
 def chi2_tail(statistic: float, dimensions: int) -> float:
-    """The probability of a larger χ²."""
+    """Return the probability of a larger χ², for ``dimensions`` degrees of freedom."""
     from scipy.special import chdtrc
 
     return float(chdtrc(dimensions, max(statistic, 0.0)))

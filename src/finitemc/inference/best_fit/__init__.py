@@ -1,1 +1,1 @@
-"""Where is the best fit, what does it predict, and is it any good?"""
+"""The best fit, its predictions and its goodness."""

@@ -23,16 +23,18 @@ def plot_pulls(
     label: str | None = None,
     color: Any = None,
 ) -> Any:
-    """Draw how far the fit has moved each constrained parameter, and narrowed it. Returns the axes.
+    """Draw how far the fit has pulled and narrowed each constrained parameter. Returns the axes.
 
     Parameters
     ----------
     m
         A fitted Minuit object.
     most
-        Show only so many: those that have moved or narrowed most.
+        The number of parameters to show, which are those that have moved or narrowed most.
+        The default is all.
     ax, label, color
-        The default is a new figure. Several fits on the same axes stand side by side.
+        The axes to draw on, by default a new figure, and this fit's label and colour. Several
+        fits on the same axes stand side by side.
     """
     from finitemc.plot.parameters import draw_pulls
 
@@ -46,9 +48,9 @@ def plot_pulls(
         raise ValueError(
             "No free parameter has a constraint, so none has a pull. See fm.constrained."
         )
-    return draw_pulls(
-        ax, pulls, None if most is None else count("most", most, 1), label, color
-    )
+    if most is not None:
+        most = count("most", most, 1)
+    return draw_pulls(ax, pulls, most, label, color)
 
 
 def plot_correlations(
@@ -63,7 +65,7 @@ def plot_correlations(
     parameters
         The names to show. The default is the ``most`` free ones with the strongest correlations.
     ax
-        The default is a new figure.
+        The axes to draw on. The default is a new figure.
     """
     from finitemc.plot.parameters import draw_correlations
 
@@ -73,9 +75,8 @@ def plot_correlations(
     matrix = np.nan_to_num(np.array(m.covariance.correlation()))
     if parameters is None:
         strongest = np.abs(matrix - np.diag(matrix.diagonal())).max(axis=1)
-        order = [
-            i for i in np.argsort(-strongest, kind="stable").tolist() if problem.free[i]
-        ]
+        ranking = np.argsort(-strongest, kind="stable").tolist()
+        order = [i for i in ranking if problem.free[i]]
         indices = sorted(order[: count("most", most, 1)])
     else:
         indices = list(map(problem.index, names("parameters", parameters)))
@@ -95,9 +96,10 @@ def plot_variations(
     ax: Any = None,
     axis: int | str | None = None,
 ) -> Any:
-    """Draw a prediction with one parameter moved up and down by its constraint's width. Returns the axes.
+    """Draw a prediction with one parameter moved up and down by its constraint's width.
 
-    Where the histograms of the variations have errors, those are drawn as bars.
+    Where the histograms of the variations have errors, those are drawn as bars. It returns
+    the axes.
 
     Parameters
     ----------
@@ -107,48 +109,53 @@ def plot_variations(
         A systematic, or another constrained parameter. In a Minuit object, any other moves by
         its error.
     sample
-        The default is the sum of all samples.
+        The sample to draw. The default is the sum of all samples.
     channel
         As for `postfit`.
     ax, axis
         The axes to draw on, and for several dimensions the axis to project on.
     """
-    from finitemc.plot.spectrum import views_of
     from finitemc.plot.variations import draw_variations
 
     problem = Problem.starting(cost, {})
     index = problem.index(parameter, may_be_fixed=True)
-    found, indices = region_of(problem.total, channel)
+    region, indices = region_of(problem.total, channel)
     step = np.zeros(len(problem.names))
     step[index] = _width(problem, index)
-    known = [each.name for each in found.model.sources]
+    known = [each.name for each in region.model.sources]
     if sample is not None and str(sample) not in known:
         raise ValueError(f"There is no sample {sample!r}. {nearest(sample, known)}")
-
-    def view(evaluation: Evaluation) -> Spectrum:
-        spectrum = Prediction(evaluation).spectrum("")
-        if axis is None or not spectrum.projections:
-            spectrum = views_of(spectrum)[0]
-        else:
-            spectrum = spectrum.projections[spectrum.grid.position(axis)]
-        if sample is None:
-            return spectrum
-        return dataclasses.replace(spectrum, total=spectrum.samples[sample])
-
     sides = {}
     for side, sign, label in (("up", 1, "+1σ"), ("down", -1, "−1σ")):
-        evaluation = Evaluation(found, (problem.values + sign * step)[indices])
+        evaluation = Evaluation(region, (problem.values + sign * step)[indices])
         with_errors = evaluation.take_errors_of_variation(parameter, side)
         has_errors = bool(with_errors) if sample is None else sample in with_errors
-        sumw, variance = view(evaluation).total
-        sides[f"{parameter} {label}"] = sumw, np.sqrt(variance) if has_errors else None
-    nominal = view(Evaluation(found, problem.values[indices]))
-    title = " in ".join(filter(None, [sample or "All samples", found.grid.name]))
+        sumw, variance = _view(evaluation, sample, axis).total
+        errors = np.sqrt(variance) if has_errors else None
+        sides[f"{parameter} {label}"] = sumw, errors
+    nominal = _view(Evaluation(region, problem.values[indices]), sample, axis)
+    title = " in ".join(filter(None, [sample or "All samples", region.grid.name]))
     return draw_variations(ax, title, nominal, sides)
 
 
+def _view(
+    evaluation: Evaluation, sample: str | None, axis: int | str | None
+) -> Spectrum:
+    """Return a prediction along one axis, whose ``total`` is the chosen sample or the sum."""
+    from finitemc.plot.spectrum import views_of
+
+    spectrum = Prediction(evaluation).spectrum("")
+    if axis is None or not spectrum.projections:
+        spectrum = views_of(spectrum)[0]
+    else:
+        spectrum = spectrum.projections[spectrum.grid.position(axis)]
+    if sample is None:
+        return spectrum
+    return dataclasses.replace(spectrum, total=spectrum.samples[sample])
+
+
 def _width(problem: Problem, index: int) -> float:
-    """How far a parameter moves at 1σ: by its constraint, or else by its error in the fit."""
+    """Return a parameter's 1σ step: the width of its constraint, or else its error in the fit."""
     name = problem.names[index]
     priors = problem.total.priors()
     declared = problem.total.parameters[name].constraint

@@ -12,6 +12,12 @@ from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.debiasing.noise_check import warn_of_noise
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
+from finitemc.inference.tolerances import (
+    BOUND_TEST_ERROR,
+    DEGENERATE_FRACTION,
+    LEAST_CONDITIONING,
+    TOLERATED_BIAS,
+)
 from finitemc.solver.exploring.jumps import warn_of_jumps
 from finitemc.solver.exploring.starts import fit_from
 from finitemc.solver.minuit import handover
@@ -20,10 +26,6 @@ from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minima
 from finitemc.solver.tolerances import LEAST_EIGENVALUE, LOWER_MINIMUM
 
-# Where other parameters explain all but this share of one's curvature, the rest is rounding.
-_INSEPARABLE = 1e-10
-# In errors.
-_TOLERATED_BIAS = 0.1
 _FAILURES = {
     OUT_OF_STEPS: "it was still moving after its last step",
     NOT_FINITE: "the cost or its derivatives are not finite",
@@ -33,7 +35,7 @@ _FAILURES = {
 def fit(cost: Any, /, **start: float) -> Minuit:
     """Find the best fit and its covariance, and return them as a new Minuit object.
 
-    It warns if the fit is not valid, if a parameter ends at a limit or acts in steps, if a
+    It warns if the fit is not valid, if a parameter ends at a bound or acts in steps, if a
     bin's prediction ends up not positive, if a constraint is missing or misspelt, and if the
     MC's noise shifts the result or makes its errors too small; see `debias`. A
     parameter that has no effect is fixed. A cost may have up to 5,000 parameters.
@@ -42,7 +44,7 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     ----------
     cost
         A cost, or a sum of costs and constraints. Or a Minuit object, which is not changed,
-        to fit again from its values, with its limits and fixed parameters.
+        to fit again from its values, with its bounds and fixed parameters.
     **start
         Start values that replace those of ``cost.start``, or the Minuit object's.
 
@@ -53,113 +55,154 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     >>> print(f"{m.values['mc']:.2f} ± {m.errors['mc']:.2f}")
     2.00 ± 0.20
     """
-    began, problem = time.perf_counter(), Problem.starting(cost, start)
+    began = time.perf_counter()
+    problem = Problem.starting(cost, start)
     warn_of_constraints(problem.total, problem.free_names)
     found = fit_from(problem, problem.values)
     result = checked(problem, found, began)
-    if found.valid[0] and not _warn_of_asimov_bias(problem, found.covariances[0]):
-        warn_of_noise(problem, found.x[0], found.covariances[0])
-    if (
-        getattr(problem.objective.cost, "verbose", 0) >= 1
-    ):  # the solver makes no such calls
+    if found.valid[0]:
+        if _has_asimov_data(problem):
+            # Asimov data share their noise with the MC, so the usual check does not apply.
+            _warn_of_asimov_bias(problem, found.covariances[0])
+        else:
+            warn_of_noise(problem, found.x[0], found.covariances[0])
+    if getattr(problem.objective.cost, "verbose", 0) >= 1:
+        # A verbose cost prints when it is called, which the solver itself never does.
         problem.objective.cost(*result.values)
     return result
 
 
 def checked(problem: Problem, found: Minima, began: float) -> Minuit:
-    """One result as a Minuit object, with a warning for whatever is wrong with it."""
+    """Turn the result of one fit into a Minuit object, and warn of whatever is wrong with it.
+
+    ``began`` is the value of ``time.perf_counter()`` at the start of the fit.
+    """
     status, _, edm, conditioning, calls = found.outcome()
-    total = problem.total
     x, value, valid = problem.first_of(found)
     if not math.isfinite(value):
-        value = problem.value(x)  # which raises the model's own error, if it has one
-    covariance, count = found.covariances[0], np.count_nonzero(problem.free)
-    complete = np.count_nonzero(covariance.diagonal()) == count
-    if not (complete or status == NOT_FINITE):
+        value = problem.value(x)  # this raises the model's own error, if it has one
+    covariance = found.covariances[0]
+    free_count = np.count_nonzero(problem.free)
+    complete = np.count_nonzero(covariance.diagonal()) == free_count
+    if not complete and status != NOT_FINITE:
         covariance = problem.completed_covariance(x, covariance)
-    errors = np.sqrt(covariance.diagonal())
-    separable = conditioning > _INSEPARABLE or not count
+    separable = conditioning > LEAST_CONDITIONING or not free_count
     accurate = status == CONVERGED and complete and separable
 
-    hidden = None if status == NOT_FINITE else warn_of_jumps(problem, x)
-    if hidden is not None:
-        valid, accurate = valid and hidden < LOWER_MINIMUM, False
+    hidden_gain = None if status == NOT_FINITE else warn_of_jumps(problem, x)
+    if hidden_gain is not None:
+        valid = valid and hidden_gain < LOWER_MINIMUM
+        accurate = False
     elif status != CONVERGED or not separable:
-        warn(_complaint(problem, x, status, covariance))
-    valid &= total.is_faithful(x)
-    if valid:
-        _warn_at_limits(problem, x, errors)
-    if status != NOT_FINITE:
-        warn_of_penalties(total, x, "the best fit")
-    if valid and total.channels:
-        warn_of_escapes(total, x, "the best fit")
+        warn(_what_went_wrong(problem, x, status, covariance))
+    valid &= problem.total.is_faithful(x)
+    _warn_of_position(problem, x, covariance, status, valid)
 
-    wider = (problem.objective.errordef or total.errordef) / total.errordef
-    known = errors > 0
-    errors = np.where(known, errors * math.sqrt(wider), problem.errors)
-    setting = handover.MinuitParameters(
-        problem.names, x, errors, problem.bounds, problem.free
-    )
-    if accurate and (lost := handover.beyond_minuit(setting)):
-        warn(
-            f"Minuit's own steps cannot resolve {listing(map(repr, lost))} at this size or "
-            "within these limits. This fit is right, and so are finitemc's calls on it, but do "
-            "not trust its migrad, hesse, minos or mncontour. For those, use units and limits "
-            "nearer to the error."
-        )
+    errordef = problem.total.errordef
+    parameters, minuit_covariance = _for_minuit(problem, x, covariance)
+    if accurate:
+        _warn_of_minuit_resolution(parameters)
     verdict = handover.Verdict(
-        value * total.errordef,
-        covariance * wider if np.count_nonzero(known) == count else None,
+        value * errordef,
+        minuit_covariance,
         valid,
         accurate,
-        2 * total.errordef * (0.0 if status == KINK else edm),
+        2 * errordef * (0.0 if status == KINK else edm),
         calls,
         problem.minimizer.name,
         time.perf_counter() - began,
     )
-    return handover.at_minimum(problem.objective, setting, verdict)
+    return handover.at_minimum(problem.objective, parameters, verdict)
 
 
-def _warn_of_asimov_bias(problem: Problem, covariance: Floats) -> bool:
-    """Returns whether the data are Asimov data, which share their noise with the MC."""
-    total = problem.total
-    if not total.regions or any(term.truth is None for term, _ in total.regions):
-        return False
-    truth = problem.values.copy()
-    for term, indices in total.channels:
-        truth[indices] = truth[indices] if term.truth is None else term.truth
-    biased = [
-        term.title for term, _ in total.regions if not term.likelihood.fits_asimov
-    ]
+def _for_minuit(
+    problem: Problem, x: Floats, covariance: Floats
+) -> tuple[handover.MinuitParameters, Floats | None]:
+    """Return the parameters and the covariance, scaled to the errordef of the user's Minuit.
+
+    The covariance is ``None`` if a free parameter has no error.
+    """
+    errordef = problem.total.errordef
+    scale = (problem.objective.errordef or errordef) / errordef
     errors = np.sqrt(covariance.diagonal())
-    if biased and problem.minimizer.has_compiled_derivatives and errors.any():
-        shifts = (
-            -covariance
-            @ total.packed.gradient(truth)
-            / np.where(errors > 0, errors, np.inf)
-        )
-        if abs(shifts[worst := int(np.abs(shifts).argmax())]) > _TOLERATED_BIAS:
-            warn(
-                f"With so little MC, {biased[0]} is biased on Asimov data: it moves "
-                f"{problem.names[worst]!r} by about {shifts[worst]:+.2g} errors, so a sensitivity from "
-                "them is off. Take that from toys (fm.toys, or toys=n), or use ConwayChi2 or "
-                "BarlowBeestonNLL, which have no such bias."
-            )
-    return True
+    known = errors > 0
+    errors = np.where(known, errors * math.sqrt(scale), problem.errors)
+    parameters = handover.MinuitParameters(
+        problem.names, x, errors, problem.bounds, problem.free
+    )
+    if np.count_nonzero(known) != np.count_nonzero(problem.free):
+        return parameters, None
+    return parameters, covariance * scale
 
 
-def _warn_at_limits(problem: Problem, x: Floats, errors: Floats) -> None:
-    # A vast error makes any place look near a limit.
-    pressed = problem.at_bound(x, np.minimum(errors, 0.1 * problem.frame[2]))
-    if np.count_nonzero(pressed):
-        indices = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in pressed.nonzero()[0])
+def _warn_of_position(
+    problem: Problem, x: Floats, covariance: Floats, status: int, valid: bool
+) -> None:
+    """Warn if the fit ends at a bound, or where the model's predictions are suspect."""
+    if valid:
+        _warn_at_bounds(problem, x, np.sqrt(covariance.diagonal()))
+    if status != NOT_FINITE:
+        warn_of_penalties(problem.total, x, "the best fit")
+    if valid and problem.total.channels:
+        warn_of_escapes(problem.total, x, "the best fit")
+
+
+def _warn_at_bounds(problem: Problem, x: Floats, errors: Floats) -> None:
+    sizes = problem.frame[2]
+    at_bound = problem.at_bound(x, np.minimum(errors, BOUND_TEST_ERROR * sizes))
+    if np.count_nonzero(at_bound):
+        named = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in at_bound.nonzero()[0])
         warn(
-            f"The fit ends at the limit of {listing(indices)}. Errors come from the curvature "
+            f"The fit ends at the limit of {listing(named)}. Errors come from the curvature "
             "there, and give no interval; use fm.profile or fm.upper_limit."
         )
 
 
-def _complaint(problem: Problem, x: Floats, status: int, covariance: Floats) -> str:
+def _warn_of_minuit_resolution(parameters: handover.MinuitParameters) -> None:
+    if unresolved := handover.beyond_minuit(parameters):
+        warn(
+            f"Minuit's own steps cannot resolve {listing(map(repr, unresolved))} at this size or "
+            "within these limits. This fit is right, and so are finitemc's calls on it, but do "
+            "not trust its migrad, hesse, minos or mncontour. For those, use units and limits "
+            "nearer to the error."
+        )
+
+
+def _has_asimov_data(problem: Problem) -> bool:
+    """Whether the data of all channels came from ``fm.asimov``."""
+    regions = problem.total.regions
+    return bool(regions) and all(channel.truth is not None for channel, _ in regions)
+
+
+def _warn_of_asimov_bias(problem: Problem, covariance: Floats) -> None:
+    """Warn if the likelihood's minimum on Asimov data lies noticeably off their truth."""
+    total = problem.total
+    biased = [
+        each.title for each, _ in total.regions if not each.likelihood.fits_asimov
+    ]
+    errors = np.sqrt(covariance.diagonal())
+    if not (biased and problem.minimizer.has_compiled_derivatives and errors.any()):
+        return
+    truth = problem.values.copy()
+    for channel, indices in total.channels:
+        if channel.truth is not None:
+            truth[indices] = channel.truth
+    newton_step = -covariance @ total.packed.gradient(truth)
+    shifts = newton_step / np.where(errors > 0, errors, np.inf)
+    worst = int(np.abs(shifts).argmax())
+    if abs(shifts[worst]) > TOLERATED_BIAS:
+        warn(
+            f"With so little MC, {biased[0]} is biased on Asimov data: it moves "
+            f"{problem.names[worst]!r} by about {shifts[worst]:+.2g} errors, so a sensitivity from "
+            "them is off. Take that from toys (fm.toys, or toys=n), or use ConwayChi2 or "
+            "BarlowBeestonNLL, which have no such bias."
+        )
+
+
+def _what_went_wrong(
+    problem: Problem, x: Floats, status: int, covariance: Floats
+) -> str:
+    """Write the warning for a fit that failed, or whose covariance is not accurate."""
     if status > KINK:
         reason = _FAILURES.get(
             status, "no step lowers the cost, though its gradient says so"
@@ -178,22 +221,26 @@ def _complaint(problem: Problem, x: Floats, status: int, covariance: Floats) -> 
             f"The data can hardly tell {listing(map(repr, alike))} apart, so their errors are "
             "not accurate. Fix or constrain one, or check with fm.profile."
         )
-    known = np.where(problem.free, covariance.diagonal(), -1.0)
-    flattest = problem.names[
-        int(np.where(known == 0, np.inf, known / problem.frame[2] ** 2).argmax())
-    ]
     return (
         "The covariance is not accurate: at the best fit, the cost does not rise with every "
-        f"parameter, and least with {flattest!r}. Fix it, or use fm.profile for intervals."
+        f"parameter, and least with {_flattest(problem, covariance)!r}. Fix it, or use "
+        "fm.profile for intervals."
     )
+
+
+def _flattest(problem: Problem, covariance: Floats) -> str:
+    """Name a free parameter without curvature, or else the one with the largest relative error."""
+    variances = np.where(problem.free, covariance.diagonal(), -1.0)
+    sizes = problem.frame[2]
+    relative = np.where(variances == 0, np.inf, variances / sizes**2)
+    return problem.names[int(relative.argmax())]
 
 
 def _inseparable(problem: Problem, covariance: Floats) -> list[str]:
-    """The parameters that are correlated beyond 0.9995."""
+    """Name the parameters that are almost fully correlated with others."""
     known = np.flatnonzero(covariance.diagonal() > 0)
     errors = np.sqrt(covariance.diagonal()[known])
-    sizes, directions = np.linalg.eigh(
-        covariance[np.ix_(known, known)] / np.outer(errors, errors)
-    )
-    shares = (directions[:, sizes < LEAST_EIGENVALUE] ** 2).sum(axis=1)
-    return [problem.names[i] for i in known[shares > 0.01]]
+    correlation = covariance[np.ix_(known, known)] / np.outer(errors, errors)
+    eigenvalues, directions = np.linalg.eigh(correlation)
+    fractions = (directions[:, eigenvalues < LEAST_EIGENVALUE] ** 2).sum(axis=1)
+    return [problem.names[i] for i in known[fractions > DEGENERATE_FRACTION]]

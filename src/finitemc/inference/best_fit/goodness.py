@@ -1,4 +1,4 @@
-"""Does the model describe the data?"""
+"""The goodness of fit, which tests whether the model describes the data."""
 
 import math
 from concurrent.futures import Executor
@@ -15,14 +15,11 @@ from finitemc.binning.moments import effective_counts
 from finitemc.engine.channel import Channel
 from finitemc.inference.coverage.calibration import Calibration
 from finitemc.inference.estimates import Estimate, chi2_tail
+from finitemc.inference.tolerances import LEAST_EVENTS_PER_BIN, TOLERATED_CHI2_SHIFT
 from finitemc.solver.exploring.survey import best_fit
 from finitemc.solver.problem import Problem
 
-_TOYS = 1000
-# A bin with n events adds 1/(6n) too much to a deviance. In all, that may shift it by this
-# many of its standard deviations.
-_TOLERATED_SHIFT = 0.05
-_LEAST_EVENTS = 5.0
+_DEFAULT_TOYS = 1000
 
 
 class Goodness(Estimate):
@@ -31,11 +28,11 @@ class Goodness(Estimate):
     Attributes
     ----------
     statistic
-        The χ²-like distance between the data and the best fit.
+        The χ²-like measure of the disagreement between the data and the best fit.
     ndof
-        Bins and constraints, less free parameters.
+        The number of bins and constraints, minus the number of free parameters.
     toys
-        How many toys stand behind the p-value; 0 if it comes from the χ² distribution.
+        The number of toys that gave the p-value, or 0 if it comes from the χ² distribution.
     """
 
     statistic: float
@@ -62,11 +59,11 @@ def goodness_of_fit(
     resample_mc: bool = True,
     executor: Executor | None = None,
 ) -> Goodness:
-    """The probability of a fit at least as bad as this one, if the model is right.
+    """Compute the probability of a fit at least as bad as this one, if the model is right.
 
-    The statistic is the cost less its value for a perfect model, in units of χ². The gamma
-    family and L_G have no such value. For them it is `DembinskiAbdelmottelebChi2` at their
-    best fit.
+    The statistic is the cost minus its value for a perfect model, in units of χ². The gamma
+    family and L_G have no such value, so their statistic is `DembinskiAbdelmottelebChi2`,
+    evaluated at their own best fit.
 
     Parameters
     ----------
@@ -74,8 +71,8 @@ def goodness_of_fit(
         A fitted Minuit object over finitemc's costs and Gaussian constraints.
     toys
         The default takes the χ² distribution where it holds, and 1,000 toys elsewhere: for
-        L_Eff and its kin, for few data or MC events in a bin, for MC noise that the cost
-        ignores, and with a parameter at its limit. 0 insists on the χ² distribution.
+        L_Eff and its relatives, for few data or MC events in a bin, for MC noise that the cost
+        ignores, and with a parameter at a bound. 0 insists on the χ² distribution.
     seed, resample_mc, executor
         As for `profile`.
 
@@ -93,75 +90,95 @@ def goodness_of_fit(
             "Cannot test the fit of other costs than finitemc's and NormalConstraint."
         )
     best = best_fit(problem).x
-    distance = float(_distances(problem, best[np.newaxis])[0])
-    constraints = (
-        problem.free[indices].sum() for _, indices in problem.total.gaussians
-    )
-    bins = (len(t.bins) * _measures(problem, t, at) for t, at in problem.total.channels)
-    count = int(sum(bins) + sum(constraints))
-    ndof = count - int(problem.free.sum())
-    if ndof < 1:
-        raise ValueError(
-            f"With {count} bins and constraints for {problem.free.sum()} free parameters, "
-            "nothing is left to test. Use more bins, or fix a parameter."
-        )
-    obstacle = _obstacle(problem, best, ndof, given.flag("resample_mc", resample_mc))
-    toys = _TOYS * bool(obstacle) if toys is None else given.count("toys", toys)
+    observed = float(_statistics(problem, best[np.newaxis])[0])
+    ndof = _degrees_of_freedom(problem)
+    noisy_mc = given.flag("resample_mc", resample_mc)
+    reason = _reason_for_toys(problem, best, ndof, noisy_mc)
+    if toys is None:
+        toys = _DEFAULT_TOYS if reason else 0
+    toys = given.count("toys", toys)
     if toys:
         calibration = Calibration(problem, toys, seed, resample_mc)
-        distribution = calibration.run([(best, _refitted_distances)], executor)[0]
-        found, toys = distribution.pvalue(distance), len(distribution.values)
-        result = Goodness(found, found.error)
+        distribution = calibration.distribution(best, _refitted_statistics, executor)
+        pvalue = distribution.pvalue(observed)
+        result = Goodness(pvalue, pvalue.error)
+        result.toys = len(distribution.values)
     else:
-        if obstacle:
-            warn(f"The χ² distribution may not hold, because {obstacle}. Use toys.")
-        result = Goodness(chi2_tail(distance, ndof))
-    result.statistic, result.ndof, result.toys = distance, ndof, toys
+        if reason:
+            warn(f"The χ² distribution may not hold, because {reason}. Use toys.")
+        result = Goodness(chi2_tail(observed, ndof))
+        result.toys = 0
+    result.statistic = observed
+    result.ndof = ndof
     return result
 
 
-def _measures(problem: Problem, channel: Channel, indices: Ints) -> bool:
-    """The constraint of a fixed parameter measures nothing."""
+def _degrees_of_freedom(problem: Problem) -> int:
+    """Count the bins and constraints minus the free parameters, which must leave at least one."""
+    measurements = 0
+    for channel, indices in problem.total.channels:
+        if _is_measurement(problem, channel, indices):
+            measurements += len(channel.bins)
+    for _, indices in problem.total.gaussians:
+        measurements += int(problem.free[indices].sum())
+    free = int(problem.free.sum())
+    if measurements <= free:
+        raise ValueError(
+            f"With {measurements} bins and constraints for {free} free parameters, "
+            "nothing is left to test. Use more bins, or fix a parameter."
+        )
+    return measurements - free
+
+
+def _is_measurement(problem: Problem, channel: Channel, indices: Ints) -> bool:
+    """Whether a channel enters the test. One that constrains a fixed parameter does not."""
     return not channel.auxiliary or bool(problem.free[indices].all())
 
 
-def _distances(problem: Problem, x: Floats) -> Floats:
-    """The statistic of each variant, at its row of ``x``."""
-    total = problem.total.with_channels(
-        lambda each, at: each.saturating().but(
-            selected=each.selected & _measures(problem, each, at)
-        )
-    )
-    nothing = np.zeros(len(problem.names), bool)
-    result = problem.but(total=total).minimize_each(x, nothing, per_toy=True).values
+def _statistics(problem: Problem, x: Floats) -> Floats:
+    """Evaluate the statistic of each toy, or of the data, at its row of ``x``."""
+
+    def as_chi2(channel: Channel, indices: Ints) -> Channel:
+        selected = channel.selected & _is_measurement(problem, channel, indices)
+        return channel.saturating().but(selected=selected)
+
+    total = problem.total.with_channels(as_chi2)
+    # A fit without free parameters evaluates all toys in one compiled call.
+    none_free = np.zeros(len(problem.names), bool)
+    result = problem.but(total=total).minimize_each(x, none_free, per_toy=True).values
     for gaussian, indices in total.gaussians:
-        if (fixed := ~problem.free[indices]).any():
+        fixed = ~problem.free[indices]
+        if fixed.any():
             result -= gaussian.chi2(x[:, indices], fixed)
     return result
 
 
-def _refitted_distances(problem: Problem, starts: Floats) -> Floats:
+def _refitted_statistics(problem: Problem, starts: Floats) -> Floats:
+    """Fit each toy and return its statistic, which is NaN if the fit fails."""
     found = problem.minimize_each(starts, problem.free, per_toy=True)
-    return np.where(found.valid, _distances(problem, found.x), math.nan)
+    return np.where(found.valid, _statistics(problem, found.x), math.nan)
 
 
-def _obstacle(problem: Problem, x: Floats, ndof: int, noisy_mc: bool) -> str:
-    """Why the χ² distribution cannot be trusted, or nothing."""
-    tolerated = _TOLERATED_SHIFT * math.sqrt(2 * ndof)
-    from_counts = from_ignored_mc = 0.0
-    for term, indices in problem.total.channels:
-        if not term.likelihood.saturates:
-            return f"{term.title} is not χ²-distributed"
-        sumw, sumw2 = term.fitted(x[indices])
+def _reason_for_toys(problem: Problem, x: Floats, ndof: int, noisy_mc: bool) -> str:
+    """Say why the χ² distribution cannot be trusted, or return an empty string."""
+    shift_from_counts = 0.0
+    shift_from_ignored_mc = 0.0
+    for channel, indices in problem.total.channels:
+        if not channel.likelihood.saturates:
+            return f"{channel.title} is not χ²-distributed"
+        sumw, sumw2 = channel.fitted(x[indices])
         events: Any = np.minimum(sumw, effective_counts(sumw, sumw2))
-        if events.min(initial=math.inf) < _LEAST_EVENTS:
+        if events.min(initial=math.inf) < LEAST_EVENTS_PER_BIN:
             return f"a bin has only {events.min():.2g} expected or effective MC events"
-        from_counts += np.sum(1 / (6 * events))
-        from_ignored_mc += np.sum(sumw2 / sumw) * (
-            noisy_mc and not term.likelihood.sees_mc_variance
-        )
-    if from_counts > tolerated:
+        # A bin with n events adds 1/(6n) too much to the mean of a deviance.
+        shift_from_counts += np.sum(1 / (6 * events))
+        if noisy_mc and not channel.likelihood.sees_mc_variance:
+            shift_from_ignored_mc += np.sum(sumw2 / sumw)
+    tolerated = TOLERATED_CHI2_SHIFT * math.sqrt(2 * ndof)
+    if shift_from_counts > tolerated:
         return "many bins have few expected or effective MC events"
-    if from_ignored_mc > tolerated:
+    if shift_from_ignored_mc > tolerated:
         return "the cost ignores the MC's noise"
-    return "a parameter is at its limit" * bool(problem.at_bound(x).any())
+    if problem.at_bound(x).any():
+        return "a parameter is at its limit"
+    return ""

@@ -16,8 +16,10 @@ from finitemc.cost.spectrum import Prediction, Spectrum
 from finitemc.engine.channel import Channel
 from finitemc.engine.evaluation import Evaluation
 from finitemc.inference.estimates import Estimate
+from finitemc.inference.tolerances import NEAR_BOUND, STALE_ABSOLUTE_CHANGE
 from finitemc.solver.problem import Problem
 
+#: The label of the uncertainty band in post-fit plots.
 FIT_BAND = "Fit and MC uncertainty"
 
 
@@ -28,12 +30,12 @@ class PostFit(Report):
     Attributes
     ----------
     yields
-        By sample, the events with their ``error``: in the fitted and the blind bins, or in all
-        if a mask leaves none.
+        By sample, the predicted events with their ``error``. They are summed over the fitted
+        and the blind bins, or over all bins if a mask leaves none.
     total_yield
-        The same for the sum of all samples.
+        The predicted events of all samples together, with their ``error``.
     observed
-        The data in those bins; NaN if any is blind.
+        The data in those bins, or NaN if any of them is blind.
     """
 
     yields: dict[str, Estimate]
@@ -51,24 +53,29 @@ class PostFit(Report):
         fitted: bool,
         bins: Bools | None = None,
     ) -> Self:
+        """Predict a channel at ``x``, and sum the yields over ``bins``.
+
+        ``band`` labels the uncertainty, and ``fitted`` includes each bin's fitted MC factors.
+        """
         if bins is None:
             bins = channel.active | (channel.blind & channel.selected)
-            bins = bins if bins.any() else ~bins
-        prediction = Prediction(
-            Evaluation(channel, x, derivatives=True, fitted=fitted), covariance
-        )
-        spectrum, (samples, total) = prediction.spectrum(band), prediction.summed(bins)
+            if not bins.any():
+                bins = np.ones_like(bins)
+        evaluation = Evaluation(channel, x, derivatives=True, fitted=fitted)
+        prediction = Prediction(evaluation, covariance)
+        spectrum = prediction.spectrum(band)
+        samples, total = prediction.summed(bins)
         yields = {name: _estimate(each) for name, each in samples.items()}
-        return cls(
-            yields, _estimate(total), float(spectrum.counts[bins].sum()), spectrum
-        )
+        observed = float(spectrum.counts[bins].sum())
+        return cls(yields, _estimate(total), observed, spectrum)
 
     @property
     def components(self) -> dict[str, hist.Hist[Any]]:
         """By sample, a Weight-storage histogram."""
-        grid, samples = self._spectrum.grid, self._spectrum.samples
+        grid = self._spectrum.grid
         return {
-            name: grid.to_hist(each[0], each[1], name) for name, each in samples.items()
+            name: grid.to_hist(sumw, variance, name)
+            for name, (sumw, variance) in self._spectrum.samples.items()
         }
 
     @property
@@ -78,7 +85,7 @@ class PostFit(Report):
         return self._spectrum.grid.to_hist(sumw, variance, "total")
 
     @property
-    def _data(self) -> str:
+    def _observed_text(self) -> str:
         return "blind" if math.isnan(self.observed) else f"{self.observed:.8g}"
 
     def _parts(self) -> list[str | Table]:
@@ -87,7 +94,7 @@ class PostFit(Report):
             for name, found in [*self.yields.items(), ("total", self.total_yield)]
         ]
         header = [self._spectrum.grid.name or "", "yield", "error"]
-        return [Table(header, [*rows, ["data", self._data, ""]])]
+        return [Table(header, [*rows, ["data", self._observed_text, ""]])]
 
     def plot(
         self, *, ax: Any = None, axis: int | str | None = None, log: bool = False
@@ -105,7 +112,7 @@ def _estimate(moments: Floats) -> Estimate:
 
 
 def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
-    """Yields and histograms at the best fit, with errors from the covariance and the MC.
+    """Compute yields and histograms at the best fit, with errors from the covariance and the MC.
 
     The covariance is propagated linearly, and ``sumw2`` is added as if it were independent.
     A free scale absorbs part of the MC's noise, so the sum errs on the large side. Blind and
@@ -132,21 +139,21 @@ def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     {'mc': 100 ± 10}
     """
     problem = Problem.of(m)
-    found, indices = region_of(problem.total, channel)
+    region, indices = region_of(problem.total, channel)
     covariance = covariance_of(m, problem)[np.ix_(indices, indices)]
-    chosen = None if bins is None else found.grid.selection(bins)
+    chosen = None if bins is None else region.grid.selection(bins)
+    x = problem.values[indices]
     with problem.confining():
-        return PostFit._of(
-            found, problem.values[indices], covariance, FIT_BAND, True, chosen
-        )
+        return PostFit._of(region, x, covariance, FIT_BAND, fitted=True, bins=chosen)
 
 
 def covariance_of(m: Minuit, problem: Problem) -> Floats:
-    """A fit's covariance, if it still belongs to the fit."""
+    """Return a fit's covariance for 1σ errors. It refuses a stale one, and warns of a poor one."""
     if m.covariance is None:
         raise ValueError("This Minuit object has no covariance. Call fm.fit(m) first.")
-    moved = abs(problem.value(problem.values) - m.fval / problem.total.errordef) > 1e-4
-    if moved or (np.diag(m.covariance) > 0).tolist() != problem.free.tolist():
+    change = problem.value(problem.values) - m.fval / problem.total.errordef
+    free_in_fit = (np.diag(m.covariance) > 0).tolist()
+    if abs(change) > STALE_ABSOLUTE_CHANGE or free_in_fit != problem.free.tolist():
         raise ValueError(
             "Values, fixed parameters or the cost have changed since the fit, so its "
             "covariance is stale. Use fm.fit(m)."
@@ -156,14 +163,17 @@ def covariance_of(m: Minuit, problem: Problem) -> Floats:
             "The fit is not valid or its covariance is not accurate, so the post-fit errors are unreliable."
         )
     elif m.fmin.has_parameters_at_limit:
-        room = np.minimum(
-            problem.values - problem.bounds[0], problem.bounds[1] - problem.values
-        )
-        near = np.compress(
-            problem.free & (room <= 0.5 * problem.errors), problem.names
-        ).tolist()
-        warn(
-            f"{listing(map(repr, near)) or 'A parameter'} is at or near its limit, so the post-fit errors are "
-            "unreliable. Fix it, and fit again."
-        )
+        _warn_near_bounds(problem)
     return np.asarray(np.array(m.covariance) * problem.total.errordef / m.errordef)
+
+
+def _warn_near_bounds(problem: Problem) -> None:
+    low, high = problem.bounds
+    margins = np.minimum(problem.values - low, high - problem.values)
+    is_near = problem.free & (margins <= NEAR_BOUND * problem.errors)
+    near = np.compress(is_near, problem.names).tolist()
+    subject = listing(map(repr, near)) or "A parameter"
+    warn(
+        f"{subject} is at or near its limit, so the post-fit errors are "
+        "unreliable. Fix it, and fit again."
+    )

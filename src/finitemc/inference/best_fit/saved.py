@@ -1,4 +1,4 @@
-"""A fit without its model."""
+"""A saved fit, which has no model."""
 
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -8,6 +8,7 @@ from iminuit import Minuit, util
 
 from finitemc._typing import Bools, Floats
 from finitemc.cost.spectrum import Spectrum, spectrum_at
+from finitemc.inference.tolerances import STALE_ABSOLUTE_CHANGE, STALE_RELATIVE_CHANGE
 from finitemc.solver.minuit import handover
 from finitemc.solver.problem import Problem
 
@@ -32,75 +33,69 @@ _MINOS_FIELDS = (
 
 @dataclass(repr=False, eq=False)
 class SavedFit:
-    """It stands in for the cost of a loaded Minuit object."""
+    """The contents of a saved fit, which also serve as the cost of the loaded Minuit object.
+
+    The order of the fields is part of the file format.
+    """
 
     names: list[str]
     values: Floats
     errors: Floats
-    limits: Floats
+    bounds: Floats
     free: Bools
     errordef: float
     ndata: float
-    #: The fields of a ``Verdict``; or ``None`` if it never ran.
+    #: The fields of a ``Verdict``, or ``None`` if no fit has run.
     verdict: list[Any] | None
+    #: The fields of each Minos error.
     minos: list[list[Any]]
     priors: dict[str, tuple[float, float]]
     spectra: list[Spectrum]
 
     @classmethod
     def of(cls, m: Minuit) -> "SavedFit":
-        """What a Minuit object holds now."""
-        problem, setting, fmin = Problem.of(m), handover.read(m)[1], m.fmin
-        cost, covariance = (
-            problem.objective.cost,
-            None if m.covariance is None else np.array(m.covariance),
-        )
-        if (
-            fmin
-            and not isinstance(cost, cls)
-            and abs(problem.value(problem.values) - fmin.fval / problem.total.errordef)
-            > 1e-4 + 1e-9 * abs(fmin.fval)
-        ):
-            raise ValueError(
-                "The values or the cost have changed since this fit, so it is stale. Save fm.fit(m)."
-            )
-        verdict = fmin and [
-            fmin.fval,
-            covariance,
-            m.valid,
-            m.accurate,
-            fmin.edm,
-            fmin.nfcn,
-            fmin.algorithm,
-            fmin.time,
-        ]
-        spectra = [
-            spectrum_at(term, problem.values[at]) for term, at in problem.total.regions
+        """Collect the present state of a Minuit object."""
+        problem = Problem.of(m)
+        cost = problem.objective.cost
+        if isinstance(cost, cls):
+            spectra = cost.spectra
+        else:
+            _refuse_stale_fit(m, problem)
+            spectra = [
+                spectrum_at(channel, problem.values[indices])
+                for channel, indices in problem.total.regions
+            ]
+        # The problem has replaced unusable errors, so these come from Minuit itself.
+        _, parameters = handover.read(m)
+        minos = [
+            [getattr(error, field) for field in _MINOS_FIELDS]
+            for error in m.merrors.values()
         ]
         return cls(
-            list(setting.names),
-            *setting[1:],
+            list(parameters.names),
+            parameters.values,
+            parameters.errors,
+            parameters.bounds,
+            parameters.free,
             m.errordef,
             getattr(cost, "ndata", np.nan),
-            verdict,
-            [
-                [getattr(each, field) for field in _MINOS_FIELDS]
-                for each in m.merrors.values()
-            ],
+            _verdict_fields(m),
+            minos,
             priors_of(problem),
-            cost.spectra if isinstance(cost, cls) else spectra,
+            spectra,
         )
 
     def minuit(self) -> Minuit:
-        """A Minuit object that prints and draws as that one did."""
+        """Make a Minuit object that prints and draws as the saved one did."""
         objective = handover.MinuitFunction(self, False, True, self.errordef)
-        setting = handover.MinuitParameters(
-            tuple(self.names), self.values, self.errors, self.limits, self.free
+        parameters = handover.MinuitParameters(
+            tuple(self.names), self.values, self.errors, self.bounds, self.free
         )
         if self.verdict is None:
-            return handover.at_start(objective, setting)
-        m = handover.at_minimum(objective, setting, handover.Verdict(*self.verdict))
-        m.merrors.update({fields[1]: util.MError(*fields) for fields in self.minos})
+            return handover.at_start(objective, parameters)
+        m = handover.at_minimum(objective, parameters, handover.Verdict(*self.verdict))
+        errors = (util.MError(*fields) for fields in self.minos)
+        m.merrors.update({error.name: error for error in errors})
         return m
 
     def __call__(self, *_: Any) -> NoReturn:
@@ -110,7 +105,7 @@ class SavedFit:
         )
 
     def visualize(self, _: Any) -> None:
-        """Draw the spectra as they were when it was saved."""
+        """Draw the spectra as they were when the fit was saved."""
         from finitemc.plot.summary import draw_fit
 
         draw_fit(
@@ -118,7 +113,36 @@ class SavedFit:
         )
 
 
+def _refuse_stale_fit(m: Minuit, problem: Problem) -> None:
+    if m.fmin is None:
+        return
+    change = problem.value(problem.values) - m.fmin.fval / problem.total.errordef
+    if abs(change) > STALE_ABSOLUTE_CHANGE + STALE_RELATIVE_CHANGE * abs(m.fmin.fval):
+        raise ValueError(
+            "The values or the cost have changed since this fit, so it is stale. Save fm.fit(m)."
+        )
+
+
+def _verdict_fields(m: Minuit) -> list[Any] | None:
+    """List what a Minuit object reports about its minimum, or return ``None`` before a fit."""
+    fmin = m.fmin
+    if fmin is None:
+        return None
+    covariance = None if m.covariance is None else np.array(m.covariance)
+    verdict = handover.Verdict(
+        fmin.fval,
+        covariance,
+        m.valid,
+        m.accurate,
+        fmin.edm,
+        fmin.nfcn,
+        fmin.algorithm,
+        fmin.time,
+    )
+    return list(verdict)
+
+
 def priors_of(problem: Problem) -> dict[str, tuple[float, float]]:
-    """Centre and width by the name of each constrained parameter, also of a loaded fit."""
+    """Return each constrained parameter's centre and width by name, also for a loaded fit."""
     cost = problem.objective.cost
     return cost.priors if isinstance(cost, SavedFit) else problem.total.named_priors()

@@ -1,6 +1,6 @@
 """All channels' predictions: the yield table, the spectra and the summary of regions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,13 @@ from finitemc.binning.grid import Grid
 from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Spectrum
 from finitemc.inference.best_fit.postfit import FIT_BAND, PostFit, covariance_of
+from finitemc.inference.estimates import Estimate
 from finitemc.solver.problem import Problem
 
+#: The label of the uncertainty band in pre-fit plots.
 _PRIOR_BAND = "Prior and MC uncertainty"
+#: This many channels always print as columns. More may read better as rows.
+_CHANNEL_COLUMNS = 6
 
 
 class Yields(Report, Mapping[str, PostFit]):
@@ -30,7 +34,8 @@ class Yields(Report, Mapping[str, PostFit]):
     """
 
     def __init__(self, channels: Mapping[str, PostFit], notes: list[str]) -> None:
-        self._channels, self.notes = dict(channels), notes
+        self._channels = dict(channels)
+        self.notes = notes
 
     def __getitem__(self, name: str) -> PostFit:
         if name not in self._channels:
@@ -47,41 +52,38 @@ class Yields(Report, Mapping[str, PostFit]):
 
     @property
     def _samples(self) -> list[str]:
+        """The names of the samples of all channels, without repeats."""
         return list(
             dict.fromkeys(name for each in self.values() for name in each.yields)
         )
 
     def _table(self) -> Table:
-        rows = [
-            [
-                name,
-                *(
-                    repr(each.yields[name]) if name in each.yields else ""
-                    for each in self.values()
-                ),
-            ]
-            for name in self._samples
-        ]
-        rows.append(["total", *(repr(each.total_yield) for each in self.values())])
-        return Table(
-            ["", *self], [*rows, ["data", *(each._data for each in self.values())]]
-        )
+        """Make a table with a row for each sample and a column for each channel."""
+        results = list(self.values())
+        rows = []
+        for name in self._samples:
+            found = (each.yields.get(name) for each in results)
+            rows.append([name, *("" if x is None else repr(x) for x in found)])
+        rows.append(["total", *(repr(each.total_yield) for each in results)])
+        rows.append(["data", *(each._observed_text for each in results)])
+        return Table(["", *self], rows)
 
     def _parts(self) -> list[str | Table]:
         table = self._table()
-        if len(self) <= max(6, len(table.rows)):
-            return [table, *self.notes]
-        header, *rows = zip(
-            table.header, *table.rows, strict=True
-        )  # many channels read better as rows
-        return [Table(header, rows), *self.notes]
+        if len(self) > max(_CHANNEL_COLUMNS, len(table.rows)):
+            header, *rows = zip(table.header, *table.rows, strict=True)
+            table = Table(header, rows)
+        return [table, *self.notes]
 
     def to_latex(self) -> str:
-        """The table as a ``tabular`` that needs no package, with a column for each channel."""
+        """Return a ``tabular`` that needs no package, with a column for each channel."""
         return self._table().latex(rules=(-2, -1))
 
     def plot(self, *, ax: Any = None, log: bool = False) -> list[Any]:
-        """Draw every channel's spectrum, in a new figure or on an array of axes. Returns those."""
+        """Draw every channel's spectrum, and return the axes.
+
+        ``ax`` is an array of axes. The default is a new figure.
+        """
         from finitemc.plot.spectrum import draw_spectra
 
         return draw_spectra([each._spectrum for each in self.values()], ax, log)
@@ -90,32 +92,35 @@ class Yields(Report, Mapping[str, PostFit]):
         """Draw one bin for each channel, and return the axes."""
         from finitemc.plot import style
 
-        def moments(found: Any) -> Floats:
-            return np.array(
-                [[float(x), getattr(x, "error", 0.0) ** 2] for x in found]
-            ).T
+        # In inches. The figure grows with the number of channels and the length of their names.
+        width = max(6.4, 2 + 0.25 * len(self))
+        height = 4.8 + 0.05 * max(map(len, self))
+        return self._summary().draw(style.axes_or_new(ax, (width, height)), log=log)
 
+    def _summary(self) -> Spectrum:
+        """Make a spectrum that has one bin for each channel."""
         results = list(self.values())
+        grid = Grid([Axis(np.arange(len(self) + 1.0), tuple(self))], "drop")
         counts = np.array([each.observed for each in results])
-        spectrum = Spectrum(
-            Grid([Axis(np.arange(len(self) + 1.0), tuple(self))], "drop"),
-            counts,
-            np.array([np.median(each._spectrum.scale) for each in results]),
-            np.array([each._spectrum.fitted.any() for each in results])
-            & ~np.isnan(counts),
-            {
-                n: moments(each.yields.get(n, 0.0) for each in results)
-                for n in self._samples
-            },
-            moments(each.total_yield for each in results),
-            results[0]._spectrum.band,
-        )
-        size = max(6.4, 2 + 0.25 * len(self)), 4.8 + 0.05 * max(map(len, self))
-        return spectrum.draw(style.axes_or_new(ax, size), log=log)
+        scale = np.array([np.median(each._spectrum.scale) for each in results])
+        has_fitted_bins = np.array([each._spectrum.fitted.any() for each in results])
+        fitted = has_fitted_bins & ~np.isnan(counts)
+        samples = {
+            name: _moments(each.yields.get(name, Estimate(0.0)) for each in results)
+            for name in self._samples
+        }
+        total = _moments(each.total_yield for each in results)
+        band = results[0]._spectrum.band
+        return Spectrum(grid, counts, scale, fitted, samples, total, band)
+
+
+def _moments(estimates: Iterable[Estimate]) -> Floats:
+    """Return a row of values and a row of variances."""
+    return np.array([[float(each), each.error**2] for each in estimates]).T
 
 
 def yields(m: Any, *, prefit: bool = False) -> Yields:
-    """Every channel's yields and spectrum, blind and masked ones too.
+    """Compute the yields and the spectrum of every channel, including blind and masked ones.
 
     Parameters
     ----------
@@ -123,7 +128,7 @@ def yields(m: Any, *, prefit: bool = False) -> Yields:
         A fitted Minuit object, for the result of `postfit` in each channel. A cost gives
         the pre-fit result.
     prefit
-        Take the cost's start values, with errors from the constraints and the MC alone.
+        Whether to take the cost's start values, with errors from the constraints and the MC alone.
 
     Examples
     --------
@@ -139,52 +144,61 @@ def yields(m: Any, *, prefit: bool = False) -> Yields:
     """
     problem = Problem.starting(m, {})
     total = problem.total
-    region_of(total, 0)
+    region_of(total, 0)  # this refuses a cost that has no channel
     fitted = not flag("prefit", prefit) and isinstance(m, Minuit)
-    if not fitted:
-        x, covariance, band = total.defaults[0], _of_priors(problem), _PRIOR_BAND
+    if fitted:
+        x = problem.values
+        covariance = covariance_of(m, problem)
+        band = FIT_BAND
     else:
-        x, covariance, band = problem.values, covariance_of(m, problem), FIT_BAND
+        x = total.defaults[0]
+        covariance = _prior_covariance(problem)
+        band = _PRIOR_BAND
+    results = {}
     with problem.confining():
-        results = [
-            PostFit._of(term, x[at], covariance[np.ix_(at, at)], band, fitted)
-            for term, at in total.regions
-        ]
-    hidden = {
-        name
-        for term, _ in total.regions
-        if term.blind.any()
-        for name in term.parameters
-    }
-    assumed = (
-        ~total.defaults[3] & (x != 0) & (total.defaults[2][0] < total.defaults[2][1])
-    ).tolist()
+        for name, (channel, indices) in zip(
+            total.region_names, total.regions, strict=True
+        ):
+            block = covariance[np.ix_(indices, indices)]
+            results[name] = PostFit._of(channel, x[indices], block, band, fitted)
+    return Yields(results, _notes(problem, x))
+
+
+def _notes(problem: Problem, x: Floats) -> list[str]:
+    """Write what a reader must know about the yields at ``x``."""
+    total = problem.total
+    in_blind_channels: set[str] = set()
+    for channel, _ in total.regions:
+        if channel.blind.any():
+            in_blind_channels.update(channel.parameters)
+    _, _, (low, high), has_effect = total.defaults
+    assumed = ~has_effect & (x != 0) & (low < high)
     notes = [
         f"No fitted bin measures {name}. The blind yields take it as {value:g}."
         for name, value, is_assumed in zip(problem.names, x, assumed, strict=True)
-        if is_assumed and name in hidden
+        if is_assumed and name in in_blind_channels
     ]
-    for name, (term, _) in zip(total.region_names, total.regions, strict=True):
-        notes += [f"The yields of {name} leave out its masked bins."] * bool(
-            term.selected.any() and not term.selected.all()
-        )
-    if any(term.truth is not None for term, _ in total.regions):
+    for name, (channel, _) in zip(total.region_names, total.regions, strict=True):
+        if channel.selected.any() and not channel.selected.all():
+            notes.append(f"The yields of {name} leave out its masked bins.")
+    if any(channel.truth is not None for channel, _ in total.regions):
         notes.append("The data are Asimov data.")
-    return Yields(dict(zip(total.region_names, results, strict=True)), notes)
+    return notes
 
 
-def _of_priors(problem: Problem) -> Floats:
-    """The covariance of the free parameters that have a constraint."""
-    priors = {
-        i: width for i, (_, width) in problem.total.priors().items() if problem.free[i]
-    }
-    indices, widths = list(priors), np.ones(len(problem.names))
-    widths[indices] = list(priors.values())
+def _prior_covariance(problem: Problem) -> Floats:
+    """Return the covariance that the constraints give the free parameters, and zero for others."""
+    priors = problem.total.priors()
+    constrained = [i for i in priors if problem.free[i]]
+    widths = np.ones(len(problem.names))
+    widths[constrained] = [priors[i][1] for i in constrained]
     precision = np.eye(len(widths))  # in units of the widths
-    for gaussian, at in problem.total.gaussians:
+    for gaussian, indices in problem.total.gaussians:
         if gaussian.is_correlated:
             extra = gaussian.precision - np.diag(1 / gaussian.variances)
-            precision[np.ix_(at, at)] += extra * np.outer(widths[at], widths[at])
-    result, chosen = np.zeros_like(precision), np.ix_(indices, indices)
-    result[chosen] = np.linalg.inv(precision[chosen])
-    return result * np.outer(widths, widths)
+            scales = np.outer(widths[indices], widths[indices])
+            precision[np.ix_(indices, indices)] += extra * scales
+    block = np.ix_(constrained, constrained)
+    covariance = np.zeros_like(precision)
+    covariance[block] = np.linalg.inv(precision[block])
+    return covariance * np.outer(widths, widths)

@@ -1,1 +1,1 @@
-"""What would other experiments give?"""
+"""Pseudo-experiments (toys), which measure coverage and calibrate tests."""

@@ -12,22 +12,23 @@ from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import (
     Ensemble,
-    Job,
-    batch_size,
-    entropy,
-    run_toys,
 )
+from finitemc.inference.coverage.running import Job, batch_size, run_toys
 from finitemc.inference.estimates import Estimate, checked_level, fraction
+from finitemc.inference.seeds import entropy
+from finitemc.inference.tolerances import LEAST_TIES, RANK_ROUNDING, TIE
 from finitemc.solver.exploring.survey import survey
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import REFIT, Effort, Minima, Minimum
 from finitemc.solver.tolerances import NEGLIGIBLE_GAIN
 
+#: Each toy is fitted from at most this many further minima.
 _MOST_RIVALS = 8
-#: Statistics that differ by less than the fits' precision are the same outcome.
-TIE = 1e-4
+#: If a threshold lacks toys, the message advises enough to put this many beyond it.
+_ADVISED_TAIL_TOYS = 10
 
-#: The test statistic of each variant of a problem, given a start for each; NaN if a fit fails.
+#: Given a batch of toys and a start for each, it returns their test statistics. The statistic
+#: of a toy whose fit fails is NaN.
 Statistic = Callable[[Problem, Floats], Floats]
 
 
@@ -35,7 +36,8 @@ Statistic = Callable[[Problem, Floats], Floats]
 class PointTest:
     """The rise of a problem's statistic, such as −2Δln L, from the best fit to a point.
 
-    ``side`` +1 counts only best fits above the point, and −1 only those below it.
+    With ``side`` +1 the rise counts only if the best fit is above the point, and with −1 only
+    if it is below. With 0 the test is two-sided.
     """
 
     point: Mapping[int, float]
@@ -43,19 +45,18 @@ class PointTest:
     #: Further starts for the best fit: other minima that the toys may have too.
     rivals: Sequence[Floats] = ()
 
-    def aware(self, typical: Problem, start: Floats) -> Self:
-        """The statistic for toys like this problem, with a start at each of its minima."""
-        if typical.statistic.is_local or all(
-            map(typical.total.is_plain_scale, self.point)
-        ):
+    def with_rivals(self, typical: Problem, start: Floats) -> Self:
+        """Return the test for toys like ``typical``, with a start at each of its minima."""
+        only_scales = all(map(typical.total.is_plain_scale, self.point))
+        if typical.statistic.is_local or only_scales:
             return self
         with collecting():
-            best = typical.minimize(start)
-            found = survey(typical, best, list(self.point))
+            nearest = typical.minimize(start)
+            found = survey(typical, nearest, list(self.point))
+        if found.best is nearest and not found.rivals:
+            return replace(self, rivals=[])
         minima = [found.best, *found.rivals][:_MOST_RIVALS]
-        return replace(
-            self, rivals=[each.x for each in minima if found.rivals or each is not best]
-        )
+        return replace(self, rivals=[each.x for each in minima])
 
     def __call__(self, problem: Problem, starts: Floats) -> Floats:
         return self.fit(problem, starts, REFIT)[0]
@@ -63,26 +64,37 @@ class PointTest:
     def fit(
         self, problem: Problem, starts: Floats, effort: Effort
     ) -> tuple[Floats, Minima]:
-        """The statistic of each variant, and its best fit, made with this effort."""
-        held = problem.minimize_each(*problem.fixing(starts, self.point), per_toy=True)
-        free = problem.minimize_each(held.x, problem.free, effort, per_toy=True)
+        """Return each toy's statistic, and its best fit, which is made with this effort."""
+        conditional_starts, others = problem.fixing(starts, self.point)
+        conditional = problem.minimize_each(conditional_starts, others, per_toy=True)
+        best = problem.minimize_each(conditional.x, problem.free, effort, per_toy=True)
         for rival in self.rivals:
-            other = problem.minimize_each(
-                np.tile(rival, (len(starts), 1)), problem.free, effort, per_toy=True
+            rival_starts = np.tile(rival, (len(starts), 1))
+            found = problem.minimize_each(
+                rival_starts, problem.free, effort, per_toy=True
             )
-            lower = other.valid & ~(free.values < other.values + NEGLIGIBLE_GAIN)
-            for known, new in zip(free, other, strict=True):
-                known[lower[: len(known)]] = new[lower[: len(new)]]
-        return self._of(held.values - free.values, free.x), free
+            _keep_lower(best, found)
+        return self._one_sided(conditional.values - best.values, best.x), best
 
-    def between(self, held: Minimum, free: Minimum) -> float:
-        """The statistic of two fits that are already known."""
-        return float(self._of(held.value - free.value, free.x))
+    def between(self, conditional: Minimum, best: Minimum) -> float:
+        """Return the statistic from a fit at the point and a best fit that are already known."""
+        return float(self._one_sided(conditional.value - best.value, best.x))
 
-    def _of(self, rise: Floats | float, best: Floats) -> Floats:
+    def _one_sided(self, rise: Floats | float, best: Floats) -> Floats:
+        """Set the rise to zero where the best fit lies on the side that does not count."""
         for i, value in self.point.items():
-            rise = np.asarray(rise * (self.side * (best[..., i] - value) >= 0))
+            counts = self.side * (best[..., i] - value) >= 0
+            rise = np.asarray(rise * counts)  # a product keeps the NaN of a failed fit
         return np.maximum(rise, 0.0)
+
+
+def _keep_lower(best: Minima, found: Minima) -> None:
+    """Overwrite each toy's fit in ``best`` with that in ``found``, if that one is lower."""
+    replaced = found.valid & ~(best.values < found.values + NEGLIGIBLE_GAIN)
+    best.x[replaced] = found.x[replaced]
+    best.outcomes[replaced] = found.outcomes[replaced]
+    if len(best.covariances):
+        best.covariances[replaced] = found.covariances[replaced]
 
 
 class Distribution:
@@ -92,47 +104,54 @@ class Distribution:
         self.failed = int(np.isnan(values).sum())
         self.values = np.sort(np.where(np.isnan(values), math.inf, values))
 
-    def beyond(self, observed: float) -> int:
-        """The number of toys with this value or more."""
+    def count_from(self, observed: float) -> int:
+        """Count the toys whose statistic is at least the observed one."""
         return len(self.values) - int(np.searchsorted(self.values, observed - TIE))
 
     def pvalue(self, observed: float) -> Estimate:
-        """The chance of this or more. The observation counts as a toy, so it is never 0."""
-        return fraction(self.beyond(observed) + 1, len(self.values) + 1)
+        """Return the p-value. The observation counts as a toy, so the result is never 0."""
+        return fraction(self.count_from(observed) + 1, len(self.values) + 1)
 
     def threshold(self, cl: float) -> float:
-        """The largest statistic whose p-value is above 1 − cl."""
-        rank = math.ceil(checked_level(cl) * (len(self.values) + 1) - 1e-9)
+        """Return the largest statistic whose p-value is above 1 − cl."""
+        rank = math.ceil(checked_level(cl) * (len(self.values) + 1) - RANK_ROUNDING)
         if rank > len(self.values):
             raise ValueError(
                 f"{len(self.values)} toys are too few for a level of {cl:.4g}. Use at "
-                f"least {math.ceil(10 / (1 - cl))}."
+                f"least {math.ceil(_ADVISED_TAIL_TOYS / (1 - cl))}."
             )
         return float(self.values[rank - 1]) + TIE
 
     def has_ties(self, observed: float) -> bool:
-        """Whether toys reproduce this very outcome, as with a few small counts."""
-        return bool(
-            observed > TIE and np.count_nonzero(abs(self.values - observed) < TIE) > 2
-        )
+        """Whether several toys have exactly this statistic, as happens with small counts."""
+        ties = np.count_nonzero(abs(self.values - observed) < TIE)
+        return bool(observed > TIE and ties >= LEAST_TIES)
 
 
 class Calibration:
-    """Runs toys for hypotheses, with all nuisances at their conditional best fit."""
+    """The settings of the toys that give test statistics their distributions."""
 
     def __init__(
         self, problem: Problem, toys: int, seed: int | None, resample_mc: bool = True
     ) -> None:
-        self._problem, self.toys, self._seed = problem, toys, entropy(seed)
+        self.toys = toys
+        self._problem = problem
+        self._seed = entropy(seed)
         self._resample_mc = resample_mc
+
+    def distribution(
+        self, truth: Floats, statistic: Statistic, executor: Executor | None = None
+    ) -> Distribution:
+        """Return the distribution of one statistic in toys drawn at ``truth``."""
+        return self.run([(truth, statistic)], executor)[0]
 
     def run(
         self,
         cases: Sequence[tuple[Floats, Statistic]],
         executor: Executor | None = None,
     ) -> list[Distribution]:
-        """For each pair of true parameters and statistic, the latter's distribution."""
-        task = _Trials(self._problem, cases, self._seed, self._resample_mc)
+        """Return a distribution for each case, which is a pair of true parameters and statistic."""
+        task = _ToyStatistics(self._problem, cases, self._seed, self._resample_mc)
         size = batch_size(self._problem.total)
         batches = run_toys(task, self.toys, size, executor, len(cases))
         distributions = [Distribution(np.concatenate(each)) for each in batches]
@@ -145,35 +164,43 @@ class Calibration:
         return distributions
 
 
-class _Trials:
+class _ToyStatistics:
+    """A task for an executor, which draws a batch of toys and computes their statistics."""
+
     def __init__(
         self,
         problem: Problem,
         cases: Sequence[tuple[Floats, Statistic]],
         seed: int,
-        mc: bool,
+        resample_mc: bool,
     ) -> None:
-        self._problem, self._cases, self._seed, self._mc = problem, cases, seed, mc
-        self._ensembles: dict[int, tuple[Ensemble, Statistic]] = {}
+        self._problem = problem
+        self._cases = cases
+        self._seed = seed
+        self._resample_mc = resample_mc
+        self._prepared: dict[int, tuple[Ensemble, Statistic]] = {}
 
     def __call__(self, job: Job) -> Floats:
         truth, statistic = self._cases[job.case]
-        if job.case not in self._ensembles:
-            for_power = isinstance(statistic, PointTest) and any(
-                truth[i] != value for i, value in statistic.point.items()
-            )
-            fitted = self._problem.statistic.toys_use_fitted_mc(for_power)
-            ensemble = Ensemble(
-                self._problem.total, truth, mc=self._mc, fitted_mc=fitted
-            )
-            if isinstance(statistic, PointTest):
-                statistic = statistic.aware(
-                    self._problem.but(total=ensemble.asimov), truth
-                )
-            self._ensembles[job.case] = ensemble, statistic
-        ensemble, statistic = self._ensembles[job.case]
+        if job.case not in self._prepared:
+            self._prepared[job.case] = self._prepare(truth, statistic)
+        ensemble, statistic = self._prepared[job.case]
         batch = ensemble.draw(self._seed, job.number, job.toys)
-        values = statistic(
-            self._problem.but(total=batch.total), np.tile(truth, (job.toys, 1))
-        )
+        starts = np.tile(truth, (job.toys, 1))
+        values = statistic(self._problem.but(total=batch.total), starts)
         return np.where(batch.refused, math.nan, values)
+
+    def _prepare(
+        self, truth: Floats, statistic: Statistic
+    ) -> tuple[Ensemble, Statistic]:
+        """Do the work that all batches of one case share."""
+        problem = self._problem
+        tested = statistic.point if isinstance(statistic, PointTest) else {}
+        for_power = any(truth[i] != value for i, value in tested.items())
+        fitted_mc = problem.statistic.toys_use_fitted_mc(for_power)
+        ensemble = Ensemble(
+            problem.total, truth, mc=self._resample_mc, fitted_mc=fitted_mc
+        )
+        if isinstance(statistic, PointTest):
+            statistic = statistic.with_rivals(problem.but(total=ensemble.asimov), truth)
+        return ensemble, statistic

@@ -1,4 +1,4 @@
-"""The fits of many toys, and what they say."""
+"""The fits of many toys, and their bias, pulls and coverage."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,10 @@ from finitemc._reports import Report, Table, paragraphs
 from finitemc._typing import Bools, Floats
 from finitemc.inference.estimates import ONE_SIGMA, Estimate, fraction, wilks_threshold
 from finitemc.solver.problem import Problem
+
+#: The confidence levels at which the coverage is printed, and at which it is drawn.
+_PRINTED_LEVELS = ONE_SIGMA, 0.95
+_DRAWN_LEVELS = np.linspace(0.005, 0.995, 100)
 
 
 class Fits(NamedTuple):
@@ -39,7 +43,7 @@ class ToyTable(Report):
     delta
         Each toy's −2Δln L between the truth and its best fit. NaN where the fit failed.
     messages
-        For each toy, why it failed or its first warning; mostly empty.
+        For each toy, why it failed, or its first warning. Most are empty.
     seeds
         The seeds that give these toys again.
     """
@@ -51,7 +55,7 @@ class ToyTable(Report):
     delta: Floats
     messages: list[str]
     seeds: tuple[int, ...]
-    #: What runs should share to be joined.
+    #: The settings that two runs should share to be joined.
     _setup: dict[str, str]
 
     @classmethod
@@ -64,9 +68,9 @@ class ToyTable(Report):
         setup: dict[str, str],
     ) -> Self:
         free = {name: problem.index(name) for name in problem.free_names}
-        values, errors, delta = (
-            np.concatenate(each) for each in list(zip(*batches, strict=True))[:3]
-        )
+        values = np.concatenate([batch.values for batch in batches])
+        errors = np.concatenate([batch.errors for batch in batches])
+        delta = np.concatenate([batch.delta for batch in batches])
         return cls(
             dict(zip(problem.names, problem.values.tolist(), strict=True)),
             tuple(interest),
@@ -87,7 +91,22 @@ class ToyTable(Report):
     def __add__(self, other: "ToyTable") -> "ToyTable":
         if not isinstance(other, ToyTable):
             return NotImplemented
-        ours, theirs = ((t.truth, t.interest, list(t.values)) for t in (self, other))
+        self._check_joinable(other)
+        return ToyTable(
+            self.truth,
+            self.interest,
+            _joined_columns(self.values, other.values),
+            _joined_columns(self.errors, other.errors),
+            np.r_[self.delta, other.delta],
+            self.messages + other.messages,
+            self.seeds + other.seeds,
+            self._setup,
+        )
+
+    def _check_joinable(self, other: "ToyTable") -> None:
+        """Refuse a run of another experiment or with the same toys, and warn of other settings."""
+        ours = (self.truth, self.interest, list(self.values))
+        theirs = (other.truth, other.interest, list(other.values))
         if ours != theirs:
             raise ValueError(
                 "Only runs with the same truth, interest and free parameters can be joined, "
@@ -98,34 +117,19 @@ class ToyTable(Report):
                 f"Both runs have the seed {shared.pop()}, and so the same toys. Give each "
                 "run its own."
             )
-        if changed := [
-            key
-            for key in self._setup | other._setup
-            if self._setup.get(key) != other._setup.get(key)
-        ]:
+        settings = self._setup | other._setup
+        changed = [
+            key for key in settings if self._setup.get(key) != other._setup.get(key)
+        ]
+        if changed:
             warn(
-                f"These runs of toys differ in their {listing(changed)}, so their sum describes no one experiment. Run them alike."
+                f"These runs of toys differ in their {listing(changed)}, so their sum "
+                "describes no one experiment. Run them alike."
             )
-        return ToyTable(
-            self.truth,
-            self.interest,
-            {
-                name: np.r_[each, other.values[name]]
-                for name, each in self.values.items()
-            },
-            {
-                name: np.r_[each, other.errors[name]]
-                for name, each in self.errors.items()
-            },
-            np.r_[self.delta, other.delta],
-            self.messages + other.messages,
-            self.seeds + other.seeds,
-            self._setup,
-        )
 
     @property
     def valid(self) -> Bools:
-        """Where the fit converged."""
+        """Whether each toy's fit converged."""
         return ~np.isnan(self.delta)
 
     @property
@@ -136,11 +140,11 @@ class ToyTable(Report):
     @property
     def pulls(self) -> dict[str, Floats]:
         """By name, (value − truth)/error of each toy. NaN where the fit failed."""
-        return {
-            name: (values - self.truth[name])
-            / np.where(self.errors[name] > 0, self.errors[name], np.nan)
-            for name, values in self.values.items()
-        }
+        pulls = {}
+        for name, values in self.values.items():
+            errors = np.where(self.errors[name] > 0, self.errors[name], np.nan)
+            pulls[name] = (values - self.truth[name]) / errors
+        return pulls
 
     @property
     def bias(self) -> dict[str, Estimate]:
@@ -151,14 +155,15 @@ class ToyTable(Report):
         }
 
     def coverage(self, cl: float = ONE_SIGMA) -> Estimate:
-        """How often Wilks' region of level ``cl`` holds the truth, with a binomial ``error``.
+        """Return the fraction of toys whose Wilks region of level ``cl`` contains the truth.
 
-        A toy whose fit failed counts as not covered.
+        The result has a binomial ``error``. A toy whose fit failed counts as not covered.
         """
         covered = self.delta <= wilks_threshold(cl, len(self.interest))
         return fraction(np.count_nonzero(covered), len(self))
 
     def _notes(self) -> list[str]:
+        """Write a sentence about the toys that failed, and one about those that warned."""
         notes = []
         if self.failures:
             notes.append(
@@ -166,7 +171,8 @@ class ToyTable(Report):
                 f"enter no bias or pull. The first: {self.messages[self.valid.argmin()]}"
             )
         pairs = zip(self.messages, self.valid, strict=True)
-        if warned := [message for message, valid in pairs if message and valid]:
+        warned = [message for message, valid in pairs if message and valid]
+        if warned:
             notes.append(
                 f"{len(warned):,} of {len(self):,} toys gave a warning. The first: {warned[0]}"
             )
@@ -174,19 +180,15 @@ class ToyTable(Report):
 
     def _parts(self) -> list[str | Table]:
         bias = self.bias
-        rows = [
-            [
-                name,
-                f"{self.truth[name]:.6g}",
-                *map(repr, (bias[name], *_mean_and_width(pulls))),
-            ]
-            for name, pulls in self.pulls.items()
-        ]
-        coverage = (
-            f"{found:.1%} ± {found.error:.1%} at {cl:.1%}"
-            for cl in (ONE_SIGMA, 0.95)
-            for found in [self.coverage(cl)]
-        )
+        rows = []
+        for name, pulls in self.pulls.items():
+            mean, width = _mean_and_width(pulls)
+            truth = f"{self.truth[name]:.6g}"
+            rows.append([name, truth, repr(bias[name]), repr(mean), repr(width)])
+        coverage = []
+        for cl in _PRINTED_LEVELS:
+            found = self.coverage(cl)
+            coverage.append(f"{found:.1%} ± {found.error:.1%} at {cl:.1%}")
         return [
             f"{len(self):,} toys, {self.failures:,} failed",
             Table(["", "truth", "bias", "mean pull", "pull width"], rows),
@@ -201,13 +203,20 @@ class ToyTable(Report):
         """
         from finitemc.plot.toys import draw_toys
 
-        levels = np.linspace(0.005, 0.995, 100)
+        coverage = [self.coverage(cl) for cl in _DRAWN_LEVELS]
         pulls = {name: self.pulls[name] for name in self.interest}
         title = f"{len(self):,} toys, {self.failures:,} failed"
-        return draw_toys(ax, title, levels, [self.coverage(cl) for cl in levels], pulls)
+        return draw_toys(ax, title, _DRAWN_LEVELS, coverage, pulls)
+
+
+def _joined_columns(
+    first: dict[str, Floats], second: dict[str, Floats]
+) -> dict[str, Floats]:
+    return {name: np.r_[column, second[name]] for name, column in first.items()}
 
 
 def _mean_and_width(values: Floats) -> tuple[Estimate, Estimate]:
+    """Return the mean and the standard deviation of the finite values, each with its error."""
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return Estimate(math.nan), Estimate(math.nan)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from iminuit import Minuit
@@ -16,22 +16,25 @@ from finitemc.cost.constraints import warn_of_constraints
 from finitemc.cost.hooks import is_cost
 from finitemc.debiasing.methods import Method, debiased, wants_debiasing
 from finitemc.inference.coverage.calibration import PointTest
-from finitemc.inference.coverage.ensemble import (
-    Ensemble,
-    Job,
-    batch_size,
-    entropy,
-    generator,
-    run_toys,
-)
+from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.inference.coverage.running import Job, batch_size, run_toys
 from finitemc.inference.coverage.toy_table import Fits, ToyTable
+from finitemc.inference.seeds import entropy, generator
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import REFIT
 from finitemc.solver.statistic import TestStatistic
 
 _WITH_ERRORS = REFIT._replace(covariances=True)
-#: Toys as the variants of a problem, which of them the cost refuses, and their messages.
-_Drawn = tuple[Problem, Bools, dict[int, str]]
+
+
+class _DrawnToys(NamedTuple):
+    """A batch of toys, ready to be fitted."""
+
+    problem: Problem
+    #: The toys that the cost refuses, as with ``empty="raise"``.
+    refused: Bools
+    #: By the index of a toy, its refusal or its first warning.
+    messages: dict[int, str]
 
 
 def toys(
@@ -53,22 +56,24 @@ def toys(
     Parameters
     ----------
     experiment
-        A cost or sum of costs, or a Minuit object for its limits and fixed parameters. Data
+        A cost or sum of costs, or a Minuit object for its bounds and fixed parameters. Data
         and the centres of constraints are drawn from its model, and its MC is resampled.
-        Or a function that takes a NumPy generator and returns a new cost or Minuit object.
+        It may also be a function that takes a NumPy generator, and returns a new cost or
+        Minuit object.
     truth
-        The true parameters. Those left out keep their start, or Minuit's, values.
+        The true parameters. Those left out keep the cost's start values, or the Minuit
+        object's values.
     n
         The number of toys.
     seed
-        Makes the toys reproducible, with any executor.
+        A seed makes the toys reproducible, with any executor.
     interest
         The parameters of the region whose coverage is measured; all others are profiled.
         The default is the free ones in ``truth``.
     resample_data, resample_mc
         Whether the data, and the MC, fluctuate.
     executor
-        Runs the toys.
+        The executor that runs the toys.
     method
         ``"debiased"`` gives each toy the estimates, errors and test of `debias`.
 
@@ -80,94 +85,55 @@ def toys(
     >>> table.coverage(0.683) < 0.3  # it ignores the MC's noise
     True
     """
-    seed, truth, n = entropy(seed), by_name("truth", truth), count("n", n)
-    resample_data, resample_mc = (
-        flag("resample_data", resample_data),
-        flag("resample_mc", resample_mc),
-    )
-    draw: _Resampler | _Builder
-    if isinstance(experiment, Minuit) or is_cost(experiment):
-        problem = Problem.starting(experiment, truth)
-        if wants_debiasing(problem, method):
-            problem = problem.but(total=problem.total.resampling_mc())
-        warn_of_constraints(problem.total, problem.free_names)
-        size = batch_size(problem.total)
-        draw = _Resampler(problem, seed, resample_data, resample_mc)
-    elif not callable(experiment):
-        raise TypeError(
-            "experiment is a cost, a Minuit object or a function rng -> cost, not a "
-            f"{type(experiment).__name__}."
-        )
-    elif not (resample_data and resample_mc):
-        raise ValueError(
-            "A function draws its own toys. Leave out resample_data and resample_mc."
-        )
-    else:
-        builder = _Builder(experiment, truth, seed)
-        draw, problem, size = builder, builder.first, 1
-    if interest is None:
-        interest = [
-            name for name in truth if name in problem.free_names
-        ] or problem.free_names
-    interest = list(dict.fromkeys(names("interest", interest)))
-    point = {i: float(problem.values[i]) for i in map(problem.index, interest)}
-    if not point:
-        raise ValueError("There is no parameter of interest. Name a free one.")
-
-    debias, statistic = wants_debiasing(problem, method), PointTest(point)
-    if debias or not all(map(problem.total.is_plain_scale, point)):
-        typical = _with_errors(problem.but(total=draw.typical))
-        if debias:
-            typical = debiased(typical, list(point), problem.values)
-        problem, statistic = (
-            problem.but(statistic=typical.statistic),
-            statistic.aware(typical, problem.values),
-        )
-    (batches,) = run_toys(_Trial(draw, statistic, problem.statistic), n, size, executor)
-    setup = {
-        "method": method,
-        "resampling": f"{resample_data} {resample_mc}",
-        "likelihood": " ".join(term.title for term, _ in problem.total.channels),
-        "limits": " ".join(f"{each:.6g}" for each in problem.bounds.flat),
-    }
-    if isinstance(draw, _Resampler):  # a function's model changes from toy to toy
-        sums = (
-            term.samples.total(problem.values[at]).sum(axis=1)
-            for term, at in problem.total.channels
-        )
-        setup["model"] = " ".join(f"{each:.5g}" for pair in sums for each in pair)
+    seed = entropy(seed)
+    truth = by_name("truth", truth)
+    n = count("n", n)
+    resample_data = flag("resample_data", resample_data)
+    resample_mc = flag("resample_mc", resample_mc)
+    source = _toy_source(experiment, truth, seed, resample_data, resample_mc, method)
+    problem = source.problem
+    interest = _parameters_of_interest(problem, truth, interest)
+    trial = _plan_fits(source, interest, wants_debiasing(problem, method))
+    (batches,) = run_toys(trial, n, source.batch_size, executor)
+    setup = _setup(source, method, resample_data, resample_mc)
     table = ToyTable._of(batches, problem, interest, seed, setup)
     for sentence in table._notes():
         warn(sentence)
     return table
 
 
-def _with_errors(toy: Problem) -> Problem:
-    """A problem with the errors of its fit."""
-    errors = toy.minimize_each(toy.values[np.newaxis], toy.free, _WITH_ERRORS).errors[0]
-    return toy.but(errors=np.where(errors > 0, errors, toy.errors))
-
-
 class _Resampler:
+    """A source of toys that draws them from a cost's own model."""
+
     def __init__(self, problem: Problem, seed: int, data: bool, mc: bool) -> None:
-        self._problem, self._seed = problem, seed
+        self.problem = problem
+        self.batch_size = batch_size(problem.total)
+        self._seed = seed
         self._ensemble = Ensemble(problem.total, problem.values, data=data, mc=mc)
+        #: A cost that resembles the toys.
         self.typical = self._ensemble.asimov
 
-    def __call__(self, job: Job) -> _Drawn:
-        total, refused, messages = self._ensemble.draw(self._seed, job.number, job.toys)
-        texts = {toy: message() for toy, message in messages.items()}
-        return self._problem.but(total=total), refused, texts
+    def __call__(self, job: Job) -> _DrawnToys:
+        batch = self._ensemble.draw(self._seed, job.number, job.toys)
+        messages = {toy: write() for toy, write in batch.messages.items()}
+        return _DrawnToys(self.problem.but(total=batch.total), batch.refused, messages)
 
 
 class _Builder:
+    """A source of toys that calls the user's function once for each."""
+
+    batch_size = 1
+
     def __init__(
         self, function: Callable[..., Any], truth: dict[str, float], seed: int
     ) -> None:
-        self._function, self._truth, self._seed = function, truth, seed
+        self._function = function
+        self._truth = truth
+        self._seed = seed
         with collecting():
-            self.first = self._build(0)
-        self.typical = self.first.total
+            #: The first toy, which tells the parameters of all.
+            self.problem = self._build(0)
+        self.typical = self.problem.total
 
     def _build(self, toy: int) -> Problem:
         made = self._function(generator(self._seed, toy))
@@ -177,40 +143,130 @@ class _Builder:
             )
         return Problem.starting(made, self._truth)
 
-    def __call__(self, job: Job) -> _Drawn:
+    def __call__(self, job: Job) -> _DrawnToys:
         with collecting() as messages:
             try:
                 problem = self._build(job.number)
-            except (
-                ValueError
-            ) as error:  # the cost refuses this toy, as with empty="raise"
-                return self.first, np.ones(1, bool), {0: str(error)}
-        if problem.names != self.first.names:
+            except ValueError as error:
+                # The cost refuses this toy, as with empty="raise".
+                return _DrawnToys(self.problem, np.ones(1, bool), {0: str(error)})
+        if problem.names != self.problem.names:
             raise ValueError(
                 f"Toy {job.number} has the parameters {problem.names}, and the first had "
-                f"{self.first.names}. The experiment must always give the same ones."
+                f"{self.problem.names}. The experiment must always give the same ones."
             )
-        return problem, np.zeros(1, bool), dict(enumerate(messages[:1]))
+        first_warning = {0: messages[0]} if messages else {}
+        return _DrawnToys(problem, np.zeros(1, bool), first_warning)
 
 
 @dataclass
 class _Trial:
-    draw: Callable[[Job], _Drawn]
+    """A task for an executor, which draws a batch of toys and fits them."""
+
+    draw: Callable[[Job], _DrawnToys]
     test: PointTest
     statistic: TestStatistic
 
     def __call__(self, job: Job) -> Fits:
-        problem, refused, texts = self.draw(job)
+        problem, refused, warnings = self.draw(job)
         problem = problem.but(statistic=self.statistic)
         starts = np.tile(problem.values, (job.toys, 1))
-        delta, free = self.test.fit(problem, starts, _WITH_ERRORS)
+        delta, best = self.test.fit(problem, starts, _WITH_ERRORS)
         failed = refused | np.isnan(delta)
-        errors = free.errors
-        errors[failed[:, np.newaxis] | ((errors == 0) & problem.free)] = math.nan
-        delta[failed], free.x[refused] = math.nan, math.nan
+        errors = best.errors
+        without_curvature = (errors == 0) & problem.free
+        errors[failed[:, np.newaxis] | without_curvature] = math.nan
+        delta[failed] = math.nan
+        best.x[refused] = math.nan
         messages = [""] * job.toys
-        for toy, text in texts.items():
+        for toy, text in warnings.items():
             messages[toy] = text
-        for toy in (failed & ~refused).nonzero()[0].tolist():
+        for toy in np.flatnonzero(failed & ~refused).tolist():
             messages[toy] = "The fit found no minimum."
-        return Fits(free.x, errors, delta, messages)
+        return Fits(best.x, errors, delta, messages)
+
+
+def _toy_source(
+    experiment: Any,
+    truth: dict[str, float],
+    seed: int,
+    resample_data: bool,
+    resample_mc: bool,
+    method: Method,
+) -> _Resampler | _Builder:
+    """Make the source of toys that suits the kind of ``experiment``."""
+    if isinstance(experiment, Minuit) or is_cost(experiment):
+        problem = Problem.starting(experiment, truth)
+        if wants_debiasing(problem, method):
+            problem = problem.but(total=problem.total.resampling_mc())
+        warn_of_constraints(problem.total, problem.free_names)
+        return _Resampler(problem, seed, resample_data, resample_mc)
+    if not callable(experiment):
+        raise TypeError(
+            "experiment is a cost, a Minuit object or a function rng -> cost, not a "
+            f"{type(experiment).__name__}."
+        )
+    if not (resample_data and resample_mc):
+        raise ValueError(
+            "A function draws its own toys. Leave out resample_data and resample_mc."
+        )
+    return _Builder(experiment, truth, seed)
+
+
+def _parameters_of_interest(
+    problem: Problem, truth: Mapping[str, float], interest: str | Sequence[str] | None
+) -> list[str]:
+    """Return the user's choice without repeats, or else the default."""
+    if interest is None:
+        named = [name for name in truth if name in problem.free_names]
+        interest = named or problem.free_names
+    distinct = list(dict.fromkeys(names("interest", interest)))
+    if not distinct:
+        raise ValueError("There is no parameter of interest. Name a free one.")
+    return distinct
+
+
+def _plan_fits(
+    source: _Resampler | _Builder, interest: Sequence[str], debias: bool
+) -> _Trial:
+    """Choose the test statistic and the starts for all toys, from a typical one."""
+    problem = source.problem
+    point = {i: float(problem.values[i]) for i in map(problem.index, interest)}
+    test = PointTest(point)
+    if not debias and all(map(problem.total.is_plain_scale, point)):
+        return _Trial(source, test, problem.statistic)
+    typical = _with_fitted_errors(problem.but(total=source.typical))
+    if debias:
+        typical = debiased(typical, list(point), problem.values)
+    return _Trial(source, test.with_rivals(typical, problem.values), typical.statistic)
+
+
+def _with_fitted_errors(problem: Problem) -> Problem:
+    """Fit a problem, and return a copy whose errors are those of the fit."""
+    start = problem.values[np.newaxis]
+    errors = problem.minimize_each(start, problem.free, _WITH_ERRORS).errors[0]
+    return problem.but(errors=np.where(errors > 0, errors, problem.errors))
+
+
+def _setup(
+    source: _Resampler | _Builder,
+    method: Method,
+    resample_data: bool,
+    resample_mc: bool,
+) -> dict[str, str]:
+    """Summarise the settings that two runs must share for their tables to be joined."""
+    problem = source.problem
+    channels = problem.total.channels
+    setup = {
+        "method": method,
+        "resampling": f"{resample_data} {resample_mc}",
+        "likelihood": " ".join(channel.title for channel, _ in channels),
+        "limits": " ".join(f"{each:.6g}" for each in problem.bounds.flat),
+    }
+    if isinstance(source, _Resampler):  # a function's model changes from toy to toy
+        sums = []
+        for channel, indices in channels:
+            moments = channel.samples.total(problem.values[indices])
+            sums.extend(moments.sum(axis=1))
+        setup["model"] = " ".join(f"{each:.5g}" for each in sums)
+    return setup

@@ -1,1 +1,1 @@
-"""Which values do the data allow?"""
+"""Profile-likelihood scans, with their confidence intervals and contours."""

@@ -1,4 +1,7 @@
-"""Scans without their model. They know their usual answers, and interpolate the others."""
+"""Saved scans, which have no model.
+
+They store their intervals or contours at some levels, and interpolate those at other levels.
+"""
 
 import contextlib
 import math
@@ -20,14 +23,20 @@ from finitemc.inference.estimates import (
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.inference.intervals.plane_scan import PlaneScan
 from finitemc.inference.intervals.scan import Scan
+from finitemc.inference.tolerances import (
+    INNER_NEIGHBOUR_RANGE,
+    LEAST_CONTOUR_POINTS,
+    LONGEST_INTERPOLATED_STEP,
+    OUTER_NEIGHBOUR_RANGE,
+)
 from finitemc.solver.exploring.survey import Survey
 from finitemc.solver.result import Minimum
+from finitemc.solver.tolerances import LARGEST_EXCESS
 
-_USUAL = ONE_SIGMA, 0.683, 0.95
-# For a line without toys, where an answer takes only a few fits.
-_FURTHER = 0.9, 0.99, math.erf(3 / math.sqrt(2))
-# Within a contour, and in σ between a line's points: what interpolation needs.
-_LEAST_POINTS, _LONGEST_STEP = 16, 0.5
+#: The confidence levels that every saved scan stores.
+_USUAL_LEVELS = ONE_SIGMA, 0.683, 0.95
+#: A scan in one parameter without toys stores these too, since each takes only a few fits.
+_FURTHER_LEVELS = 0.9, 0.99, math.erf(3 / math.sqrt(2))
 _COARSE = (
     "The saved scan's grid is too coarse to interpolate well at this level. Ask the scan for "
     "this level before you save it, or scan more points."
@@ -36,164 +45,181 @@ _COARSE = (
 
 @dataclass
 class Snapshot:
-    """All that a scan knows. A point is a row of its ``delta`` and all parameters."""
+    """The contents of a saved scan. The order of the fields is part of the file format.
+
+    Each fit is stored as a row, which holds its ``delta`` and then all parameters.
+    """
 
     names: list[str]
     axes: list[int]
-    limits: Floats
+    bounds: Floats
     grids: list[Floats]
-    #: Of the grid, with a NaN where the fit failed.
+    #: The fits on the grid. The ``delta`` of a failed fit is NaN.
     points: Floats
+    #: The parameters at the best fit, without a ``delta``.
     best: Floats
     rivals: Floats
     ridges: Floats
-    #: For points of the grid, by place, the toys' statistics.
+    #: Pairs of an index into ``points`` and the statistics of the toys there.
     toys: list[tuple[int, Floats]]
-    #: Levels with their interval or contour, and the warnings that came with it.
+    #: Confidence levels, each with its interval or contour and the warnings that came with it.
     answers: list[tuple[float, Any, list[str]]]
 
     def scan(self) -> Scan:
-        """A scan that answers from this."""
-        return (_SavedLine if len(self.axes) == 1 else _SavedPlane)(self)
+        """Make a scan that answers from these contents."""
+        if len(self.axes) == 1:
+            return _SavedLine(self)
+        return _SavedPlane(self)
 
 
 def snapshot(scan: Any) -> Snapshot:
-    """It takes some more fits, for the usual levels and for those that the scan was asked."""
-    if isinstance(scan, _Saved):
+    """Collect the contents of a scan. Its intervals or contours take some more fits."""
+    if isinstance(scan, _SavedScan):
         return scan.snapshot
-    levels, answers = {*_USUAL, *scan._asked}, []
-    if isinstance(scan, LineScan) and not scan._toys:
-        levels.update(_FURTHER)
-    # The widest goes first, as it may find a lower minimum.
-    for cl in sorted(levels, reverse=True):
-        with collecting() as messages, contextlib.suppress(ValueError):
-            found = (
-                scan.interval(cl) if isinstance(scan, LineScan) else scan.contour(cl)
-            )
-            answers.append((cl, found, messages))
-
-    def rows(fits: Sequence[Minimum]) -> Floats:
-        found = [
-            [f.value - scan._best.value if f.valid else math.nan, *f.x] for f in fits
-        ]
-        return np.reshape(found, (len(fits), 1 + len(scan.values)))
-
+    answers = _answers(scan)  # this may find a lower minimum, so it comes first
     return Snapshot(
         list(scan.values),
         list(scan._axes),
-        scan._limits,
+        scan._bounds,
         list(scan._grids),
-        rows(scan._fits),
+        _to_rows(scan._fits, scan._best),
         scan._best.x,
-        rows(scan._landscape.rivals),
-        rows(scan._landscape.ridges),
-        [(place, each.values) for place, each in scan._toys.items()],
+        _to_rows(scan._landscape.rivals, scan._best),
+        _to_rows(scan._landscape.ridges, scan._best),
+        [(index, each.values) for index, each in scan._toys.items()],
         answers,
     )
 
 
-class _Saved(Scan):
-    def __init__(self, known: Snapshot) -> None:
-        def fits(rows: Floats) -> list[Minimum]:
-            return [Minimum(row[1:], row[0], not math.isnan(row[0])) for row in rows]
+def _answers(scan: LineScan | PlaneScan) -> list[tuple[float, Any, list[str]]]:
+    """Find the intervals or contours at the usual levels, and at those requested so far."""
+    levels = {*_USUAL_LEVELS, *scan._requested_levels}
+    if isinstance(scan, LineScan) and not scan._toys:
+        levels.update(_FURTHER_LEVELS)
+    region = scan.interval if isinstance(scan, LineScan) else scan.contour
+    answers = []
+    # The widest goes first, as it may find a lower minimum.
+    for cl in sorted(levels, reverse=True):
+        with collecting() as messages, contextlib.suppress(ValueError):
+            answers.append((cl, region(cl), messages))
+    return answers
 
-        self.snapshot = known
-        landscape = Survey(
-            Minimum(known.best, 0.0, True), fits(known.rivals), fits(known.ridges)
-        )
-        self._hold(
-            known.names,
-            known.limits,
-            landscape,
-            known.axes,
-            known.grids,
-            fits(known.points),
-        )
-        self._toys = {place: Distribution(values) for place, values in known.toys}
 
-    def _answer(self, cl: float, otherwise: Callable[[float], Any]) -> Any:
+def _to_rows(fits: Sequence[Minimum], best: Minimum) -> Floats:
+    rows = np.empty((len(fits), 1 + len(best.x)))
+    for row, fit in zip(rows, fits, strict=True):
+        row[0] = fit.value - best.value if fit.valid else math.nan
+        row[1:] = fit.x
+    return rows
+
+
+def _from_rows(rows: Floats) -> list[Minimum]:
+    return [Minimum(row[1:], row[0], not math.isnan(row[0])) for row in rows]
+
+
+class _SavedScan(Scan):
+    """A scan that was loaded from a file. Its cost is zero at the best fit."""
+
+    def __init__(self, saved: Snapshot) -> None:
+        self.snapshot = saved
+        best = Minimum(saved.best, 0.0, True)
+        landscape = Survey(best, _from_rows(saved.rivals), _from_rows(saved.ridges))
+        fits = _from_rows(saved.points)
+        self._store(saved.names, saved.bounds, landscape, saved.axes, saved.grids, fits)
+        self._toys = {index: Distribution(values) for index, values in saved.toys}
+
+    def _answer(self, cl: float, interpolate: Callable[[float], Any]) -> Any:
+        """Return the stored answer at a level and repeat its warnings, or else interpolate."""
         for level, found, messages in self.snapshot.answers:
             if level == checked_level(cl):
                 for message in messages:
                     warn(message)
                 return found
-        return otherwise(cl)
+        return interpolate(cl)
 
 
-class _SavedPlane(_Saved, PlaneScan):
+class _SavedPlane(_SavedScan, PlaneScan):
+    """A loaded scan in two parameters."""
+
     def contour(self, cl: float = ONE_SIGMA) -> list[Floats]:
         return [line.copy() for line in self._answer(cl, self._interpolated)]
 
     def _interpolated(self, cl: float) -> list[Floats]:
-        if (
-            not self._toys
-            and 0 < np.count_nonzero(self.delta <= self.threshold(cl)) < _LEAST_POINTS
-        ):
-            warn(_COARSE)
+        if not self._toys:
+            inside = np.count_nonzero(self.delta <= self.threshold(cl))
+            if 0 < inside < LEAST_CONTOUR_POINTS:
+                warn(_COARSE)
         return super().contour(cl)
 
     def _crossing(
         self, inside: Minimum, outside: Minimum, levels: tuple[float, float]
     ) -> None:
-        return None
+        """Find nothing, since that takes a model. The contour is then interpolated."""
 
 
-class _SavedLine(_Saved, LineScan):
+class _SavedLine(_SavedScan, LineScan):
+    """A loaded scan in one parameter."""
+
     def interval(self, cl: float = ONE_SIGMA) -> Interval:
         return self._answer(cl, super().interval)  # type: ignore[no-any-return]
 
-    def _pinched(self, value: float) -> str:
+    def _vanishing_bins(self, value: float) -> str:
+        """Name no bins, since the predictions are not saved."""
         return ""
 
-    def _support(self) -> list[Minimum]:
-        """All known points of the profile, in order."""
-        fits = [
-            self._best,
-            *self._fits,
-            *self._landscape.rivals,
-            *self._landscape.ridges,
-        ]
-        for cl, found, _ in () if self._toys else self.snapshot.answers:
-            ends = (
-                x
-                for x in np.ravel(found.pieces)
-                if math.isfinite(x) and x not in self._limits
-            )
-            fits += [
-                Minimum(np.full(len(self.values), x), wilks_threshold(cl, 1), True)
-                for x in ends
-            ]
-        return sorted(
-            (fit for fit in fits if fit.valid), key=lambda fit: fit.x[self._axes[0]]
-        )
+    def _point(self, position: float, delta: float) -> Minimum:
+        """Make a point of the profile. Only the scanned parameter's value is meaningful."""
+        return Minimum(np.full(len(self.values), position), delta, True)
+
+    def _known_points(self) -> list[Minimum]:
+        """List all known points of the profile, in rising order of the parameter."""
+        landscape = self._landscape
+        fits = [self._best, *self._fits, *landscape.rivals, *landscape.ridges]
+        if not self._toys:
+            fits += self._stored_crossings()
+        valid = (fit for fit in fits if fit.valid)
+        return sorted(valid, key=lambda fit: fit.x[self._axes[0]])
+
+    def _stored_crossings(self) -> list[Minimum]:
+        """List the ends of the stored intervals, at which the profile equals a threshold."""
+        points = []
+        for cl, interval, _ in self.snapshot.answers:
+            for end in np.ravel(interval.pieces):
+                if math.isfinite(end) and end not in self._bounds:
+                    points.append(self._point(end, wilks_threshold(cl, 1)))
+        return points
 
     def _from_wilks(self, threshold: float) -> Interval:
-        fits = self._support()
-        for side in (0, 1):
-            # An end that is a limit or open at one level is so at all higher ones.
-            ends = {
-                found.ends[side]
-                for cl, found, _ in self.snapshot.answers
-                if wilks_threshold(cl, 1) <= threshold
-            }
-            if (
-                fits[-side].value > threshold
-                or fits[-side].x[self._axes[0]] == self._limits[side, 0]
-            ):
-                continue
-            if "limit" in ends:
-                at_limit = Minimum(
-                    np.full(len(self.values), self._limits[side, 0]),
-                    fits[-side].value,
-                    True,
-                )
-                fits.insert(side * len(fits), at_limit)
-            elif "open" not in ends:
-                raise ValueError(
-                    f"The saved scan in {self.parameters[0]!r} does not reach this level, and has no "
-                    "model to go further. Ask the scan for this interval before you save it."
-                )
-        return self._region(fits, [threshold] * len(fits), (False, False), None)
+        points = self._known_points()
+        below = self._points_beyond(points[0], 0, threshold)
+        above = self._points_beyond(points[-1], 1, threshold)
+        points = [*below, *points, *above]
+        return self._region(points, [threshold] * len(points), (False, False))
+
+    def _points_beyond(
+        self, outermost: Minimum, side: int, threshold: float
+    ) -> list[Minimum]:
+        """Return a point on the bound if the interval is known to reach it, or else none.
+
+        It raises an error if the interval's end on this side cannot be known.
+        """
+        bound = self._bounds[side, 0]
+        if outermost.value > threshold or outermost.x[self._axes[0]] == bound:
+            return []
+        # An end that is at a bound or open at one level is so at all higher ones.
+        kinds = {
+            interval.ends[side]
+            for cl, interval, _ in self.snapshot.answers
+            if wilks_threshold(cl, 1) <= threshold
+        }
+        if "limit" in kinds:
+            return [self._point(bound, outermost.value)]
+        if "open" in kinds:
+            return []
+        raise ValueError(
+            f"The saved scan in {self.parameters[0]!r} does not reach this level, and has no "
+            "model to go further. Ask the scan for this interval before you save it."
+        )
 
     def _bisect(self, inside: Minimum, outside: Minimum, cl: float) -> Floats | None:
         raise ValueError(
@@ -204,27 +230,40 @@ class _SavedLine(_Saved, LineScan):
     def _crossing(
         self, inside: Minimum, outside: Minimum, levels: tuple[float, float]
     ) -> Floats:
-        """On the cubic through the two and their neighbours."""
+        """Find the end between two points, on the cubic through them and their neighbours."""
         from scipy.optimize import brentq
 
+        if not self._toys:
+            sigmas = math.sqrt(outside.value) - math.sqrt(max(inside.value, 0))
+            if sigmas > LONGEST_INTERPOLATED_STEP:
+                warn(_COARSE)
+        positions, values = np.transpose(self._nodes(inside, outside))
+        level_rise = min(levels[1], LARGEST_EXCESS) - levels[0]
+        excess = values - levels[0] - positions * level_rise
+        curve = np.polynomial.Polynomial.fit(positions, excess, len(positions) - 1)
+        if curve(0) < 0 < curve(1):
+            fraction = brentq(curve, 0, 1)
+        else:  # the crossing is on one of the two points, within rounding
+            fraction = 1.0 if curve(0) < 0 else 0.0
+        return np.asarray(inside.x + fraction * (outside.x - inside.x))
+
+    def _nodes(self, inside: Minimum, outside: Minimum) -> list[tuple[float, float]]:
+        """List the position and cost of two points, and of up to one neighbour on each side.
+
+        Positions run from 0 at ``inside`` to 1 at ``outside``.
+        """
         index = self._axes[0]
-        origin, step = inside.x[index], outside.x[index] - inside.x[index]
-        if (
-            not self._toys
-            and math.sqrt(outside.value) - math.sqrt(max(inside.value, 0))
-            > _LONGEST_STEP
-        ):
-            warn(_COARSE)
-        ends = [(0.0, inside.value), (1.0, outside.value)]
-        others = [
-            ((fit.x[index] - origin) / step, fit.value) for fit in self._support()
-        ]
-        before, after = (
-            [p for p in others if -3 < p[0] < -0.1],
-            [p for p in others if 1.1 < p[0] < 4],
+        origin = inside.x[index]
+        step = outside.x[index] - origin
+        known = sorted(
+            ((fit.x[index] - origin) / step, fit.value) for fit in self._known_points()
         )
-        indices, values = np.transpose(ends + sorted(before)[-1:] + sorted(after)[:1])
-        excess = values - levels[0] - indices * (min(levels[1], 1e6) - levels[0])
-        curve = np.polynomial.Polynomial.fit(indices, excess, len(indices) - 1)
-        share = brentq(curve, 0, 1) if curve(0) < 0 < curve(1) else float(curve(0) < 0)
-        return np.asarray(inside.x + share * (outside.x - inside.x))
+
+        def within(low: float, high: float) -> list[tuple[float, float]]:
+            return [
+                (position, cost) for position, cost in known if low < position < high
+            ]
+
+        before = within(*INNER_NEIGHBOUR_RANGE)
+        after = within(*OUTER_NEIGHBOUR_RANGE)
+        return [(0.0, inside.value), (1.0, outside.value), *before[-1:], *after[:1]]

@@ -1,4 +1,4 @@
-"""What scans in one and in two parameters share."""
+"""The base class of scans in one and in two parameters."""
 
 import math
 from collections.abc import Sequence
@@ -18,10 +18,14 @@ from finitemc.inference.coverage.calibration import (
     PointTest,
 )
 from finitemc.inference.estimates import checked_level, wilks_threshold
+from finitemc.inference.tolerances import MIRROR_MATCH
 from finitemc.solver.exploring.survey import Survey
 from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
+
+#: A warning lists at most this many failed points.
+_LISTED_FAILURES = 8
 
 
 class Scan(Report):
@@ -34,7 +38,7 @@ class Scan(Report):
     delta
         −2Δln L at each point, whatever the errordef. NaN where the fit failed.
     valid
-        Where the fit converged.
+        Whether the fit converged at each point.
     values
         By name, each parameter's value at each point.
     best
@@ -50,40 +54,38 @@ class Scan(Report):
         fits: Sequence[Minimum],
     ) -> None:
         self._problem = problem
-        self._hold(
-            problem.names, problem.bounds[:, list(axes)], landscape, axes, grids, fits
-        )
+        bounds = problem.bounds[:, list(axes)]
+        self._store(problem.names, bounds, landscape, axes, grids, fits)
         self._best = settle(problem, landscape.best, fits)
-        if failed := [fit for fit in fits if not fit.valid]:
-            places = (", ".join(f"{fit.x[i]:.5g}" for i in axes) for fit in failed[:8])
-            warn(
-                f"The fit failed at {len(failed)} of {len(fits)} points of the scan in "
-                f"{listing(self.parameters)}, even when retried: at "
-                f"{listing((f'({place})' for place in places), len(failed))}. They are "
-                "flagged in scan.valid, and enter no interval or contour."
-            )
+        self._warn_of_failures()
 
-    def _hold(
+    def _store(
         self,
         names: Sequence[str],
-        limits: Floats,
+        bounds: Floats,
         landscape: Survey,
         axes: Sequence[int],
         grids: Sequence[Floats],
         fits: Sequence[Minimum],
     ) -> None:
-        """All that needs no model."""
-        self._limits, self._axes, self._grids, self._fits = limits, axes, grids, fits
-        self._landscape, self._best = landscape, landscape.best
+        """Set the attributes that need no model, which a saved scan has too."""
+        #: The indices of the scanned parameters, their bounds and their grids.
+        self._axes = axes
+        self._bounds = bounds
+        self._grids = grids
+        #: The fit at each point of the flattened grid.
+        self._fits = fits
+        self._landscape = landscape
+        self._best = landscape.best
+        #: By index into ``_fits``, the distribution of the test statistic in toys.
         self._toys: dict[int, Distribution] = {}
-        #: The levels of the intervals or contours so far.
-        self._asked: set[float] = set()
+        #: The levels of the intervals or contours so far, which are saved with the scan.
+        self._requested_levels: set[float] = set()
         self.parameters = tuple(names[i] for i in axes)
         shape = tuple(map(len, grids))
         self.valid: Bools = np.array([fit.valid for fit in fits]).reshape(shape)
-        self._costs = np.where(
-            self.valid, np.reshape([f.value for f in fits], shape), np.nan
-        )
+        costs = np.reshape([fit.value for fit in fits], shape)
+        self._costs = np.where(self.valid, costs, np.nan)
         columns = np.array([fit.x for fit in fits]).T.reshape(-1, *shape)
         self.values = dict(zip(names, columns, strict=True))
 
@@ -97,55 +99,79 @@ class Scan(Report):
         """The parameters at the lowest minimum found."""
         return dict(zip(self.values, self._best.x.tolist(), strict=True))
 
+    def _warn_of_failures(self) -> None:
+        failed = [fit for fit in self._fits if not fit.valid]
+        if not failed:
+            return
+        points = []
+        for fit in failed[:_LISTED_FAILURES]:
+            coordinates = ", ".join(f"{fit.x[i]:.5g}" for i in self._axes)
+            points.append(f"({coordinates})")
+        warn(
+            f"The fit failed at {len(failed)} of {len(self._fits)} points of the scan in "
+            f"{listing(self.parameters)}, even when retried: at "
+            f"{listing(points, len(failed))}. They are "
+            "flagged in scan.valid, and enter no interval or contour."
+        )
+
     def _warn_of_rivals(self, cl: float) -> None:
-        """Tell of minima outside the grid that may belong to the region."""
+        """Warn of minima outside the grid that may belong to the region."""
         level = self._best.value + np.nanmax([0.0, *self.threshold(cl).flat])
         for rival in self._landscape.rivals:
-            pairs = zip(rival.x[list(self._axes)], self._grids, strict=True)
-            # In a plane, a mirror image such as −Δm² is no news.
-            here, there = (
-                np.abs(fit.x[list(self._axes)]) for fit in (self._best, rival)
-            )
-            mirror = np.allclose(there, here, rtol=1e-4, atol=0)
-            twin = len(self._axes) > 1 and mirror
-            if (
-                not twin
-                and rival.value < level
-                and not all(grid[0] <= x <= grid[-1] for x, grid in pairs)
-            ):
+            if self._is_within_grid(rival) or self._is_mirror_image(rival):
+                continue
+            if rival.value < level:
                 warn(
                     f"The {cl:.1%} region lacks another minimum, only "
                     f"{rival.value - self._best.value:.3g} higher in −2 ln L, at "
                     f"{describe(self.values, rival.x)}. Scan a grid that reaches it."
                 )
 
-    def _case(self, fit: Minimum) -> tuple[Floats, PointTest]:
+    def _is_within_grid(self, fit: Minimum) -> bool:
+        pairs = zip(self._axes, self._grids, strict=True)
+        return all(grid[0] <= fit.x[i] <= grid[-1] for i, grid in pairs)
+
+    def _is_mirror_image(self, fit: Minimum) -> bool:
+        """Whether a minimum in a plane differs from the best only in signs, as −Δm² does."""
+        if len(self._axes) == 1:
+            return False
+        axes = list(self._axes)
+        best = np.abs(self._best.x[axes])
+        return bool(np.allclose(np.abs(fit.x[axes]), best, rtol=MIRROR_MATCH, atol=0))
+
+    def _toy_case(self, fit: Minimum) -> tuple[Floats, PointTest]:
+        """Return the true parameters and the test for the toys at one point of the scan."""
         return fit.x, PointTest({i: float(fit.x[i]) for i in self._axes})
 
     def _calibrate(self, calibration: Calibration, executor: Executor | None) -> None:
+        """Run toys at every valid point, whose thresholds then replace those of Wilks."""
         indices = [i for i, fit in enumerate(self._fits) if fit.valid]
-        cases = [self._case(self._fits[i]) for i in indices]
+        cases = [self._toy_case(self._fits[i]) for i in indices]
         self._toys = dict(zip(indices, calibration.run(cases, executor), strict=True))
         self._calibration = calibration
 
+    def _fewest_toys(self) -> int:
+        """Return the least number of toys at any point, since an interrupt leaves them uneven."""
+        return min(len(each.values) for each in self._toys.values())
+
     def threshold(self, cl: float) -> Floats:
-        """At each point, the largest ``delta`` that lies in the region of level ``cl``."""
+        """Return, for each point, the largest ``delta`` that lies in the region of level ``cl``."""
         cl = checked_level(cl)
         if not self._toys:
             return np.full(self.valid.shape, wilks_threshold(cl, len(self._axes)))
         result = np.full(self.valid.shape, math.nan)
-        for place, distribution in self._toys.items():
-            result.flat[place] = distribution.threshold(cl)
+        for index, distribution in self._toys.items():
+            result.flat[index] = distribution.threshold(cl)
         return result
 
     def _neighbouring_levels(self, cl: float) -> tuple[float, float]:
-        """``cl`` less and plus the toys' binomial error."""
-        toys = min(len(each.values) for each in self._toys.values())
+        """Return ``cl`` minus and plus its binomial error from the number of toys."""
+        toys = self._fewest_toys()
         error = math.sqrt(cl * (1 - cl) / toys)
         return max(cl - error, cl / 2), min(cl + error, toys / (toys + 1))
 
     def threshold_error(self, cl: float) -> Floats:
-        """The uncertainty of ``threshold`` from the number of toys; zero without toys."""
+        """Return the error of ``threshold`` from the number of toys, or zero without toys."""
         if not self._toys:
             return np.zeros(self.valid.shape)
         low, high = map(self.threshold, self._neighbouring_levels(cl))
@@ -153,9 +179,9 @@ class Scan(Report):
             return (high - low) / 2
 
     def to_hist(self) -> hist.Hist[Any]:
-        """``delta`` as a histogram that uproot can write, with a bin around each point."""
+        """Return ``delta`` as a histogram that uproot can write, with a bin around each point."""
         axes = [
-            hist.axis.Variable(cell_edges(grid), label=name)
+            hist.axis.Variable(_edges_around(grid), label=name)
             for name, grid in zip(self.parameters, self._grids, strict=True)
         ]
         return hist.Hist(*axes, data=self.delta, label="-2 delta ln L")
@@ -165,19 +191,15 @@ class Scan(Report):
             [name, f"{self.best[name]:.5g}", f"{grid[0]:.5g} to {grid[-1]:.5g}"]
             for name, grid in zip(self.parameters, self._grids, strict=True)
         ]
-        toys = (
-            f", with {min(len(each.values) for each in self._toys.values()):,} toys each"
-            if self._toys
-            else ""
-        )
+        toys = f", with {self._fewest_toys():,} toys each" if self._toys else ""
         return [
             f"A scan of {self.valid.size:,} points{toys}, {np.count_nonzero(~self.valid)} failed",
             Table(["", "best", "grid"], rows),
         ]
 
 
-def cell_edges(grid: Floats) -> Floats:
-    """Edges halfway between the points of a grid."""
+def _edges_around(grid: Floats) -> Floats:
+    """Return bin edges halfway between the points of a grid."""
     if len(grid) == 1:
         return np.asarray(grid[0] + np.array([-0.5, 0.5]) * (abs(grid[0]) or 1.0))
     middles = (grid[1:] + grid[:-1]) / 2

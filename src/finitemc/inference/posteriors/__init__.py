@@ -1,1 +1,1 @@
-"""What is the posterior?"""
+"""The Bayesian posterior, and samples from it."""

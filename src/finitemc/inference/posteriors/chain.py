@@ -1,5 +1,6 @@
 """Sampling the posterior with emcee."""
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -12,15 +13,18 @@ from finitemc._execution import Runner, progress
 from finitemc._messages import nearest, require, warn
 from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Floats
-from finitemc.inference.coverage.ensemble import entropy
+from finitemc.debiasing.tolerances import RELEVANT_RIVAL
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
 from finitemc.inference.posteriors.density import LogPosterior
+from finitemc.inference.seeds import entropy
+from finitemc.inference.tolerances import LEAST_CHAIN_LENGTH, WALKER_SPREAD
 from finitemc.solver.exploring.survey import best_fit, survey
-from finitemc.solver.problem import require_minuit
+from finitemc.solver.problem import Problem, require_minuit
+from finitemc.solver.result import Minimum
 
-# emcee's own rule for trusting an estimate of the autocorrelation time.
-_LEAST_TIMES = 50
+#: A chain is kept in memory, so steps × walkers × parameters may not exceed this.
 _MOST_NUMBERS = 10**9
+#: The search for starts gives up after this many draws per walker.
 _STARTING_TRIES = 100
 
 
@@ -32,7 +36,7 @@ class Chain(Report):
     samples
         By name, the values of all walkers and steps.
     walks
-        The same with the shape (steps, walkers, parameters).
+        The same values as one array of the shape (steps, walkers, parameters).
     autocorrelation_time
         By name, the number of steps between independent samples.
     acceptance
@@ -44,7 +48,9 @@ class Chain(Report):
     def __init__(
         self, names: Sequence[str], walks: Floats, acceptance: float, seed: int
     ) -> None:
-        self.walks, self.acceptance, self.seed = walks, acceptance, seed
+        self.walks = walks
+        self.acceptance = acceptance
+        self.seed = seed
         self.samples = {name: walks[..., i].ravel() for i, name in enumerate(names)}
         with np.errstate(all="ignore"):  # a walker that never moves gives NaN
             times = require("emcee", "mcmc").autocorr.integrated_time(walks, tol=0)
@@ -53,7 +59,7 @@ class Chain(Report):
         )
 
     def interval(self, parameter: str, cl: float = ONE_SIGMA) -> tuple[float, float]:
-        """The central credible interval ``(low, high)`` of level ``cl``."""
+        """Return the central credible interval ``(low, high)`` of level ``cl``."""
         if not isinstance(parameter, str) or parameter not in self.samples:
             raise ValueError(
                 f"No free parameter is named {parameter!r}. {nearest(str(parameter), self.samples)}"
@@ -66,18 +72,11 @@ class Chain(Report):
         rows = []
         for name, values in self.samples.items():
             low, high = self.interval(name)
-            middle, low_text, high_text = (
-                rounded(x, (high - low) / 2)
-                for x in (float(np.median(values)), low, high)
-            )
-            rows.append(
-                [
-                    name,
-                    middle,
-                    f"{low_text} to {high_text}",
-                    f"{self.autocorrelation_time[name]:.1f}",
-                ]
-            )
+            error = (high - low) / 2
+            median = rounded(float(np.median(values)), error)
+            interval = f"{rounded(low, error)} to {rounded(high, error)}"
+            time = f"{self.autocorrelation_time[name]:.1f}"
+            rows.append([name, median, interval, time])
         steps, walkers, _ = self.walks.shape
         return [
             f"{walkers} walkers, {steps:,} steps, {self.acceptance:.0%} accepted",
@@ -111,23 +110,45 @@ def sample(
     Parameters
     ----------
     m
-        A fitted Minuit object. Its limits act as a box prior.
+        A fitted Minuit object. The prior is zero outside its parameters' bounds.
     prior
         As for `LogPosterior`.
     walkers
         The default is 20, or four per parameter if that is more.
     burn, steps
-        The steps to discard, and then to keep.
+        The number of steps to discard, and the number to keep after those.
     seed
-        Makes the chain reproducible, with any executor.
+        A seed makes the chain reproducible, with any executor.
     executor
-        Evaluates the walkers, which pays only if a call takes milliseconds.
+        The executor that evaluates the walkers. It helps only if a call takes milliseconds.
     """
     emcee = require("emcee", "mcmc")
     posterior = LogPosterior(require_minuit(m), prior)
-    size, seed = len(posterior.parameters), entropy(seed)
+    size = len(posterior.parameters)
+    seed = entropy(seed)
     walkers = max(20, 4 * size) if walkers is None else count("walkers", walkers)
-    burn, steps = count("burn", burn), count("steps", steps)
+    burn = count("burn", burn)
+    steps = count("steps", steps)
+    _check_sizes(size, walkers, burn, steps)
+    rng = np.random.default_rng(seed)
+    runner = Runner(posterior, executor)
+
+    def densities(points: Floats) -> list[float]:
+        per_worker = math.ceil(len(points) / runner.workers)
+        return list(runner.ordered(list(points), batch=per_worker))
+
+    sampler = emcee.EnsembleSampler(walkers, size, densities, vectorize=True)
+    starts = _starts(posterior, walkers, rng)
+    random_state = np.random.RandomState(rng.integers(2**32)).get_state()
+    _run(sampler, emcee.State(starts, random_state=random_state), burn, steps)
+    walks = sampler.get_chain(discard=burn)
+    acceptance = float(sampler.acceptance_fraction.mean())
+    chain = Chain(posterior.parameters, walks, acceptance, seed)
+    _warn_if_short(chain)
+    return chain
+
+
+def _check_sizes(size: int, walkers: int, burn: int, steps: int) -> None:
     if not (size and walkers >= 2 * size and burn >= 0 and steps >= 2):
         raise ValueError(
             f"Sampling needs a free parameter, two walkers for each, burn ≥ 0 and steps ≥ 2. "
@@ -138,18 +159,10 @@ def sample(
             "Steps × walkers × parameters may be 10⁹ at most. Run several chains, or pass "
             "fm.LogPosterior to a sampler that writes to disk."
         )
-    rng, runner = np.random.default_rng(seed), Runner(posterior, executor)
 
-    def densities(points: Floats) -> list[float]:
-        return list(
-            runner.ordered(list(points), batch=-(-len(points) // runner.workers))
-        )
 
-    sampler = emcee.EnsembleSampler(walkers, size, densities, vectorize=True)
-    state = emcee.State(
-        _starts(posterior, walkers, rng),
-        random_state=np.random.RandomState(rng.integers(2**32)).get_state(),
-    )
+def _run(sampler: Any, state: Any, burn: int, steps: int) -> None:
+    """Advance the sampler. An interrupt after the burn-in ends the run with a warning."""
     try:
         for _ in progress(
             sampler.sample(state, iterations=burn + steps), burn + steps, "steps"
@@ -161,43 +174,50 @@ def sample(
         warn(
             f"Interrupted: the chain holds {sampler.iteration - burn:,} of {steps:,} steps."
         )
-    walks = sampler.get_chain(discard=burn)
-    chain = Chain(
-        posterior.parameters, walks, float(sampler.acceptance_fraction.mean()), seed
-    )
+
+
+def _warn_if_short(chain: Chain) -> None:
+    steps = len(chain.walks)
     longest = np.max(list(chain.autocorrelation_time.values()))
-    if not len(walks) >= max(_LEAST_TIMES * longest, 2 * _LEAST_TIMES):
+    # A very short chain underestimates the time, so it is taken to be at least two steps.
+    if not steps >= LEAST_CHAIN_LENGTH * max(longest, 2):
         warn(
-            f"The chain is too short to trust: {len(walks):,} steps, with an autocorrelation "
-            f"time of at least {longest:.3g}. Use over {_LEAST_TIMES} times that many steps."
+            f"The chain is too short to trust: {steps:,} steps, with an autocorrelation "
+            f"time of at least {longest:.3g}. Use over {LEAST_CHAIN_LENGTH} times that many steps."
         )
-    return chain
+
+
+def _highest_peak(problem: Problem) -> Minimum:
+    """Find the best fit, and warn if the likelihood has another peak that matters."""
+    constrained = problem.total.priors()
+    axes = [
+        i
+        for i in np.flatnonzero(problem.free).tolist()
+        if i not in constrained and not problem.total.is_plain_scale(i)
+    ]
+    best, rivals, _ = survey(problem, best_fit(problem), axes)
+    relevant = [each for each in rivals if each.value < best.value + RELEVANT_RIVAL]
+    if relevant:
+        warn(
+            f"The likelihood has another peak, at {problem.describe(relevant[0].x)}, which the "
+            "walkers are unlikely to reach. Sample each peak within limits of its own."
+        )
+    return best
 
 
 def _starts(posterior: LogPosterior, walkers: int, rng: np.random.Generator) -> Floats:
+    """Draw a start for each walker near the best fit, where the posterior is not zero."""
     problem = posterior._problem
-    others = [
-        i
-        for i in np.flatnonzero(problem.free).tolist()
-        if i not in problem.total.priors()
-    ]
-    best, rivals, _ = survey(
-        problem,
-        best_fit(problem),
-        [i for i in others if not problem.total.is_plain_scale(i)],
-    )
-    for rival in [each for each in rivals if each.value < best.value + 10][:1]:
-        warn(
-            f"The likelihood has another peak, at {problem.describe(rival.x)}, which the walkers "
-            "are unlikely to reach. Sample each peak within limits of its own."
-        )
+    best = _highest_peak(problem)
     centre = best.x[problem.free]
     low, high = problem.bounds[:, problem.free]
-    spread = 0.3 * np.minimum(problem.errors[problem.free], high - low)
+    spread = WALKER_SPREAD * np.minimum(problem.errors[problem.free], high - low)
     starts = []
     for _ in range(_STARTING_TRIES * walkers):
         point = rng.normal(centre, spread)
-        point = np.where((low <= point) & (point <= high), point, 2 * centre - point)
+        inside = (low <= point) & (point <= high)
+        mirrored = 2 * centre - point
+        point = np.where(inside, point, mirrored)
         if posterior(point) > -np.inf:
             starts.append(point)
         if len(starts) == walkers:

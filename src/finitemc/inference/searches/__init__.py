@@ -1,1 +1,1 @@
-"""Is there a signal, how large can it be, and what limits the answer?"""
+"""Searches for a signal: significances, upper limits and the impacts of nuisances."""

@@ -1,27 +1,30 @@
-"""A cost on its own prediction."""
+"""Asimov data: a cost whose data are its own prediction."""
 
 from typing import Any
 
 from iminuit import Minuit
 
 from finitemc._arguments import by_name, named_values, numbers, wrong
+from finitemc._typing import Floats
 from finitemc.cost.hooks import is_cost, rebuilt, total_of
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.solver.problem import Problem
 
 
 def asimov(cost: Any, values: Any = None) -> Any:
-    """The same cost or sum on its own prediction, with its constraints centred on ``values``.
+    """Copy a cost, with its prediction as the data and its constraints centred on ``values``.
 
-    A fit, scan or test of it gives the median sensitivity. Blind bins get their prediction too,
-    and are fitted; masks stay. `fit` warns where the likelihood is biased on such data.
+    A fit, scan or test of the copy gives the median sensitivity. Blind bins get their
+    prediction too, and are fitted; masks stay. `fit` warns if the likelihood is biased on
+    such data.
 
     Parameters
     ----------
     cost
         A cost or a sum of finitemc's costs and constraints. It is not changed.
     values
-        By name, or as a fit or its ``values``, or all in order. Any others keep their start.
+        The true parameters: a dict by name, a fit or its ``values``, or a list of all in
+        order. Parameters that are left out keep their start values.
 
     Examples
     --------
@@ -34,20 +37,30 @@ def asimov(cost: Any, values: Any = None) -> Any:
     if isinstance(cost, Minuit) or not is_cost(cost):
         raise wrong("cost", "a cost or a sum of costs", cost)
     total = total_of(cost)
-    if values is not None and named_values(values) is None:
+    truth = _true_values(cost, values)
+    expected = Ensemble(total.opened(), truth).asimov
+    marked = expected.with_channels(
+        lambda channel, indices: channel.but(truth=truth[indices])
+    )
+    return rebuilt(cost, marked)
+
+
+def _true_values(cost: Any, values: Any) -> Floats:
+    """Return the cost's start values, with those that the user gave in their place."""
+    total = total_of(cost)
+    if values is None:
+        values = {}
+    elif named_values(values) is None:
         ordered = numbers("values", values).ravel().tolist()
         if len(ordered) != len(total.parameters):
             raise ValueError(
                 f"Got {len(ordered)} values for the parameters {list(total.parameters)}. Name them."
             )
         values = dict(zip(total.parameters, ordered, strict=True))
-    x = total.defaults[0].copy()
+    truth = total.defaults[0].copy()
     problem = Problem.starting(cost, {}) if total.parameters else None
-    for name, value in ({} if values is None else by_name("values", values)).items():
+    for name, value in by_name("values", values).items():
         if problem is None:
             raise ValueError(f"There is no parameter {name!r}. The cost has none.")
-        x[problem.index(name, may_be_fixed=True)] = value
-    expected = Ensemble(total.opened(), x).asimov
-    return rebuilt(
-        cost, expected.with_channels(lambda channel, at: channel.but(truth=x[at]))
-    )
+        truth[problem.index(name, may_be_fixed=True)] = value
+    return truth

@@ -1,4 +1,4 @@
-"""Tests of one point, and of the absence of a signal."""
+"""Hypothesis tests: the p-value of a point, and the significance of a signal."""
 
 import math
 from collections.abc import Mapping
@@ -12,11 +12,15 @@ from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
-from finitemc.inference.coverage.calibration import Calibration, PointTest
+from finitemc.inference.coverage.calibration import Calibration, Distribution, PointTest
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
+from finitemc.inference.searches.validity import reason_for_toys
 from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
+
+#: The asymptotic formula is checked at the median upper limit of this confidence level.
+_CHECKED_LEVEL = 0.95
 
 
 class Significance(Estimate):
@@ -39,7 +43,7 @@ def pvalue(
     executor: Executor | None = None,
     method: Method = "likelihood",
 ) -> Estimate:
-    """The p-value of a point, by the profile likelihood ratio.
+    """Compute the p-value of a point in parameter space, by the profile likelihood ratio.
 
     Parameters
     ----------
@@ -65,18 +69,16 @@ def pvalue(
         raise ValueError(
             f"point maps parameters to values, as in {{'a': 1.0}}, not {point!r}."
         )
-    problem, point, toys = (
-        Problem.of(m),
-        by_name("point", point),
-        count("toys", 0 if toys is None else toys),
-    )
+    problem = Problem.of(m)
+    point = by_name("point", point)
+    toys = count("toys", 0 if toys is None else toys)
     statistic = PointTest(problem.point(point))
     debias = wants_debiasing(problem, method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
     if not toys:
         return Estimate(chi2_tail(observed, len(point)))
     calibration = Calibration(problem, toys, seed, resample_mc)
-    return calibration.run([(truth, statistic)], executor)[0].pvalue(observed)
+    return calibration.distribution(truth, statistic, executor).pvalue(observed)
 
 
 def significance(
@@ -89,10 +91,10 @@ def significance(
     executor: Executor | None = None,
     method: Method = "likelihood",
 ) -> Significance:
-    """The significance with which a parameter exceeds zero. A deficit gives 0.
+    """Compute the significance with which a parameter exceeds zero. A deficit gives 0.
 
-    Without toys, it is the root of q₀ (Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71
-    (2011) 1554), with the same warnings as `upper_limit` where that needs toys.
+    Without toys, it is the square root of q₀ (Cowan, Cranmer, Gross and Vitells, Eur. Phys. J.
+    C 71 (2011) 1554). A warning asks for toys in the same cases as for `upper_limit`.
 
     Parameters
     ----------
@@ -111,48 +113,65 @@ def significance(
     >>> round(fm.significance(fm.fit(fm.PoissonBinnedNLL([130], model)), "s"), 2)
     2.87
     """
-    problem, toys = Problem.of(m), count("toys", 0 if toys is None else toys)
-    problem.index(parameter)
+    problem = Problem.of(m)
+    toys = count("toys", 0 if toys is None else toys)
+    problem.index(parameter)  # this refuses anything but the name of a free parameter
     statistic = PointTest(problem.point({parameter: 0.0}), side=1)
     debias = wants_debiasing(problem, method, toys, resample_mc)
     problem, truth, observed = _observe(problem, statistic, debias)
-    if not toys:
-        if observed and (obstacle := _obstacle(m, parameter, resample_mc, debias)):
-            warn(f"This significance needs toys, because {obstacle}. Pass toys=n.")
-        result = Significance(math.sqrt(observed))
-        result.pvalue = Estimate(chi2_tail(observed, 1) / 2)
-        return result
-    calibration = Calibration(problem, toys, seed, resample_mc)
-    distribution = calibration.run([(truth, statistic)], executor)[0]
-    if not distribution.beyond(observed):
+    if toys:
+        calibration = Calibration(problem, toys, seed, resample_mc)
+        distribution = calibration.distribution(truth, statistic, executor)
+        return _significance_from_toys(distribution, observed)
+    if observed:
+        _warn_if_toys_are_needed(m, parameter, resample_mc, debias)
+    result = Significance(math.sqrt(observed))
+    result.pvalue = Estimate(chi2_tail(observed, 1) / 2)
+    return result
+
+
+def _significance_from_toys(
+    distribution: Distribution, observed: float
+) -> Significance:
+    if not distribution.count_from(observed):
         warn(
             f"None of {len(distribution.values):,} toys is as extreme as the data, so the "
             "significance is a lower bound. Use more toys."
         )
-    p, normal = distribution.pvalue(observed), NormalDist()
+    normal = NormalDist()
+    p = distribution.pvalue(observed)
     sigmas = abs(normal.inv_cdf(min(p, 0.5)))
     result = Significance(sigmas, p.error / normal.pdf(sigmas))
     result.pvalue = p
     return result
 
 
-def _obstacle(m: Minuit, parameter: str, noisy_mc: bool, debias: bool) -> str:
-    """Why the asymptotic formula cannot be trusted, as far as that can be told."""
+def _warn_if_toys_are_needed(
+    m: Minuit, parameter: str, noisy_mc: bool, debias: bool
+) -> None:
+    """Warn if the asymptotic formula fails. Only finitemc's own costs can be checked."""
     problem = Problem.of(m)
     if problem.total.outside_costs or not problem.total.channels:
-        return ""
-    with collecting():  # the caller has seen these
-        asymptotic = AsymptoticCLs(problem, parameter, debias)
-        return asymptotic.obstacle(asymptotic.expected(0.95, 0), noisy_mc)
+        return
+    with collecting():  # the user has already had the warnings of these fits
+        search = AsymptoticCLs(problem, parameter, debias)
+        median = search.expected(_CHECKED_LEVEL, 0)
+        reason = reason_for_toys(search, median, noisy_mc)
+    if reason:
+        warn(f"This significance needs toys, because {reason}. Pass toys=n.")
 
 
 def _observe(
     problem: Problem, statistic: PointTest, debias: bool
 ) -> tuple[Problem, Floats, float]:
-    """The problem that tests the point, the conditional best fit, and the data's statistic."""
-    problem, (best, *_) = surveyed(problem, list(statistic.point), debias)
-    held = problem.solve(best.x, statistic.point)
+    """Test a point on the data.
+
+    Returns the problem that tests it, the conditional best fit, and the observed statistic.
+    """
+    problem, landscape = surveyed(problem, list(statistic.point), debias)
+    conditional = problem.solve(landscape.best.x, statistic.point)
     if problem.statistic.likelihood_channels(problem.total):
-        warn_of_penalties(problem.total, held.x, "the tested point")
-        warn_of_escapes(problem.total, held.x, "the tested point")
-    return problem, held.x, statistic.between(held, settle(problem, best, [held]))
+        warn_of_penalties(problem.total, conditional.x, "the tested point")
+        warn_of_escapes(problem.total, conditional.x, "the tested point")
+    best = settle(problem, landscape.best, [conditional])
+    return problem, conditional.x, statistic.between(conditional, best)

@@ -1,4 +1,4 @@
-"""What each nuisance, and the MC's noise, does to one parameter."""
+"""The impacts of the nuisances, and of the MC's noise, on one parameter."""
 
 import fnmatch
 import itertools
@@ -16,26 +16,30 @@ from finitemc._execution import Runner
 from finitemc._messages import listing, nearest, warn
 from finitemc._reports import Report, Table, plus_minus, rounded
 from finitemc._typing import Floats
+from finitemc.inference.tolerances import RUNAWAY_IMPACT
 from finitemc.solver.exploring.nearby import refit_nearby
 from finitemc.solver.exploring.survey import best_fit
 from finitemc.solver.outcome import FLAT, STATUS
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import FIT
 
-# So many refits go into one compiled call.
+#: The refits for this many nuisances go into one compiled call.
 _BATCH = 16
 
 
 class Impact(NamedTuple):
-    """One nuisance. Without a Gaussian constraint, ``pull`` and ``constraint`` are NaN."""
+    """The fit and the impact of one nuisance.
 
-    #: Its best fit and parabolic error.
+    Without a Gaussian constraint, ``pull`` and ``constraint`` are NaN.
+    """
+
+    #: The nuisance's best fit and parabolic error.
     value: float
     error: float
-    #: (value − centre)/width, and error/width, by its Gaussian.
+    #: (value − centre)/width and error/width, with the centre and width of its constraint.
     pull: float
     constraint: float
-    #: The shift of the parameter of interest, with this one held at value ± error.
+    #: The shifts of the parameter of interest when the nuisance is fixed at value ± error.
     up: float
     down: float
 
@@ -53,7 +57,8 @@ class Impacts(Report):
     mc_statistics
         The part of ``error`` that vanishes, in quadrature, if the MC is taken as exact.
     groups
-        By name, the same if a group of nuisances is held at its best fit, the largest first.
+        By name of a group of nuisances, the part of ``error`` that vanishes, in quadrature,
+        if the group is fixed at its best fit. The largest comes first.
     """
 
     parameter: str
@@ -64,55 +69,54 @@ class Impacts(Report):
     groups: dict[str, float] = field(default_factory=dict)
 
     def _ranked(self) -> list[tuple[str, Impact]]:
+        """List the nuisances and the MC statistics together, the largest impact first."""
         size = self.mc_statistics
         noise = Impact(math.nan, math.nan, math.nan, math.nan, size, -size)
         return _by_size([*self.nuisances.items(), ("MC statistics", noise)])
 
-    def _parts(self) -> list[str | Table]:
-        def shift(size: float) -> str:
-            text = rounded(size, self.error / 10)
-            return text if text.startswith("-") else f"+{text}"
+    def _rounded(self, size: float) -> str:
+        """Format a shift with one digit more than the parameter's error has."""
+        return rounded(size, self.error / 10)
 
-        rows = [
-            [
-                name,
-                "" if math.isnan(each.value) else plus_minus(each.value, each.error),
-                ""
-                if math.isnan(each.pull)
-                else f"{each.pull:+.2f} ± {each.constraint:.2f}",
-                shift(each.up),
-                shift(each.down),
-            ]
-            for name, each in self._ranked()
-        ]
-        shares = [
-            [name, rounded(size, self.error / 10)] for name, size in self.groups.items()
-        ]
+    def _signed(self, size: float) -> str:
+        text = self._rounded(size)
+        return text if text.startswith("-") else f"+{text}"
+
+    def _row(self, name: str, impact: Impact) -> list[str]:
+        value = pull = ""
+        if not math.isnan(impact.value):
+            value = plus_minus(impact.value, impact.error)
+        if not math.isnan(impact.pull):
+            pull = f"{impact.pull:+.2f} ± {impact.constraint:.2f}"
+        return [name, value, pull, self._signed(impact.up), self._signed(impact.down)]
+
+    def _parts(self) -> list[str | Table]:
+        rows = [self._row(name, impact) for name, impact in self._ranked()]
         parts: list[str | Table] = [
             f"{self.parameter} = {plus_minus(self.value, self.error)}",
             Table(["", "value", "pull", "impact up", "impact down"], rows),
         ]
-        if shares:
-            parts += ["", Table(["group", "part of the error"], shares)]
+        if self.groups:
+            rows = [[name, self._rounded(size)] for name, size in self.groups.items()]
+            parts += ["", Table(["group", "part of the error"], rows)]
         return parts
 
     def plot(self, most: int = 20, *, ax: Any = None) -> Any:
         """Draw the ranking of the ``most`` largest impacts, and return the pulls' axes."""
         from finitemc.plot.impacts import draw_impacts
 
-        return draw_impacts(
-            ax, self.parameter, self._ranked()[: count("most", most, 1)]
-        )
+        shown = self._ranked()[: count("most", most, 1)]
+        return draw_impacts(ax, self.parameter, shown)
 
 
 def _by_size(rows: Iterable[tuple[str, Impact]]) -> list[tuple[str, Impact]]:
-    """Largest first, and before those any that failed."""
-    return sorted(
-        rows,
-        key=lambda row: (
-            -np.nan_to_num(np.abs([row[1].up, row[1].down]).max(), nan=math.inf)
-        ),
-    )
+    """Sort named impacts: those whose fits failed come first, and then the largest."""
+
+    def size(impact: Impact) -> float:
+        largest = np.abs([impact.up, impact.down]).max()
+        return float(np.nan_to_num(largest, nan=math.inf))
+
+    return sorted(rows, key=lambda row: -size(row[1]))
 
 
 def impacts(
@@ -122,10 +126,10 @@ def impacts(
     executor: Executor | None = None,
     groups: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Impacts:
-    """Pulls of all other free parameters, and how far each moves this one.
+    """Compute the pull of every other free parameter, and its impact on this one.
 
-    Each is held one error above and below its best fit, within its limits, while the rest
-    are fitted again.
+    Each nuisance is fixed one error above and below its best fit, within its bounds, while
+    the rest are fitted again.
 
     Parameters
     ----------
@@ -134,14 +138,14 @@ def impacts(
     parameter
         The parameter of interest.
     executor
-        Runs the fits.
+        The executor that runs the fits.
     groups
         By name, the nuisances of a group, or patterns such as ``"jes_*"``. The default is a
         datacard's groups.
     """
     problem = Problem.of(m)
     index = problem.index(parameter)
-    members = _members(problem, index, groups)
+    members = _group_members(problem, index, groups)
     best = best_fit(problem)
     covariance = _covariance(problem, best.x)
     if covariance is None:
@@ -156,127 +160,164 @@ def impacts(
             f"{parameter!r} is at its limit, where nothing can move it, so the impacts are "
             "too small. Widen its limits, and fit again."
         )
-    others = [int(i) for i in problem.free.nonzero()[0] if i != index]
-    batches = [
-        others[first : first + _BATCH] for first in range(0, len(others), _BATCH)
-    ]
-    shifts = Runner(_Shifts(problem, best.x, covariance, index), executor).ordered(
-        batches, "impacts"
+    nuisances = _nuisance_impacts(
+        _Shifts(problem, best.x, covariance, index), errors, executor
     )
-    gaussians, nuisances = problem.total.priors(), {}
-    for i, (up, down) in zip(others, itertools.chain(*shifts), strict=True):
-        value, error = float(best.x[i]), float(errors[i])
-        centre, width = gaussians.get(i, (math.nan, math.nan))
-        pull = (value - centre) / width
-        nuisances[problem.names[i]] = Impact(
-            value, error, pull, error / width, up, down
-        )
     exact = _error_with_exact_mc(problem, best.x, index)
-    noise = math.sqrt(np.maximum(errors[index] ** 2 - exact**2, 0.0))
+    from_mc = math.sqrt(np.maximum(errors[index] ** 2 - exact**2, 0.0))
     result = Impacts(
         parameter,
         float(best.x[index]),
         float(errors[index]),
         dict(_by_size(nuisances.items())),
-        noise,
-        _shares(covariance, index, members),
+        from_mc,
+        _group_errors(covariance, index, members),
     )
-    if failed := [
-        name for name, each in result._ranked() if math.isnan(each.up + each.down)
-    ]:
-        warn(
-            f"The fits for {listing(map(repr, failed))} failed. Their impacts are NaN."
-        )
-    if far := [
-        n
-        for n, each in nuisances.items()
-        if max(abs(each.up), abs(each.down)) > 10 * result.error
-    ]:
-        warn(
-            f"With {listing(map(repr, far))} moved by one error, {parameter!r} moves by over ten of "
-            "its own, or runs off to infinity. Limit it, or use fm.profile for both."
-        )
+    _warn_of_failures(result)
+    _warn_of_runaways(result, nuisances)
     return result
 
 
-def _members(problem: Problem, index: int, groups: Any) -> dict[str, list[int]]:
-    """The places of each group's free nuisances."""
-    given = getattr(problem.objective.cost, "groups", {}) if groups is None else groups
-    if not isinstance(given, Mapping):
-        raise wrong("groups", "a dict from names to lists of nuisances", given)
+@dataclass
+class _Shifts:
+    """A task for an executor, which refits with nuisances moved by one error."""
+
+    problem: Problem
+    best: Floats
+    covariance: Floats
+    #: The index of the parameter of interest.
+    index: int
+
+    def __call__(self, nuisances: list[int]) -> list[list[float]]:
+        """For each nuisance, return the shifts with it fixed one error up and one down."""
+        fixed = np.repeat(nuisances, 2)
+        signs = np.tile([1, -1], len(nuisances))
+        steps = np.sqrt(self.covariance[fixed, fixed]) * signs
+        values = (self.best[fixed] + steps).clip(*self.problem.bounds[:, fixed])
+        x, valid = refit_nearby(self.problem, self.best, self.covariance, fixed, values)
+        shifts = x[:, self.index] - self.best[self.index]
+        shifts = np.where(valid & (steps != 0), shifts, math.nan)
+        return shifts.reshape(-1, 2).tolist()
+
+
+def _nuisance_impacts(
+    task: _Shifts, errors: Floats, executor: Executor | None
+) -> dict[str, Impact]:
+    """Run the refits, and return the impacts in the order of the parameters."""
+    problem = task.problem
+    others = [int(i) for i in problem.free.nonzero()[0] if i != task.index]
+    batches = [
+        others[first : first + _BATCH] for first in range(0, len(others), _BATCH)
+    ]
+    shifts = Runner(task, executor).ordered(batches, "impacts")
+    priors = problem.total.priors()
+    nuisances = {}
+    for i, (up, down) in zip(others, itertools.chain(*shifts), strict=True):
+        value = float(task.best[i])
+        error = float(errors[i])
+        centre, width = priors.get(i, (math.nan, math.nan))
+        pull = (value - centre) / width
+        nuisances[problem.names[i]] = Impact(
+            value, error, pull, error / width, up, down
+        )
+    return nuisances
+
+
+def _warn_of_failures(result: Impacts) -> None:
+    failed = [
+        name for name, each in result._ranked() if math.isnan(each.up + each.down)
+    ]
+    if failed:
+        warn(
+            f"The fits for {listing(map(repr, failed))} failed. Their impacts are NaN."
+        )
+
+
+def _warn_of_runaways(result: Impacts, nuisances: Mapping[str, Impact]) -> None:
+    runaways = [
+        name
+        for name, each in nuisances.items()
+        if max(abs(each.up), abs(each.down)) > RUNAWAY_IMPACT * result.error
+    ]
+    if runaways:
+        warn(
+            f"With {listing(map(repr, runaways))} moved by one error, {result.parameter!r} "
+            "moves by over ten of its own, or runs off to infinity. Limit it, or use "
+            "fm.profile for both."
+        )
+
+
+def _group_members(problem: Problem, index: int, groups: Any) -> dict[str, list[int]]:
+    """Return the indices of each group's free nuisances."""
+    if groups is None:
+        groups = getattr(problem.objective.cost, "groups", {})
+    if not isinstance(groups, Mapping):
+        raise wrong("groups", "a dict from names to lists of nuisances", groups)
     members = {}
-    for group, patterns in given.items():
+    for group, patterns in groups.items():
         chosen = set()
         for pattern in names(f"The group {group!r}", patterns):
-            # The brackets of "gamma[0]" are part of its name.
-            matches = fnmatch.filter(problem.names, pattern.replace("[", "[[]"))
-            if not matches:
-                raise ValueError(
-                    f"In the group {group!r}, no parameter matches {pattern!r}. "
-                    f"{nearest(pattern, problem.names)}"
-                )
-            chosen.update([pattern] if pattern in problem.names else matches)
+            chosen.update(_matching(pattern, problem.names, group))
         indices = (i for i, name in enumerate(problem.names) if name in chosen)
         members[str(group)] = [i for i in indices if problem.free[i] and i != index]
     return members
 
 
-def _shares(
+def _matching(pattern: str, parameters: Sequence[str], group: str) -> list[str]:
+    """Return the parameter of exactly this name, or else all that match it as a pattern."""
+    if pattern in parameters:
+        return [pattern]
+    # The brackets of "gamma[0]" are part of its name.
+    matches = fnmatch.filter(parameters, pattern.replace("[", "[[]"))
+    if not matches:
+        raise ValueError(
+            f"In the group {group!r}, no parameter matches {pattern!r}. "
+            f"{nearest(pattern, parameters)}"
+        )
+    return matches
+
+
+def _group_errors(
     covariance: Floats, index: int, members: Mapping[str, list[int]]
 ) -> dict[str, float]:
-    """The part of a parameter's error that each group explains."""
-    errors, found = np.sqrt(covariance.diagonal()), {}
+    """Return the part of a parameter's error that each group explains, the largest first."""
+    errors = np.sqrt(covariance.diagonal())
+    parts = {}
     for group, indices in members.items():
-        at = [i for i in indices if errors[i] > 0]
-        link = covariance[index, at] / errors[at]
-        correlation = covariance[np.ix_(at, at)] / np.outer(errors[at], errors[at])
-        found[group] = math.sqrt(abs(link @ np.linalg.solve(correlation, link)))
-    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+        known = [i for i in indices if errors[i] > 0]
+        shifts = covariance[index, known] / errors[known]
+        scales = np.outer(errors[known], errors[known])
+        correlation = covariance[np.ix_(known, known)] / scales
+        parts[group] = math.sqrt(abs(shifts @ np.linalg.solve(correlation, shifts)))
+    return dict(sorted(parts.items(), key=lambda pair: -pair[1]))
 
 
 def _covariance(problem: Problem, start: Floats) -> Floats | None:
+    """Fit, and return the covariance, or ``None`` if the fit fails or has a flat direction."""
     found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
-    return (
-        found.covariances[0]
-        if found.valid[0] and found.outcomes[0, STATUS] != FLAT
-        else None
-    )
-
-
-@dataclass
-class _Shifts:
-    problem: Problem
-    best: Floats
-    covariance: Floats
-    index: int
-
-    def __call__(self, nuisances: list[int]) -> list[list[float]]:
-        """For each, the shifts with it held an error up and down."""
-        held = np.repeat(nuisances, 2)
-        steps = np.sqrt(self.covariance[held, held]) * np.tile([1, -1], len(nuisances))
-        values = (self.best[held] + steps).clip(*self.problem.bounds[:, held])
-        x, valid = refit_nearby(self.problem, self.best, self.covariance, held, values)
-        shifts = np.where(
-            valid & (steps != 0), x[:, self.index] - self.best[self.index], math.nan
-        )
-        return shifts.reshape(-1, 2).tolist()
+    if not found.valid[0] or found.outcomes[0, STATUS] == FLAT:
+        return None
+    return np.asarray(found.covariances[0])
 
 
 def _error_with_exact_mc(problem: Problem, x: Floats, index: int) -> float:
-    """The error with each bin's MC rates held at their best fit."""
-    if not any(term.likelihood.sees_mc_variance for term, _ in problem.total.channels):
-        return math.inf
+    """Return a parameter's error with each bin's MC rates fixed at their best fit.
 
-    templates = (
-        each for term, _ in problem.total.regions for each in term.samples.templates
-    )
-    factors = {name for each in templates for name in each.effects.bin_parameters}
+    It is infinite if the cost ignores the MC's noise anyway, and NaN if the fit fails.
+    """
+    total = problem.total
+    if not any(channel.likelihood.sees_mc_variance for channel, _ in total.channels):
+        return math.inf
+    bin_parameters: set[str] = set()
+    for channel, _ in total.regions:
+        for template in channel.samples.templates:
+            bin_parameters.update(template.effects.bin_parameters)
     free = problem.free.copy()
-    free[[i for i in problem.total.priors() if problem.names[i] in factors]] = False
-    exact = problem.total.with_channels(lambda each, at: each.with_exact_mc(x[at]))
-    covariance = _covariance(problem.but(total=exact, free=free), x)
-    return (
-        math.nan
-        if covariance is None
-        else math.sqrt(covariance[index, index]) or math.nan
+    free[[i for i in total.priors() if problem.names[i] in bin_parameters]] = False
+    exact = total.with_channels(
+        lambda channel, indices: channel.with_exact_mc(x[indices])
     )
+    covariance = _covariance(problem.but(total=exact, free=free), x)
+    if covariance is None:
+        return math.nan
+    return math.sqrt(covariance[index, index]) or math.nan

@@ -14,22 +14,21 @@ from finitemc._messages import warn
 from finitemc._reports import Report, Table
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, wants_debiasing
-from finitemc.inference.coverage.calibration import (
-    TIE,
-    Calibration,
-    Distribution,
-    PointTest,
-)
-from finitemc.inference.estimates import Estimate, checked_level, fraction
+from finitemc.inference.coverage.calibration import Calibration
+from finitemc.inference.estimates import Estimate, checked_level
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
-from finitemc.solver.exploring.walk import make_grid
+from finitemc.inference.searches.toy_cls import limits_from_toys, strengths_to_test
+from finitemc.inference.searches.validity import reason_for_toys
 from finitemc.solver.problem import Problem
 
-_TOY_POINTS = 14
 _CURVE_POINTS = 41
+#: An asymptotic curve ends at this multiple of the largest upper limit.
+_CURVE_MARGIN = 1.15
+#: Without any finite upper limit, it ends this many errors above zero.
+_CURVE_ERRORS = 10
 _TITLES = (
     "observed",
-    *(f"expected {n:+d}σ" if n else "expected median" for n in BANDS),
+    *(f"expected {band:+d}σ" if band else "expected median" for band in BANDS),
 )
 
 
@@ -48,18 +47,19 @@ class Limit(Report):
     Attributes
     ----------
     parameter, cl
-        What is limited, and at which level.
+        The name of the signal's strength, and the confidence level.
     observed
-        The data's limit. It is infinite if the data exclude nothing within reach, and NaN if
-        any are blind.
+        The data's upper limit. It is infinite if the data exclude nothing within reach, and
+        NaN if any of the data are blind.
     expected
-        The limits without a signal at −2σ, −1σ, the median, +1σ and +2σ.
+        The upper limits expected without a signal: at −2σ, −1σ, the median, +1σ and +2σ.
     """
 
     parameter: str
     cl: float
     observed: Estimate
     expected: tuple[Estimate, ...]
+    #: The curve, or the fits from which it is computed when first needed.
     _source: Curve | AsymptoticCLs
     _is_blind: bool
 
@@ -67,16 +67,18 @@ class Limit(Report):
     def curve(self) -> Curve:
         """CLs against the strength: ``strengths``, ``observed``, and five rows ``expected``."""
         if not isinstance(self._source, Curve):
-            limits = [
-                each for each in (self.observed, *self.expected) if math.isfinite(each)
-            ]
-            self._source = _curve(self._source, limits)
+            limits = (self.observed, *self.expected)
+            finite = [each for each in limits if math.isfinite(each)]
+            self._source = _asymptotic_curve(self._source, finite)
         return self._source
 
     def plot(
         self, *, ax: Any = None, label: str | None = None, color: Any = None
     ) -> Any:
-        """Draw ``curve``, and return the axes. With a label or a colour, limits overlay without bands."""
+        """Draw ``curve``, and return the axes.
+
+        With a label or a colour there are no bands, so that several results can be overlaid.
+        """
         from finitemc.plot.limits import draw_cls
 
         return draw_cls(ax, self, label, color)
@@ -101,17 +103,17 @@ def upper_limit(
     executor: Executor | None = None,
     method: Method = "likelihood",
 ) -> Limit:
-    """The CLs upper limit on a signal's strength, observed and expected.
+    """Set the observed and expected CLs upper limits on a signal's strength.
 
-    The statistic is the one-sided profile likelihood ratio, with the best fit held at zero
-    or above. Without toys, its distributions come from Asimov data (Cowan, Cranmer, Gross
-    and Vitells, Eur. Phys. J. C 71 (2011) 1554). A warning says where that needs toys: if
-    the likelihood is biased on Asimov data or ignores MC noise that matters, or if few
-    data or MC events carry the signal. If the likelihood has several minima in the strength,
-    a limit lies above all that is allowed, and a warning says so.
+    The test statistic is the one-sided profile likelihood ratio, with the best fit kept at
+    zero or above. Without toys, its distributions come from Asimov data (Cowan, Cranmer, Gross
+    and Vitells, Eur. Phys. J. C 71 (2011) 1554). A warning asks for toys if the likelihood is
+    biased on Asimov data or ignores MC noise that matters, or if few data or MC events carry
+    the signal. If the likelihood has several minima in the strength, each limit lies above all
+    allowed strengths, and a warning says so.
 
     With blind bins, the other bins are fitted without a signal, and the limits are those
-    expected once all are open. So it is if a mask hides all of the signal.
+    expected after unblinding. The same holds if a mask hides all of the signal.
 
     Parameters
     ----------
@@ -122,7 +124,8 @@ def upper_limit(
     cl
         The confidence level.
     toys
-        If not zero, so many toys with and without the signal, at each point of the grid.
+        The number of toys with the signal, and again without it, at each point of the grid.
+        Zero takes the asymptotic formulae.
     grid
         The strengths to test with toys. The default spans the asymptotic limits widely.
     seed, resample_mc, executor, method
@@ -137,140 +140,59 @@ def upper_limit(
     >>> round(limit.observed, 2), round(limit.expected[2], 2)
     (2.48, 2.09)
     """
-    cl, toys = checked_level(cl), count("toys", 0 if toys is None else toys)
+    cl = checked_level(cl)
+    toys = count("toys", 0 if toys is None else toys)
     if cl <= 0.5:
         raise ValueError(f"cl is the confidence level, such as 0.95, not {cl}.")
     if grid is not None and not toys:
         raise ValueError("A grid serves toys only. Pass toys=n, or leave it out.")
     problem = Problem.of(m)
-    asymptotic = AsymptoticCLs(
-        problem, parameter, wants_debiasing(problem, method, toys, resample_mc)
-    )
-    values = [asymptotic.observed(cl), *(asymptotic.expected(cl, n) for n in BANDS)]
+    debias = wants_debiasing(problem, method, toys, resample_mc)
+    search = AsymptoticCLs(problem, parameter, debias)
+    observed = search.observed(cl)
+    expected = [search.expected(cl, band) for band in BANDS]
     source: Curve | AsymptoticCLs
     if toys:
-        strengths = _strengths(asymptotic, values, grid)
-        calibration = Calibration(asymptotic.problem, toys, seed, resample_mc)
-        limits, source = _from_toys(asymptotic, calibration, strengths, cl, executor)
-        if asymptotic.has_rivals:
+        strengths = strengths_to_test(search, [observed, *expected], grid)
+        calibration = Calibration(search.problem, toys, seed, resample_mc)
+        limits, curves = limits_from_toys(search, calibration, strengths, cl, executor)
+        source = Curve(strengths, curves[0], curves[1:])
+        if search.rivals:
             warn(
                 f"The likelihood has several minima in {parameter!r}, so CLs may rise again "
                 "beyond a limit. Each limit is the last crossing on the grid, which the toys' "
                 "noise can move far. Check it with a finer grid and more toys."
             )
     else:
-        limits, source = [Estimate(value) for value in values], asymptotic
-        if obstacle := asymptotic.obstacle(values[3], resample_mc):
-            warn(f"These limits need toys, because {obstacle}. Pass toys=n.")
-    if lost := [
-        t
-        for t, limit in list(zip(_TITLES, limits, strict=True))[asymptotic.blind :]
-        if not math.isfinite(limit)
-    ]:
+        limits = [Estimate(value) for value in (observed, *expected)]
+        source = search
+        median = expected[BANDS.index(0)]
+        if reason := reason_for_toys(search, median, resample_mc):
+            warn(f"These limits need toys, because {reason}. Pass toys=n.")
+    result = Limit(parameter, cl, limits[0], tuple(limits[1:]), source, search.blind)
+    _warn_of_missing_limits(result, toys)
+    return result
+
+
+def _warn_of_missing_limits(result: Limit, toys: int) -> None:
+    limits = dict(zip(_TITLES, (result.observed, *result.expected), strict=True))
+    if result._is_blind:
+        del limits["observed"]
+    missing = [title for title, limit in limits.items() if not math.isfinite(limit)]
+    if missing:
         remedy = "Pass a wider grid" if toys else "Widen its limits"
         warn(
-            f"Found no {', '.join(lost)} limit on {parameter!r}: CLs does not cross "
-            f"{1 - cl:.3g} within its range. {remedy}."
+            f"Found no {', '.join(missing)} limit on {result.parameter!r}: CLs does not cross "
+            f"{1 - result.cl:.3g} within its range. {remedy}."
         )
-    return Limit(parameter, cl, limits[0], tuple(limits[1:]), source, asymptotic.blind)
 
 
-def _curve(asymptotic: AsymptoticCLs, limits: Sequence[float]) -> Curve:
-    problem, index = asymptotic.problem, asymptotic.index
-    reach = 1.15 * max(limits, default=10 * problem.errors[index])
-    even = np.linspace(0, min(reach, problem.bounds[1, index]), _CURVE_POINTS)
+def _asymptotic_curve(search: AsymptoticCLs, limits: Sequence[float]) -> Curve:
+    """Evaluate CLs on an even grid that reaches beyond the upper limits, and at each of them."""
+    error = search.problem.errors[search.index]
+    bound = search.problem.bounds[1, search.index]
+    reach = _CURVE_MARGIN * max(limits, default=_CURVE_ERRORS * error)
+    even = np.linspace(0, min(reach, bound), _CURVE_POINTS)
     strengths = np.unique([*even, *limits])
-    rows = np.transpose([asymptotic.cls(each) for each in strengths.tolist()])
+    rows = np.transpose([search.cls(each) for each in strengths.tolist()])
     return Curve(strengths, rows[0], rows[1:])
-
-
-def _strengths(asymptotic: AsymptoticCLs, limits: list[float], grid: Any) -> Floats:
-    problem, index = asymptotic.problem, asymptotic.index
-    if grid is not None and np.ndim(grid):
-        return make_grid(problem, asymptotic.best, index, grid, 0.0)
-    known = [limit for limit in limits if math.isfinite(limit)]
-    if not known:
-        raise ValueError(
-            f"The data say nothing about {problem.names[index]!r} within its limits. Widen them."
-        )
-    size = count("grid", grid or _TOY_POINTS, 2)
-    points = np.geomspace(0.5 * min(known), 2 * max(known), size)
-    points = np.append(
-        points, [x for x in asymptotic.minima() if x > 0 and asymptotic.has_rivals]
-    )
-    return np.unique(points.clip(max=problem.bounds[1, index]))
-
-
-def _from_toys(
-    asymptotic: AsymptoticCLs,
-    calibration: Calibration,
-    strengths: Floats,
-    cl: float,
-    executor: Executor | None,
-) -> tuple[list[Estimate], Curve]:
-    from scipy.special import ndtr
-
-    if calibration.toys * (1 - cl) < 5:
-        raise ValueError(
-            f"{calibration.toys} toys are too few for a level of {cl:.4g}. Use at least "
-            f"{math.ceil(5 / (1 - cl))}."
-        )
-    fits = [asymptotic.held(strength) for strength in strengths]
-    statistics = [PointTest({asymptotic.index: s}, side=-1) for s in strengths.tolist()]
-    cases = [
-        (truth.x, statistic)
-        for fit, statistic in zip(fits, statistics, strict=True)
-        for truth in (fit, asymptotic.background)
-    ]
-    found = calibration.run(cases, executor)
-    rows = []
-    for fit, statistic, signal, null in zip(
-        fits, statistics, found[::2], found[1::2], strict=True
-    ):
-        valid = null.values[np.isfinite(null.values)]
-        expected = np.quantile(valid, ndtr(-np.array(BANDS)), method="inverted_cdf")
-        outcomes = [statistic.between(fit, asymptotic.best), *expected]
-        rows.append([_cls(signal, valid, outcome) for outcome in outcomes])
-    limits = []
-    for curve in zip(*rows, strict=True):
-        values, errors = np.array(curve), np.array([each.error for each in curve])
-        low, middle, high = (
-            _crossing(strengths, values + n * errors, 1 - cl, not asymptotic.has_rivals)
-            for n in (-1, 0, 1)
-        )
-        shifts = [
-            abs(end - middle) for end in (low, high) if math.isfinite(end - middle)
-        ]
-        limits.append(
-            Estimate(middle, sum(shifts) / len(shifts) if shifts else math.nan)
-        )
-    found_cls = np.minimum(np.transpose(rows), 1.0)
-    if asymptotic.blind:
-        limits[0], found_cls[0] = Estimate(math.nan), math.nan
-    return limits, Curve(strengths, found_cls[0], found_cls[1:])
-
-
-def _cls(signal: Distribution, null: Floats, outcome: float) -> Estimate:
-    above = fraction(signal.beyond(outcome), len(signal.values))
-    below = fraction(np.count_nonzero(null >= outcome - TIE), len(null))
-    if not below:  # no toy tells how unlikely this deficit is, so nothing is excluded
-        return Estimate(1.0)
-    return Estimate(
-        above / below, math.hypot(above.error, above / below * below.error) / below
-    )
-
-
-def _crossing(strengths: Floats, cls: Floats, level: float, falling: bool) -> float:
-    """Where CLs last falls below the level: NaN before the grid, and ∞ beyond it."""
-    from scipy.optimize import isotonic_regression
-    from scipy.special import ndtri
-
-    if falling:  # this evens out the toys' noise
-        cls = isotonic_regression(cls, increasing=False).x
-    allowed = np.flatnonzero(cls > level)
-    if not len(allowed) or allowed[-1] == len(cls) - 1:
-        return math.inf if len(allowed) else math.nan
-    pair = slice(allowed[-1], allowed[-1] + 2)
-    # In standard deviations, CLs is nearly linear in the strength.
-    sigmas = -ndtri(cls[pair].clip(level / 10, 1.0) / 2)
-    return float(np.interp(-ndtri(level / 2), sigmas, strengths[pair]))

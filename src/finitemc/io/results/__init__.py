@@ -1,1 +1,1 @@
-"""Saved results."""
+"""Saving results to files, and loading them again."""

@@ -1,4 +1,4 @@
-"""Results as JSON's values, in format 1.
+"""The conversion of results to JSON values and back, in format 1.
 
 Numbers, text and lists stand for themselves. Anything else is an object with one key, its kind.
 The kinds and their fields below are the format, so a change to them needs a new version.
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from iminuit import Minuit
 from iminuit.util import Matrix
+from numpy.typing import NDArray
 
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
@@ -29,40 +30,47 @@ from finitemc.inference.searches.hypotheses import Significance
 from finitemc.inference.searches.impacts import Impact, Impacts
 from finitemc.inference.searches.limits import Curve, Limit
 
-_TYPES = {"real": np.float64, "whole": np.int64, "boolean": np.bool_}
+#: The format's names for the types of arrays: by NumPy's ``dtype.kind``, and with their dtypes.
+_ARRAY_TYPE_NAMES = {"f": "real", "i": "whole", "b": "boolean"}
+_ARRAY_TYPES = {"real": np.float64, "whole": np.int64, "boolean": np.bool_}
 
 
 class _Kind(NamedTuple):
+    """How the results of one class are stored."""
+
     type: type
+    #: The names of the fields in the file, separated by spaces.
     fields: str
-    #: From a result to its fields, and back.
+    #: A function from a result to the values of its fields.
     split: Callable[[Any], Sequence[Any]]
+    #: A function from the values of the fields to a result.
     join: Callable[..., Any]
 
 
-def _in_order(record: Any) -> list[Any]:
+def _field_values(record: Any) -> list[Any]:
+    """List the values of a dataclass's fields, in order."""
     return [getattr(record, field.name) for field in dataclasses.fields(record)]
 
 
 def _plain(kind: Any, fields: str) -> _Kind:
-    return _Kind(kind, fields, list if issubclass(kind, tuple) else _in_order, kind)
+    """Describe a named tuple or a dataclass that is stored field by field."""
+    split = list if issubclass(kind, tuple) else _field_values
+    return _Kind(kind, fields, split, kind)
 
 
 def _with_attributes(kind: Any, base: type, attributes: str) -> _Kind:
-    """A float or a tuple with more to it."""
+    """Describe a subclass of ``base``, a float or a tuple, that has further attributes."""
     names = attributes.split()
+
+    def split(result: Any) -> list[Any]:
+        return [base(result), *(getattr(result, name) for name in names)]
 
     def join(value: Any, *others: Any) -> Any:
         made = kind(value)
         vars(made).update(zip(names, others, strict=True))
         return made
 
-    return _Kind(
-        kind,
-        f"value {attributes}",
-        lambda x: [base(x), *(getattr(x, n) for n in names)],
-        join,
-    )
+    return _Kind(kind, f"value {attributes}", split, join)
 
 
 def _grid(axes: list[Axis], flow: str, has_edges: bool, name: str | None) -> Grid:
@@ -80,21 +88,36 @@ def _debiased(
 
 
 def _limit_fields(limit: Limit) -> list[Any]:
+    """List an upper limit's fields, with its curve in place of the fits that give the curve."""
     curve = limit.curve
-    return [*_in_order(limit)[:4], curve, _in_order(limit)[5]]
+    parameter, cl, observed, expected, _, is_blind = _field_values(limit)
+    return [parameter, cl, observed, expected, curve, is_blind]
 
 
+def _axis_fields(axis: Axis) -> list[Any]:
+    """List an axis's fields, without the boost-histogram axis that it was read from."""
+    return [
+        axis.edges,
+        axis.categories,
+        axis.underflow,
+        axis.overflow,
+        axis.name,
+        axis.label,
+    ]
+
+
+#: A subclass must come before its base, since the first kind that fits is taken.
 _KINDS = {
     "fit": _Kind(
         Minuit,
         "names values errors limits free errordef ndata minimum minos priors spectra",
-        lambda m: _in_order(SavedFit.of(m)),
+        lambda m: _field_values(SavedFit.of(m)),
         lambda *fields: SavedFit(*fields).minuit(),
     ),
     "scan": _Kind(
         Scan,
         "names axes limits grids points best rivals ridges toys answers",
-        lambda scan: _in_order(snapshot(scan)),
+        lambda scan: _field_values(snapshot(scan)),
         lambda *fields: Snapshot(*fields).scan(),
     ),
     "toys": _plain(ToyTable, "truth interest values errors delta messages seeds setup"),
@@ -109,7 +132,7 @@ _KINDS = {
         Yields, "channels notes", lambda each: [dict(each), each.notes], Yields
     ),
     "debiased": _Kind(
-        Debiased, "values errors shifts covariance", _in_order, _debiased
+        Debiased, "values errors shifts covariance", _field_values, _debiased
     ),
     "spectrum": _plain(
         Spectrum, "grid counts scale fitted samples total band projections"
@@ -117,13 +140,13 @@ _KINDS = {
     "grid": _Kind(
         Grid,
         "axes flow has_edges name",
-        lambda g: [list(g.axes), g.flow, g.has_edges, g.name],
+        lambda grid: [list(grid.axes), grid.flow, grid.has_edges, grid.name],
         _grid,
     ),
     "axis": _Kind(
         Axis,
         "edges categories underflow overflow name label",
-        lambda a: _in_order(a)[:6],
+        _axis_fields,
         Axis,
     ),
     "significance": _with_attributes(Significance, float, "error pvalue"),
@@ -134,33 +157,24 @@ _KINDS = {
 
 
 def encoded(value: Any) -> Any:
-    """A result, or lists and dicts of results."""
-    for name, kind in _KINDS.items() if type(value) not in (float, int, str) else ():
-        if isinstance(value, kind.type):
-            return {
-                name: dict(
-                    zip(
-                        kind.fields.split(),
-                        map(encoded, kind.split(value)),
-                        strict=True,
-                    )
-                )
-            }
-    value = value.item() if isinstance(value, np.generic) else value
+    """Convert a result, or lists and dicts of results, to JSON values."""
+    if type(value) not in (float, int, str):  # these are many, and belong to no kind
+        for name, kind in _KINDS.items():
+            if isinstance(value, kind.type):
+                fields = map(encoded, kind.split(value))
+                return {name: dict(zip(kind.fields.split(), fields, strict=True))}
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"real": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, np.ndarray) and value.dtype.kind in "bif":
-        name = {"f": "real", "i": "whole", "b": "boolean"}[value.dtype.kind]
-        entries = [
-            x if math.isfinite(x) else repr(x)
-            for x in np.asarray(value).ravel().tolist()
-        ]
-        return {"array": {"type": name, "shape": value.shape, "entries": entries}}
-    if isinstance(value, list | tuple):
-        entries = list(map(encoded, value))
-        return entries if isinstance(value, list) else {"tuple": entries}
+    if isinstance(value, np.ndarray) and value.dtype.kind in _ARRAY_TYPE_NAMES:
+        return {"array": _encoded_array(np.asarray(value))}
+    if isinstance(value, list):
+        return list(map(encoded, value))
+    if isinstance(value, tuple):
+        return {"tuple": list(map(encoded, value))}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encoded(each) for key, each in value.items()}}
     raise TypeError(
@@ -169,8 +183,20 @@ def encoded(value: Any) -> Any:
     )
 
 
+def _encoded_array(array: NDArray[Any]) -> dict[str, Any]:
+    """Flatten an array. JSON has no numbers that are not finite, so those become text."""
+    entries = [x if math.isfinite(x) else repr(x) for x in array.ravel().tolist()]
+    name = _ARRAY_TYPE_NAMES[array.dtype.kind]
+    return {"type": name, "shape": array.shape, "entries": entries}
+
+
+def _decoded_array(content: dict[str, Any]) -> NDArray[Any]:
+    entries = np.array(content["entries"], object)
+    return entries.astype(_ARRAY_TYPES[content["type"]]).reshape(content["shape"])
+
+
 def decoded(value: Any) -> Any:
-    """The reverse. It makes only the kinds above, and runs nothing that a file says."""
+    """Convert JSON values back. It builds only the known kinds, and runs no code from a file."""
     if isinstance(value, list):
         return list(map(decoded, value))
     if not isinstance(value, dict):
@@ -180,11 +206,7 @@ def decoded(value: Any) -> Any:
         case "real":
             return float(content)
         case "array":
-            return (
-                np.array(content["entries"], object)
-                .astype(_TYPES[content["type"]])
-                .reshape(content["shape"])
-            )
+            return _decoded_array(content)
         case "tuple":
             return tuple(map(decoded, content))
         case "dict":

@@ -1,4 +1,4 @@
-"""Results in files."""
+"""Writing results to files and reading them, with a version and a checksum."""
 
 import hashlib
 import json
@@ -11,15 +11,16 @@ from finitemc._arguments import wrong
 from finitemc._version import __version__
 from finitemc.io.results.records import decoded, encoded
 
-_FORMAT, _VERSION = "finitemc", 1
+_FORMAT = "finitemc"
+_VERSION = 1
 _MOST_BYTES = 2**30
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a result as JSON, which every later release can `load`.
 
-    The file holds neither code nor events, nor the data of blind bins. It appears whole or not
-    at all, and replaces one of its name.
+    The file holds neither code nor events, nor the data of blind bins. It is written
+    completely or not at all, and replaces any file of the same name.
 
     Parameters
     ----------
@@ -28,9 +29,10 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         `yields` or `debias`; or a list or dict of such. A scan first finds its intervals or
         contours at the usual levels, and at all that it has been asked for.
     path
-        The file.
+        The name of the file.
     """
-    target, content = _path(path).resolve(), encoded(result)
+    target = _path(path).resolve()
+    content = encoded(result)
     document = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -47,6 +49,16 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         raise ValueError(
             f"Cannot save to {os.fspath(path)!r}, which is no plain file. Name one."
         )
+    try:
+        _write_atomically(target, text)
+    except OSError as error:
+        raise type(error)(
+            f"Cannot save to {os.fspath(path)!r}: {error.strerror}. Nothing was changed."
+        ) from None
+
+
+def _write_atomically(target: Path, text: str) -> None:
+    """Write a draft beside the target and rename it, so that a failure leaves the old file."""
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("x", encoding="ascii") as file:
@@ -54,10 +66,6 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
-    except OSError as error:
-        raise type(error)(
-            f"Cannot save to {os.fspath(path)!r}: {error.strerror}. Nothing was changed."
-        ) from None
     finally:
         if draft.exists():
             draft.unlink()
@@ -69,7 +77,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     The result prints, plots and gives its intervals, and toy tables join with ``+``. It has no
     model, so it cannot fit again. A scan interpolates for levels that it has not stored.
     """
-    file, name = _path(path), repr(os.fspath(path))
+    file = _path(path)
+    name = repr(os.fspath(path))
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {name}. Check the path.")
     if file.stat().st_size > _MOST_BYTES:
@@ -81,22 +90,21 @@ def load(path: str | os.PathLike[str]) -> Any:
     )
     try:
         document = json.loads(file.read_bytes())
-        ours, version = document["format"] == _FORMAT, document["version"]
+        is_ours = document["format"] == _FORMAT
+        version = document["version"]
     except (ValueError, LookupError, TypeError, RecursionError):
         raise damaged from None
-    if ours and isinstance(version, int) and version > _VERSION:
+    if is_ours and isinstance(version, int) and version > _VERSION:
         raise ValueError(
             f"{name} has the format version {version}, which is newer than the {_VERSION} that "
             f"finitemc {__version__} reads. Upgrade finitemc."
         )
+    if not is_ours or version != _VERSION:
+        raise damaged
     try:
-        if (
-            ours
-            and version == _VERSION
-            and document["checksum"] == _checksum(document["result"])
-        ):
+        if document["checksum"] == _checksum(document["result"]):
             return decoded(document["result"])
-    except Exception:  # it may hold anything
+    except Exception:  # a damaged file may hold anything
         raise damaged from None
     raise damaged
 
@@ -108,5 +116,5 @@ def _path(path: Any) -> Path:
 
 
 def _checksum(content: Any) -> str:
-    """It does not depend on how a file is indented."""
+    """Hash the parsed content, so that the checksum does not depend on a file's indentation."""
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()

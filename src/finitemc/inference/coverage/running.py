@@ -1,0 +1,81 @@
+"""Splitting toys into batches, and running those on an executor."""
+
+import operator
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple, TypeVar
+
+from finitemc._execution import Runner, progress
+from finitemc._messages import warn
+from finitemc.engine.terms import Total
+from finitemc.inference.coverage.ensemble import require_drawable
+
+R = TypeVar("R")
+
+_MOST_FITS = 10_000_000
+#: The arrays of one batch hold about this many numbers.
+_NUMBERS_PER_BATCH = 1 << 19
+_LARGEST_BATCH = 250
+#: Toys that call Python are slow, so small batches share them out better among workers.
+_LARGEST_PYTHON_BATCH = 10
+
+
+class Job(NamedTuple):
+    """One batch of toys for one case, such as a point of a scan."""
+
+    case: int
+    #: The position of the batch among those of its case, which selects its random numbers.
+    number: int
+    toys: int
+
+
+def batch_size(total: Total) -> int:
+    """Choose the number of toys in a batch.
+
+    It depends on the cost alone, so that a seed gives the same toys with any executor.
+    """
+    require_drawable(total)
+    numbers = len(total.parameters) ** 2
+    for channel, _ in total.channels:
+        numbers += channel.table.size + channel.unit_count
+    most = _LARGEST_PYTHON_BATCH if total.packed.calls_python else _LARGEST_BATCH
+    return min(max(_NUMBERS_PER_BATCH // numbers, 1), most)
+
+
+def run_toys(
+    task: Callable[[Job], R],
+    toys: int,
+    size: int,
+    executor: Executor | None,
+    cases: int = 1,
+) -> list[list[R]]:
+    """Run ``toys`` toys for each case in batches of ``size``, and list each case's results.
+
+    An interrupt keeps the batches that are done. The cases take turns, so that it leaves each
+    with about as many.
+    """
+    count = operator.index(toys) * cases
+    if not 0 < count <= _MOST_FITS:
+        raise ValueError(
+            f"A run takes from 1 to {_MOST_FITS:,} toys, not {count:,}. Larger studies "
+            "can be split over seeds."
+        )
+    jobs = [
+        Job(case, number, min(size, toys - first))
+        for number, first in enumerate(range(0, toys, size))
+        for case in range(cases)
+    ]
+    done: dict[int, R] = {}
+    try:
+        finished = Runner(task, executor).unordered(jobs)
+        for index, result in progress(finished, len(jobs), "toys", count / len(jobs)):
+            done[index] = result
+    except KeyboardInterrupt:
+        if len({jobs[index].case for index in done}) < cases:
+            raise
+        kept = sum(jobs[index].toys for index in done)
+        warn(f"Interrupted: the result holds {kept:,} of {count:,} toys.")
+    results: list[list[R]] = [[] for _ in range(cases)]
+    for index in sorted(done):
+        results[jobs[index].case].append(done[index])
+    return results
