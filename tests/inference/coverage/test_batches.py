@@ -16,7 +16,7 @@ from finitemc.solver.exploring import nearby
 
 AXIS = hist.axis.Regular(6, 0, 1)
 COUNTS = np.array([[1.0, 3, 9, 4, 1, 0], [1, 5, 2, 0, 2, 1]])
-PLACES = np.array([0.05, 0.2, 0.25, 0.4, 0.6, 0.9, 0.95])
+POSITIONS = np.array([0.05, 0.2, 0.25, 0.4, 0.6, 0.9, 0.95])
 
 
 def cost_of(kind, data, counts, events, empty):
@@ -31,7 +31,7 @@ def cost_of(kind, data, counts, events, empty):
             systematics={"n": fm.LogNormal(1.1)},
         ),
         "c": fm.Reweighted(
-            {"x": PLACES.repeat(events)}, lambda x, *, b=1.0: b + x, "x"
+            {"x": POSITIONS.repeat(events)}, lambda x, *, b=1.0: b + x, "x"
         ),
     }
     cost = kind(moments(data, 2 * data), model, empty=empty, weighted_data=True)
@@ -40,7 +40,7 @@ def cost_of(kind, data, counts, events, empty):
 
 
 @pytest.mark.parametrize("kind", COSTS)
-def test_a_variant_equals_the_cost_built_from_its_draws(kind):
+def test_a_toy_equals_the_cost_built_from_its_draws(kind):
     cost, x = (
         cost_of(kind, np.full(6, 8.0), COUNTS, 1, "skip"),
         np.array([30, 1.1, 0.3]),
@@ -120,9 +120,9 @@ def test_impacts_from_a_known_curvature_equal_full_refits(monkeypatch):
     m = fm.fit(many_systematics(160))
     quick = fm.impacts(m, "s").nuisances
     for name in list(quick)[:3]:
-        held = fm.fit(m).fixto(name, quick[name].value + quick[name].error)
+        fixed = fm.fit(m).fixto(name, quick[name].value + quick[name].error)
         assert quick[name].up == pytest.approx(
-            fm.fit(held).values["s"] - m.values["s"], rel=1e-3
+            fm.fit(fixed).values["s"] - m.values["s"], rel=1e-3
         )
     monkeypatch.setattr(nearby, "_MANY_PARAMETERS", 10**6)
     for name, full in fm.impacts(m, "s").nuisances.items():

@@ -205,7 +205,7 @@ def scarce(rng):
     return rng.poisson(5 * rates) * (events > 0), moments(5 * events, 25 * events)
 
 
-def test_goodness_rejects_a_wrong_model_and_knows_its_limits():
+def test_goodness_rejects_a_wrong_model_and_knows_its_limitations():
     m = fm.fit(fm.EffectiveBinnedNLL([10, 90, 10], [50, 50, 50]))
     assert fm.goodness_of_fit(m, toys=199, seed=0) == 0.005
     with warns("not χ²-distributed"):

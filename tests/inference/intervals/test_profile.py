@@ -74,7 +74,7 @@ def test_any_minuit_object():
     assert fm.pvalue(m, {"a": 2, "b": 1}) == pytest.approx(math.exp(-2 / 3), abs=1e-4)
 
 
-def test_an_end_at_a_limit():
+def test_an_end_at_a_bound():
     m = fit_at_any_limit(
         fm.PoissonBinnedNLL([98], {"s": exact([10]), "b": exact([100], 1.0)})
     )

@@ -100,7 +100,7 @@ def test_the_order_of_a_sum_changes_nothing():
     )
 
 
-def test_impacts_at_a_limit():
+def test_impacts_at_a_bound():
     m = fit_at_any_limit(
         fm.PoissonBinnedNLL([90, 100], {"s": exact([10, 0]), "b": exact([100, 100])})
     )
