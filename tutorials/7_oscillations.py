@@ -68,7 +68,7 @@ def survival(sin2, dm2):
 # %% [markdown]
 # ## The weight
 #
-# Columns of whole numbers pick each event's entry of that table, and its flavour's normalisation
+# Columns of integers pick each event's entry of that table, and its flavour's normalisation
 # from an array of parameters. Each event has its own response to the cross-section's axial mass.
 
 

@@ -223,3 +223,22 @@ def test_the_published_errors_with_all_groups_frozen(data_dir, capsys):
     assert [r["value"] - low, high - r["value"]] == pytest.approx(
         [0.406, 0.412], abs=1e-3
     )
+
+
+def test_convert_there_and_back(tmp_path, capsys):
+    (tmp_path / "a.json").write_text(json.dumps(counting_workspace()))
+    names = [str(tmp_path / name) for name in ("a.json", "b.txt", "c.json")]
+    assert main(["convert", *names[:2]]) == main(["convert", *names[1:]]) == 0
+    assert not capsys.readouterr().err
+    assert fm.fit(fm.from_pyhf(names[2], "native")).values["r"] == pytest.approx(2)
+
+
+def test_convert_changes_nothing_if_it_refuses(tmp_path, capsys):
+    card, output = tmp_path / "card.txt", tmp_path / "out.json"
+    card.write_text(counting_card())
+    output.write_text("old")
+    assert main(["convert", str(card), str(output)]) == 2
+    assert "cannot hold the formula 'scale'" in capsys.readouterr().err
+    assert main(["convert", str(card), str(card)]) == 2
+    assert "would replace the input" in capsys.readouterr().err
+    assert (card.read_text(), output.read_text()) == (counting_card(), "old")

@@ -14,6 +14,7 @@ import finitemc as fm
 from finitemc._messages import collecting, nearest, warn
 from finitemc.io.root import rootfile
 from finitemc.solver.problem import Problem
+from finitemc.solver.tolerances import AT_BOUND
 
 NATIVE = "native"
 LIKELIHOODS = {
@@ -26,9 +27,9 @@ LIKELIHOODS = {
     "chirkin": "ChirkinNLL",
     "pearson": "PearsonChi2",
     "modified": "ModifiedChi2",
-    "histfactory": "HistFactoryChi2",
     "conway": "ConwayChi2",
     "dembinski-abdelmotteleb": "DembinskiAbdelmottelebChi2",
+    "histfactory": "HistFactoryChi2",
 }
 _OPTIONS = {
     "ROOT file": ("data", "samples", "variance"),
@@ -64,42 +65,54 @@ def fitted(
         **_sample_names(options.samples or []),
         **{name: name for name in m.parameters},
     }
-    poi = options.poi or getattr(cost, "poi", None)
-    if poi is not None and poi not in names:
-        raise ValueError(
-            f"--poi: there is no parameter {poi!r}. {nearest(poi, m.parameters)}"
-        )
-    if poi is None and (needs_poi or options.range):
-        patch = " A background model needs --patch first." * (
-            kind_of(options) == "workspace"
-        )
-        raise ValueError(
-            f"Name the parameter of interest with --poi. {nearest('', m.parameters)}{patch}"
-        )
-    poi = names.get(poi)
+    poi = _chosen_poi(options, cost, names, needs_poi)
     if options.range:
         if not options.range[0] < options.range[1]:
             raise ValueError(f"--range needs its lower end first, not {options.range}.")
-        m.limits[poi], m.fixed[poi] = options.range, False
+        m.limits[poi] = options.range
+        m.fixed[poi] = False
     for text in options.fix:
-        _hold(m, text, names, getattr(cost, "groups", {}), poi)
+        _fix(m, text, names, getattr(cost, "groups", {}), poi)
     with collecting() as messages:
         m = fm.fit(m)
-    if (
-        poi
-        and not (options.range or m.fixed[poi])
-        and m.limits[poi][1] - m.values[poi] < 0.01 * m.errors[poi]
-    ):
+    if poi and not options.range and _is_at_upper_bound(m, poi):
+        low, high = m.limits[poi]
         messages = [
-            f"The best fit of {poi!r} lies beyond the file's bound of {m.limits[poi][1]:g}, so that is lifted. --range sets one."
+            f"The best fit of {poi!r} lies beyond the file's bound of {high:g}, so that is "
+            "removed. --range sets one."
         ]
-        m.limits[poi] = m.limits[poi][0], math.inf
+        m.limits[poi] = low, math.inf
         m = fm.fit(m)
     for message in messages:
         warn(message)
     if needs_poi and not m.valid:
         raise NotConvergedError
     return Analysis(cost, m, poi)
+
+
+def _chosen_poi(
+    options: argparse.Namespace, cost: Any, names: dict[str, str], needs_poi: bool
+) -> str | None:
+    """The parameter of interest. ``names`` maps all that the user may call it to its name."""
+    poi = options.poi or getattr(cost, "poi", None)
+    parameters = dict.fromkeys(names.values())
+    if poi is not None and poi not in names:
+        raise ValueError(
+            f"--poi: there is no parameter {poi!r}. {nearest(poi, parameters)}"
+        )
+    if poi is None and (needs_poi or options.range):
+        message = (
+            f"Name the parameter of interest with --poi. {nearest('', parameters)}"
+        )
+        if kind_of(options) == "workspace":
+            message += " A background model needs --patch first."
+        raise ValueError(message)
+    return None if poi is None else names[poi]
+
+
+def _is_at_upper_bound(m: Minuit, name: str) -> bool:
+    distance = m.limits[name][1] - m.values[name]
+    return not m.fixed[name] and bool(distance < AT_BOUND * m.errors[name])
 
 
 class NotConvergedError(Exception):
@@ -187,7 +200,7 @@ def matching(pattern: str, known: Sequence[str], option: str) -> list[str]:
     return found
 
 
-def _hold(
+def _fix(
     m: Minuit, text: str, names: dict[str, str], groups: Any, poi: str | None
 ) -> None:
     key, _, value = (
@@ -208,4 +221,5 @@ def _hold(
             raise ValueError(
                 f"--fix: {name} needs a number from {low} to {high}, not {value!r}."
             )
-        m.values[name], m.fixed[name] = number, True
+        m.values[name] = number
+        m.fixed[name] = True

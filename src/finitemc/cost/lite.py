@@ -7,8 +7,8 @@ from finitemc.likelihoods.lite import CONWAY, DEMBINSKI_ABDELMOTTELEB
 class ConwayChi2(BinnedCost):
     """The Poisson deviance, with a Gaussian-constrained factor on each bin's total.
 
-    This is iminuit's ``method="jsc"``, and what Combine's ``autoMCStats`` and
-    HistFactory's ``staterror`` do. See Conway, PHYSTAT 2011, arXiv:1103.0354.
+    This is iminuit's ``method="jsc"``, and what Combine's ``autoMCStats`` does in a
+    bin with many MC events. See Conway, PHYSTAT 2011, arXiv:1103.0354.
     """
 
     _likelihood = CONWAY

@@ -52,6 +52,18 @@ class OutsideCost(NamedTuple):
         return np.asarray(found, np.float64) / self.errordef
 
 
+class Defaults(NamedTuple):
+    """The settings of all parameters before a fit."""
+
+    start: Floats
+    #: First guesses at the errors.
+    errors: Floats
+    #: A row of lower bounds, and a row of upper ones.
+    bounds: Floats
+    #: The parameters that are not fixed, and that have an effect on some term.
+    free: Bools
+
+
 Term = Channel | Gaussian | Offset | OutsideCost
 T = TypeVar("T", bound=Term)
 
@@ -164,8 +176,8 @@ class Total:
         return max(filter(None, stated), default=None)
 
     @cached_property
-    def defaults(self) -> tuple[Floats, Floats, Floats, Bools]:
-        """Start values, guesses at errors, bounds, and which parameters are free and have an effect."""
+    def defaults(self) -> Defaults:
+        """How a fit of the sum begins."""
         rows = [
             (each.initial, each.low, each.high) for each in self.parameters.values()
         ]
@@ -179,7 +191,7 @@ class Total:
         errors = np.where(
             start != 0, _RELATIVE_ERROR_GUESS * np.abs(start), _ERROR_GUESS_AT_ZERO
         )
-        return start, errors, bounds, has_effect & (bounds[0] < bounds[1])
+        return Defaults(start, errors, bounds, has_effect & (bounds[0] < bounds[1]))
 
     def _sources(self) -> Iterator[Source]:
         for channel, _ in self.channels:
@@ -272,7 +284,7 @@ class Total:
     @cached_property
     def start_predictions(self) -> Floats:
         """The prediction for ``counts`` at the start values."""
-        return self.packed.predictions(self.defaults[0])
+        return self.packed.predictions(self.defaults.start)
 
     def stays_near_data(self, x: Floats) -> bool:
         """Whether no more predictions are far from their data than chance gives in many bins."""

@@ -225,6 +225,12 @@ class Problem:
             free[i] = False
         return x, free
 
+    @property
+    def sizes(self) -> Floats:
+        """Each parameter's typical size, which is the last row of ``frame``."""
+        sizes: Floats = self.frame[2]
+        return sizes
+
     def minimize_each(
         self, starts: Floats, free: Bools, effort: Effort = REFIT, per_toy: bool = False
     ) -> Minima:
@@ -267,7 +273,7 @@ class Problem:
             return first
         if first.valid and (self.statistic.is_local or self.total.is_linear):
             return first
-        defaults = np.where(self.free, self.total.defaults[0], start)
+        defaults = np.where(self.free, self.total.defaults.start, start)
         second = self.minimize(defaults, point)
         if first.valid and first.value < second.value + EQUALLY_LOW:
             return first

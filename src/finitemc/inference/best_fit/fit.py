@@ -148,7 +148,7 @@ def _warn_of_position(
 
 
 def _warn_at_bounds(problem: Problem, x: Floats, errors: Floats) -> None:
-    sizes = problem.frame[2]
+    sizes = problem.sizes
     at_bound = problem.at_bound(x, np.minimum(errors, BOUND_TEST_ERROR * sizes))
     if np.count_nonzero(at_bound):
         named = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in at_bound.nonzero()[0])
@@ -231,7 +231,7 @@ def _what_went_wrong(
 def _flattest(problem: Problem, covariance: Floats) -> str:
     """Name a free parameter without curvature, or else the one with the largest relative error."""
     variances = np.where(problem.free, covariance.diagonal(), -1.0)
-    sizes = problem.frame[2]
+    sizes = problem.sizes
     relative = np.where(variances == 0, np.inf, variances / sizes**2)
     return problem.names[int(relative.argmax())]
 

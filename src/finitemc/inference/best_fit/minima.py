@@ -190,7 +190,7 @@ def _same_minimum(problem: Problem, fit: Minimum, lower: Minimum) -> bool:
         except (ValueError, ArithmeticError):
             return False
         # A flat valley can curve away from the straight line, so look for its floor.
-        sizes = problem.frame[2]
+        sizes = problem.sizes
         index = int(np.argmax(np.abs(way) / sizes))
         floor = problem.minimize(between, {index: between[index]})
         if not floor.value <= level:

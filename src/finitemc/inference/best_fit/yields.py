@@ -151,7 +151,7 @@ def yields(m: Any, *, prefit: bool = False) -> Yields:
         covariance = covariance_of(m, problem)
         band = FIT_BAND
     else:
-        x = total.defaults[0]
+        x = total.defaults.start
         covariance = _prior_covariance(problem)
         band = _PRIOR_BAND
     results = {}

@@ -57,7 +57,7 @@ def _true_values(cost: Any, values: Any) -> Floats:
                 f"Got {len(ordered)} values for the parameters {list(total.parameters)}. Name them."
             )
         values = dict(zip(total.parameters, ordered, strict=True))
-    truth = total.defaults[0].copy()
+    truth = total.defaults.start.copy()
     problem = Problem.starting(cost, {}) if total.parameters else None
     for name, value in by_name("values", values).items():
         if problem is None:

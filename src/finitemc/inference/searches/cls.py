@@ -174,7 +174,7 @@ def _with_predicted_data(problem: Problem, index: int) -> Problem | None:
     Returns ``None`` if no bin is blind and no mask hides all of the signal.
     """
     total = problem.total
-    has_effect = total.defaults[3]
+    has_effect = total.defaults.free
     low, high = problem.bounds[:, index]
     signal_is_hidden = not has_effect[index] and low < high
     has_blind_bins = any(channel.blind.any() for channel, _ in total.channels)
@@ -182,7 +182,7 @@ def _with_predicted_data(problem: Problem, index: int) -> Problem | None:
         return None
     opened = total.opened(masked_channels=signal_is_hidden)
     # The fit fixed these parameters only because no visible bin depends on them.
-    released = opened.defaults[3] & ~has_effect
+    released = opened.defaults.free & ~has_effect
     if signal_is_hidden and not released[index]:
         return None
     x = problem.solve(best_fit(problem).x, {index: 0.0}).x

@@ -3,12 +3,10 @@
 import hashlib
 import json
 import os
-import uuid
-from pathlib import Path
 from typing import Any
 
-from finitemc._arguments import wrong
 from finitemc._version import __version__
+from finitemc.io.atomic import as_path, write_files
 from finitemc.io.results.records import decoded, encoded
 
 _FORMAT = "finitemc"
@@ -31,7 +29,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     path
         The name of the file.
     """
-    target = _path(path).resolve()
+    target = as_path(path)
     content = encoded(result)
     document = {
         "format": _FORMAT,
@@ -45,30 +43,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         raise ValueError(
             f"The result takes {len(text):,} bytes, and a file may have {_MOST_BYTES:,}. Save it in parts."
         )
-    if target.exists() and not target.is_file():
-        raise ValueError(
-            f"Cannot save to {os.fspath(path)!r}, which is no plain file. Name one."
-        )
-    try:
-        _write_atomically(target, text)
-    except OSError as error:
-        raise type(error)(
-            f"Cannot save to {os.fspath(path)!r}: {error.strerror}. Nothing was changed."
-        ) from None
-
-
-def _write_atomically(target: Path, text: str) -> None:
-    """Write a draft beside the target and rename it, so that a failure leaves the old file."""
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        if draft.exists():
-            draft.unlink()
+    write_files({target: text.encode("ascii")})
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -77,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     The result prints, plots and gives its intervals, and toy tables join with ``+``. It has no
     model, so it cannot fit again. A scan interpolates for levels that it has not stored.
     """
-    file = _path(path)
+    file = as_path(path)
     name = repr(os.fspath(path))
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {name}. Check the path.")
@@ -107,12 +82,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     except Exception:  # a damaged file may hold anything
         raise damaged from None
     raise damaged
-
-
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise wrong("path", "the name of a file", path)
-    return Path(path).expanduser()
 
 
 def _checksum(content: Any) -> str:

@@ -90,7 +90,7 @@ def warn_of_jumps(problem: Problem, x: Floats) -> float | None:
         value = problem.value(x)
         for i in suspects:
             cost = _CostSlice(problem, x, i, value)
-            if _acts_in_steps(cost, curvatures[i], problem.frame[2, i]):
+            if _acts_in_steps(cost, curvatures[i], problem.sizes[i]):
                 rise, position = cost.lowest()
                 _warn(problem.names[i], -rise, position)
                 gains.append(-rise)

@@ -31,7 +31,7 @@ def fit_from(problem: Problem, start: Floats) -> Minima:
         found = _retry(problem, found, approach(problem, start))
 
     errors = found.errors[0]
-    determined = (errors > 0) & (errors < PLATEAU_ERROR * problem.frame[2])
+    determined = (errors > 0) & (errors < PLATEAU_ERROR * problem.sizes)
     on_plateau = problem.free & ~determined
     if np.count_nonzero(on_plateau):
         moved = _off_plateau(problem, start, on_plateau)
