@@ -152,11 +152,15 @@ class Effects:
         index = list(self.parameters).index(name)
         pairs = zip(self.factors.functions, self.factors.parameters, strict=True)
         responses = [response for response, parameter in pairs if parameter == index]
+        if self.function and name in self.function.parameters:
+            if self.function.monomial is None:
+                return False
+            # The function's parameters come first, so they have the same indices here.
+            responses += [proportional] * self.function.monomial.parameters.count(index)
         return (
             responses == [proportional]
             and index not in self.shapes.parameters
             and not any(index in layer for layer in self.layers)
-            and not (self.function and name in self.function.parameters)
         )
 
     def of_shapes_alone(self) -> "Effects":
