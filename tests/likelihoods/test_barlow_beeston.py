@@ -16,12 +16,12 @@ def poisson_nll(k, mean):
 
 
 def brute_force(k, events, weights, known=0.0):
-    """One bin's −ln L, minimised over the true rate of every source."""
+    """Return one bin's −ln L, minimised over the true rate of every source."""
 
     def nll(rates):
         total = known + weights @ rates
-        slope = weights * (1 - k / total) + 1 - events / rates
-        return poisson_nll(k, total) + poisson_nll(events, rates).sum(), slope
+        gradient = weights * (1 - k / total) + 1 - events / rates
+        return poisson_nll(k, total) + poisson_nll(events, rates).sum(), gradient
 
     options = {"ftol": 1e-15, "gtol": 1e-10}
     return min(
@@ -91,11 +91,13 @@ def test_gradient_where_an_empty_source_contributes():
 
 @pytest.mark.parametrize("counts", ["effective", "raw"])
 def test_one_source_is_the_papers_formula(counts, rng):
-    k, w = 23, rng.exponential(2.0, 9)
+    k = 23
+    w = rng.exponential(2.0, 9)
     events = fm.Reweighted(
         {"x": np.full(9, 0.5), "w": w}, lambda w, *, s=1.0: s * w, "x"
     )
-    m, mu = (9 if counts == "raw" else w.sum() ** 2 / (w**2).sum()), 1.3 * w.sum()
+    m = 9 if counts == "raw" else w.sum() ** 2 / (w**2).sum()
+    mu = 1.3 * w.sum()
     rate = (k + m) / (1 + mu / m)
     cost = fm.BarlowBeestonNLL(([k], [0, 1]), events, counts=counts)
     assert cost(1.3) == pytest.approx(

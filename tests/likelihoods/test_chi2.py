@@ -8,9 +8,11 @@ import finitemc as fm
 @pytest.mark.parametrize(("kind", "mc"), [(fm.PearsonChi2, 0), (fm.ModifiedChi2, 1)])
 @pytest.mark.parametrize("syst", [0.0, 2.5, np.linspace(0, 9, 700)])
 def test_formula(kind, mc, syst, rng):
-    k, (sumw, sumw2) = rng.poisson(8, 700), rng.uniform(1, 9, (2, 700))
+    k = rng.poisson(8, 700)
+    sumw, sumw2 = rng.uniform(1, 9, (2, 700))
     cost = kind(k, moments(sumw, sumw2), syst_variance=syst)
-    cost.mask = kept = k != 8
+    kept = k != 8
+    cost.mask = kept
     terms = (k - 2 * sumw) ** 2 / (2 * sumw + mc * 4 * sumw2 + syst)
     assert cost(2.0) == pytest.approx(terms[kept].sum(), rel=1e-13)
     np.testing.assert_allclose(

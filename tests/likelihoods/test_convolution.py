@@ -3,17 +3,19 @@ import functools
 import numpy as np
 import pytest
 from scipy import stats
-from support import exact, moments
+from support import exact, moments, numerical_gradient
 
 import finitemc as fm
 
 
 def of_events(k, weights, kind=fm.ConvolutionNLL):
+    """Return the cost of one bin with ``k`` data events and MC events of these weights."""
     events = {"x": np.full(len(weights), 0.5), "w": weights}
     return kind(([k], [0, 1]), fm.Reweighted(events, lambda w, *, s=1.0: s * w, "x"))
 
 
 def convolved(distributions, k):
+    """Return −ln of the probability that independent counts add up to ``k``."""
     tables = (each.pmf(np.arange(k + 1)) for each in distributions)
     return -np.log(functools.reduce(np.convolve, tables)[k])
 
@@ -61,3 +63,14 @@ def test_refuses_what_is_too_large():
 def test_refuses_a_negative_event():
     with pytest.raises(ValueError, match="cannot take negative"):
         of_events(3, [2.0, -0.5])
+
+
+@pytest.mark.parametrize("kind", [fm.ConvolutionNLL, fm.ChirkinNLL])
+def test_a_negative_yield_has_the_penalty_of_the_other_likelihoods(kind):
+    cost = of_events(3, [2.0, 0.5], kind)
+    poisson = of_events(3, [2.0, 0.5], fm.PoissonBinnedNLL)
+    rise = poisson(-2.0) - poisson(-1.0)
+    assert cost(-2.0) - cost(-1.0) == pytest.approx(rise, rel=1e-12)
+    np.testing.assert_allclose(
+        cost.grad(-1.0), numerical_gradient(cost, [-1.0]), rtol=1e-7
+    )

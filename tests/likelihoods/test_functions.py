@@ -42,7 +42,8 @@ def test_sums_to_one(name):
 
 
 def test_broadcasts_over_many_blocks(rng):
-    k, sumw = rng.poisson(20, (30_000, 1)), np.array([15.0, 25.0], ">f4")
+    k = rng.poisson(20, (30_000, 1))
+    sumw = np.array([15.0, 25.0], ">f4")
     found = likelihoods.effective(k, sumw, 3)
     assert found.shape == (30_000, 2)
     for i in (0, 12_345, -1):

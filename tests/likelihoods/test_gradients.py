@@ -34,12 +34,13 @@ def test_value_and_gradient_match_mpmath(kind, inputs):
     # One parameter scales sumw alone, and the other sumw2 alone.
     noise = fm.Template(moments([0.0], [sumw2])) if sumw2 else exact([sumw], 0.0)
     cost = kind([k], {"mean": exact([sumw]), "noise": noise})
-    x, sign = [1.0] * len(cost.start), 1 if cost.errordef == 1 else -1
+    x = [1.0] * len(cost.start)
+    sign = 1 if cost.errordef == 1 else -1
     expected = sign * oracles.value(ORACLES[kind], *inputs)
     assert cost(*x) == pytest.approx(expected, rel=1e-11, abs=1e-11)
 
     by_sumw, by_sumw2 = oracles.slopes(ORACLES[kind], *inputs)
-    slopes = sign * np.array([by_sumw * sumw, 2 * by_sumw2 * sumw2])[: len(x)]
-    # Where a slope passes through zero, its scale is that of the terms that cancel.
+    gradient = sign * np.array([by_sumw * sumw, 2 * by_sumw2 * sumw2])[: len(x)]
+    # Where a derivative passes through zero, its scale is that of the terms that cancel.
     scale = min(sumw + k, 1.0)
-    assert cost.grad(*x) == pytest.approx(slopes, rel=1e-8, abs=1e-8 * scale)
+    assert cost.grad(*x) == pytest.approx(gradient, rel=1e-8, abs=1e-8 * scale)

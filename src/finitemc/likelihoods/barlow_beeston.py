@@ -47,44 +47,65 @@ from finitemc.model.source import Evaluable, Source
 _EQUAL_WEIGHTS = 1e-6
 # The row of each source's weight, which is zero if it has no nuisance.
 _WEIGHT = SPARE
-# The rows of the search, which runs on all bins of a block at once so that it vectorises.
-_T, _LOW, _HIGH, _EXACT, _RATE, _FALL, _HEAVIEST, _EMPTY_VARIANCE, _ROWS = range(9)
+
+# The search runs on all bins of a block at once, so that it vectorises. These are its rows.
+# The current t, and the ends of its bracket.
+_T, _LOW, _HIGH = 0, 1, 2
+# The part of the prediction that has no nuisance, the fitted rate λ(t), and −dλ/dt.
+_EXACT, _RATE, _FALL = 3, 4, 5
+# The largest weight of any source, and that source's sumw.
+_HEAVIEST, _HEAVIEST_SUMW = 6, 7
+# The total sumw2 of the sources with a nuisance, and the largest sumw2 of those without MC.
+_VARIANCE, _EMPTY_VARIANCE = 8, 9
+_ROWS = 10
+
+# Relative to 1 − t: how closely k/λ must equal 1 − t. The error in −ln L is about its square.
+_TOLERANCE = 1e-9
+# Absolute: the rounding error of that difference, which decides as t nears 1.
+_ROUNDING = 4e-16
+# This is more than bisection alone needs to reach the last digit.
+_MOST_STEPS = 200
+# The least 1 + w t in a divisor, and the least w t in ln(1 + w t). Both keep off the pole.
+_LEAST_DIVISOR = 1e-17
+_LEAST_WT = -1 + 1e-16
+# From this t on, 1 − t has lost digits, so k/λ is used in its place.
+_T_NEAR_ONE = 0.999
 
 
 @inline
 def _start(work: Floats, search: Floats, count: int) -> None:
     """Fill in the weights, the exact part of the rate, a bracket and a first t."""
-    variance, heaviest_sumw = _RATE, _FALL
     for i in range(count):
-        search[_EXACT, i] = search[variance, i] = search[heaviest_sumw, i] = 0.0
+        search[_EXACT, i] = search[_VARIANCE, i] = search[_HEAVIEST_SUMW, i] = 0.0
         search[_HEAVIEST, i] = search[_EMPTY_VARIANCE, i] = 0.0
     for row in range(SOURCES, len(work), STRIDE):
         for i in range(count):
             mu = work[row + SUMW, i]
             work[row + _WEIGHT, i] = select(mu > 0, work[row + SUMW2, i] / mu, 0.0)
         for i in range(count):
-            mu, sumw2, w = (
-                work[row + SUMW, i],
-                work[row + SUMW2, i],
-                work[row + _WEIGHT, i],
-            )
-            search[_EXACT, i] += select(w > 0, mu, 0.0)
-            search[variance, i] += select(w > 0, sumw2, 0.0)
+            mu = work[row + SUMW, i]
+            sumw2 = work[row + SUMW2, i]
+            w = work[row + _WEIGHT, i]
+            search[_EXACT, i] += select(w > 0, mu, 0.0)  # taken from the total below
+            search[_VARIANCE, i] += select(w > 0, sumw2, 0.0)
             heavier = w > search[_HEAVIEST, i]
-            search[heaviest_sumw, i] = select(heavier, mu, search[heaviest_sumw, i])
+            search[_HEAVIEST_SUMW, i] = select(heavier, mu, search[_HEAVIEST_SUMW, i])
             search[_HEAVIEST, i] = select(heavier, w, search[_HEAVIEST, i])
             larger = (mu == 0) & (sumw2 > search[_EMPTY_VARIANCE, i])
             search[_EMPTY_VARIANCE, i] = select(
                 larger, sumw2, search[_EMPTY_VARIANCE, i]
             )
-    # k/λ is concave in t, so Newton's method climbs straight to the root from below. Both
-    # one merged source and the heaviest alone give a start there.
+    # k/λ is concave in t, so Newton's method climbs straight to the root from below. The roots
+    # for all sources merged into one, and for the heaviest alone, both lie below it.
     for i in range(count):
-        k, total, w = work[DATA, i], work[SUMW, i], search[_HEAVIEST, i]
-        merged = (total - k) / (total + k * search[variance, i] / total)
-        alone = (search[heaviest_sumw, i] - k) / (search[heaviest_sumw, i] + k * w)
+        k = work[DATA, i]
+        total = work[SUMW, i]
+        w = search[_HEAVIEST, i]
+        merged = (total - k) / (total + k * search[_VARIANCE, i] / total)
+        alone = (search[_HEAVIEST_SUMW, i] - k) / (search[_HEAVIEST_SUMW, i] + k * w)
         search[_T, i] = select((w > 0) & (alone > merged), alone, merged)
-        search[_LOW, i], search[_HIGH, i] = -1 / w, 1.0
+        search[_LOW, i] = -1 / w
+        search[_HIGH, i] = 1.0
         search[_EXACT, i] = total - search[_EXACT, i]
 
 
@@ -92,50 +113,53 @@ def _start(work: Floats, search: Floats, count: int) -> None:
 def _rates(work: Floats, search: Floats, count: int) -> None:
     """Fill in the fitted rate λ(t), and −dλ/dt."""
     for i in range(count):
-        search[_RATE, i], search[_FALL, i] = search[_EXACT, i], 0.0
+        search[_RATE, i] = search[_EXACT, i]
+        search[_FALL, i] = 0.0
     for row in range(SOURCES, len(work), STRIDE):
         for i in range(count):
             w = work[row + _WEIGHT, i]
-            inverse = select(w > 0, 1 / max(1 + w * search[_T, i], 1e-17), 0.0)
+            divisor = max(1 + w * search[_T, i], _LEAST_DIVISOR)
+            inverse = select(w > 0, 1 / divisor, 0.0)
             search[_RATE, i] += work[row + SUMW, i] * inverse
             search[_FALL, i] += work[row + SUMW2, i] * inverse * inverse
 
 
 @inline
 def _step(work: Floats, search: Floats, count: int) -> int:
-    """One Newton step for each bin. Returns how many need another."""
+    """Take one Newton step in each bin, and return how many bins need another."""
     unfinished = 0
     for i in range(count):
-        t, rate, low, high = (
-            search[_T, i],
-            search[_RATE, i],
-            search[_LOW, i],
-            search[_HIGH, i],
-        )
+        t = search[_T, i]
+        rate = search[_RATE, i]
+        low = search[_LOW, i]
+        high = search[_HIGH, i]
         inverse = 1 / rate
         ratio = work[DATA, i] * inverse
         excess = select(rate > 0, ratio - (1 - t), math.inf)
         newton = t - excess / (1 + ratio * search[_FALL, i] * inverse)
-        done = (abs(excess) <= 1e-9 * (1 - t) + 4e-16) | (search[_HEAVIEST, i] == 0)
+        converged = abs(excess) <= _TOLERANCE * (1 - t) + _ROUNDING
+        done = converged | (search[_HEAVIEST, i] == 0)
         last = max(newton, low)
         # A negative exact part spoils the concavity, hence the bracket.
-        low, high = select(excess < 0, t, low), select(excess < 0, high, t)
+        low = select(excess < 0, t, low)
+        high = select(excess < 0, high, t)
         t = select((low < newton) & (newton < high), newton, (low + high) / 2)
-        search[_T, i], search[_LOW, i], search[_HIGH, i] = (
-            select(done, last, t),
-            low,
-            high,
-        )
+        search[_T, i] = select(done, last, t)
+        search[_LOW, i] = low
+        search[_HIGH, i] = high
         unfinished += (not done) & (low < t) & (t < high)
     return unfinished
 
 
 @inline
 def _solve(work: Floats, count: int) -> Floats:
-    """The search's rows, with t found. ``_EMPTY_VARIANCE`` is zero unless it bounds t."""
+    """Find t, and return the search's rows.
+
+    ``_EMPTY_VARIANCE`` ends up as zero, except where a source without MC bounds t.
+    """
     search = np.empty((_ROWS, BLOCK))
     _start(work, search, count)
-    for _ in range(200):
+    for _ in range(_MOST_STEPS):
         _rates(work, search, count)
         if not _step(work, search, count):
             break
@@ -151,44 +175,55 @@ def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
     work = rows(pointer, sources)
     search = _solve(work, count)
     for i in range(count):
-        k, t = work[DATA, i], search[_T, i]
-        # Near 1, t has lost the digits of 1 − t = k/λ.
-        rest = select(t < 0.999, 1 - t, select(k > 0, k / search[_RATE, i], 1.0))
-        log = log_and_deviance(rest, 1.0, select(t < 0.999, -t, rest - 1))[0]
+        k = work[DATA, i]
+        t = search[_T, i]
+        has_digits = t < _T_NEAR_ONE
+        rest = select(has_digits, 1 - t, select(k > 0, k / search[_RATE, i], 1.0))
+        log = log_and_deviance(rest, 1.0, select(has_digits, -t, rest - 1))[0]
         work[VALUE, i] = search[_EXACT, i] * t + k * log
     for row in range(SOURCES, len(work), STRIDE):
         for i in range(count):
-            w, t = work[row + _WEIGHT, i], search[_T, i]
-            term = work[row + SUMW, i] * t * log1p_terms(max(w * t, -1 + 1e-16))[0]
+            w = work[row + _WEIGHT, i]
+            t = search[_T, i]
+            term = work[row + SUMW, i] * t * log1p_terms(max(w * t, _LEAST_WT))[0]
             work[VALUE, i] += select(w > 0, term, 0.0)
 
 
-def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+def _gradient(
+    pointer: Any, count: int, sources: int, options: Any, offset: int
+) -> None:
     work = rows(pointer, sources)
     search = _solve(work, count)
     _rates(work, search, count)
     for i in range(count):
-        t, empty_variance = search[_T, i], search[_EMPTY_VARIANCE, i]
-        work[D_SUMW, i], work[D_SUMW2, i] = t, 0.0
+        t = search[_T, i]
+        empty_variance = search[_EMPTY_VARIANCE, i]
+        work[D_SUMW, i] = t
+        work[D_SUMW2, i] = 0.0
         for row in range(SOURCES, len(work), STRIDE):
             by_sumw = by_sumw2 = 0.0
             w = work[row + _WEIGHT, i]
             if w > 0:
-                y = max(w * t, -1 + 1e-16)
-                bend = log1p_terms(y)[1]
-                by_sumw = t * y * (1 / (1 + y) - 2 * bend)
-                by_sumw2 = t * t * (bend - 1 / (1 + y))
+                y = max(w * t, _LEAST_WT)
+                second_order = log1p_terms(y)[1]
+                by_sumw = t * y * (1 / (1 + y) - 2 * second_order)
+                by_sumw2 = t * t * (second_order - 1 / (1 + y))
             elif (
                 work[row + SUMW, i] == 0 and work[row + SUMW2, i] == empty_variance > 0
             ):
+                # This source has no MC and bounds t, so it supplies the missing rate.
                 by_sumw2 = (work[DATA, i] / (1 - t) - search[_RATE, i]) * t**3 / 2
-                empty_variance = 0.0  # of sources that tie, the first takes it
-            work[row + D_SUMW, i], work[row + D_SUMW2, i] = by_sumw, by_sumw2
+                empty_variance = 0.0  # if several sources tie, only the first counts
+            work[row + D_SUMW, i] = by_sumw
+            work[row + D_SUMW2, i] = by_sumw2
 
 
 @dataclass(frozen=True, eq=False)
 class BarlowBeeston(PerSampleLikelihood):
-    """Where a source has no MC, the kernel gets the square of its mean weight as sumw2."""
+    """The likelihood with a nuisance for each source in each bin.
+
+    Where a source has no MC, the kernel gets the square of its mean weight as sumw2.
+    """
 
     #: Whether a bin counts as its true number of events, and not as sumw²/sumw2.
     raw: bool = False
@@ -221,6 +256,7 @@ class BarlowBeeston(PerSampleLikelihood):
                 )
 
     def constant(self, channel: ChannelModel) -> float:
+        """Add the Poisson normalisation of the MC's counts to that of the data."""
         total = super().constant(channel)
         model = channel.model
         for source, moments in zip(model.sources, model.unscaled(), strict=True):
@@ -232,7 +268,8 @@ class BarlowBeeston(PerSampleLikelihood):
         return total
 
     def kernel_rows(self, rows: Floats) -> Floats:
-        sumw, sumw2 = rows[:, :2].sum(axis=2, keepdims=True).swapaxes(0, 1)
+        totals = rows[:, :2].sum(axis=2, keepdims=True)
+        sumw, sumw2 = totals.swapaxes(0, 1)
         weight = sumw2 / np.where(sumw == 0, np.inf, sumw)
         rows = rows.copy()
         rows[:, 1] = np.where(rows[:, 0] == 0, weight**2, rows[:, 1])
@@ -245,7 +282,10 @@ class BarlowBeeston(PerSampleLikelihood):
 
 
 class _WithMeanWeight(Evaluable):
-    """A source's sumw and sumw2, as this kernel wants them."""
+    """A source whose bins without MC have the square of its mean weight as sumw2.
+
+    With ``raw``, the other bins have sumw²/n as sumw2, for their true number of events n.
+    """
 
     def __init__(self, source: Source, raw: bool) -> None:
         self.parameters = source.parameters
@@ -260,11 +300,10 @@ class _WithMeanWeight(Evaluable):
         if source.counts is not None:
             empty = source.counts == 0
             if self._raw:
-                moments[:, 1] = squared(moments[:, 0]) / np.where(
-                    empty, 1.0, source.counts
-                )
+                counts = np.where(empty, 1.0, source.counts)
+                moments[:, 1] = squared(moments[:, 0]) / counts
         moments[:, 1, empty] = squared(mean_weight(source, moments))[:, np.newaxis]
         return moments
 
 
-BARLOW_BEESTON = BarlowBeeston(_value, _slope)
+BARLOW_BEESTON = BarlowBeeston(_value, _gradient)

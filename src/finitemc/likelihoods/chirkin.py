@@ -14,105 +14,148 @@ from finitemc._math.stirling import poisson_floors
 from finitemc._typing import Floats, Ints
 from finitemc.binning.moments import effective_counts
 from finitemc.likelihoods.blocks import FLOOR
-from finitemc.likelihoods.by_event import EventLikelihood
+from finitemc.likelihoods.by_event import EventLikelihood, with_penalty
 from finitemc.model.channel import ChannelModel
 
+# The searches for ξ converge long before this.
 _MOST_STEPS = 200
+# A search ends at a step that changes only the last digits: relative to v, and to 1 + |ξ|.
+_V_TOLERANCE = 1e-14
+_XI_TOLERANCE = 1e-15
+# While the bracket of v still begins at the pole, a failed Newton step divides v by this.
+_POLE_APPROACH = 16
+# If no |ξw| can exceed this, the pole is far away, and Newton's method needs no bracket.
+_SMALL_SHIFT = 0.1
+# Below this ξw, the sum 1 + ξw loses digits, so it is computed from v.
+_NEAR_POLE = -0.5
+# Below this |ξw|, the derivative of ln(1 + ξw)/(ξw) cancels, so its series is used.
+_SERIES_RANGE = 1e-3
+# From this ξ on, 1 − ξ loses digits, so k/rate is used in its place.
+_XI_NEAR_ONE = 0.5
 
 
 @inline
 def _solve(k: float, mu: Floats, w: Floats, heaviest: float) -> tuple[float, float]:
-    """ξ, and 1 + ξ × heaviest, which keeps its digits near the pole."""
-    # As a function of v = 1 + ξ × heaviest, one over the rate is concave and nearly straight.
-    v, low, high = 1.0, 0.0, 1 + heaviest
+    """Return ξ, and v = 1 + ξ × heaviest, which keeps its digits near the pole at v = 0."""
+    # As a function of v, one over the rate is concave and nearly straight.
+    v = 1.0
+    low = 0.0
+    high = 1 + heaviest
     for _ in range(_MOST_STEPS):
-        rate, fall = FLOOR, 0.0
+        rate = FLOOR
+        fall = 0.0  # −d rate/dv
         for j in range(len(mu)):
             share = w[j] / heaviest
             factor = 1 / ((1 - share) + v * share)
             part = select(mu[j] > 0, mu[j] * factor, 0.0)
-            rate, fall = (
-                accumulate(rate, part),
-                accumulate(fall, select(mu[j] > 0, part * factor * share, 0.0)),
-            )
-        miss = k / rate - (1 - (v - 1) / heaviest)
-        low, high = (low, v) if miss > 0 else (v, high)
-        new = v - miss / (k * fall / rate**2 + 1 / heaviest)
-        if abs(new - v) <= 1e-14 * v:
-            v = new
+            rate = accumulate(rate, part)
+            fall = accumulate(fall, select(mu[j] > 0, part * factor * share, 0.0))
+        residual = k / rate - (1 - (v - 1) / heaviest)
+        if residual > 0:
+            high = v
+        else:
+            low = v
+        newton = v - residual / (k * fall / rate**2 + 1 / heaviest)
+        if abs(newton - v) <= _V_TOLERANCE * v:
+            v = newton
             break
-        v = new if low < new < high else (low + high) / 2 if low else high / 16
+        if low < newton < high:
+            v = newton
+        elif low:
+            v = (low + high) / 2
+        else:
+            v = high / _POLE_APPROACH
     return (v - 1) / heaviest, v
 
 
 @inline
-def _small_solve(k: float, mu: Floats, w: Floats) -> float:
-    """ξ by itself, where no ξw is large."""
+def _solve_far_from_pole(k: float, mu: Floats, w: Floats) -> float:
+    """Return ξ for a bin in which every ξw is small."""
     xi = 0.0
     for _ in range(_MOST_STEPS):
-        rate, fall = FLOOR, 0.0
+        rate = FLOOR
+        fall = 0.0  # −d rate/dξ
         for j in range(len(mu)):
             factor = select(mu[j] > 0, 1 / (1 + xi * w[j]), 0.0)
-            rate, fall = (
-                accumulate(rate, mu[j] * factor),
-                accumulate(fall, select(mu[j] > 0, mu[j] * factor**2 * w[j], 0.0)),
-            )
+            rate = accumulate(rate, mu[j] * factor)
+            fall = accumulate(fall, select(mu[j] > 0, mu[j] * factor**2 * w[j], 0.0))
         step = (k / rate - 1 + xi) / (k * fall / rate**2 + 1)
         xi -= step
-        if abs(step) <= 1e-15 * (1 + abs(xi)):
+        if abs(step) <= _XI_TOLERANCE * (1 + abs(xi)):
             break
     return xi
 
 
+@inline
+def _term(
+    mu: float, w: float, xi: float, v: float, heaviest: float
+) -> tuple[float, float, float]:
+    """Return the derivatives of (μ/w) ln(1 + ξw) by μ and by w, and 1 + ξw itself."""
+    y = xi * w
+    if not (mu > 0 or y > _NEAR_POLE):
+        y = 0.0  # a term without events does not bound ξ, and may lie beyond its pole
+    base = 1 + y if y > _NEAR_POLE else (1 - w / heaviest) + v * w / heaviest
+    if abs(y) < _SERIES_RANGE:
+        by_y = -1 / 2 + y * (2 / 3 - y * (3 / 4 - y * (4 / 5 - y * 5 / 6)))
+        log_over_y = 1 / base - y * by_y
+    else:
+        log = math.log1p(y) if y > _NEAR_POLE else math.log(base)
+        log_over_y = log / y
+        by_y = (1 / base - log_over_y) / y
+    return xi * log_over_y, mu * xi * xi * by_y, base
+
+
 @kernel
 def chirkin(
-    counts: Floats, offsets: Ints, sumw: Floats, weight: Floats, slopes: Floats
+    counts: Floats, offsets: Ints, sumw: Floats, weight: Floats, gradients: Floats
 ) -> float:
-    """As ``likelihoods.convolution.convolve``, for terms that are sumw/weight events each."""
+    """Return −ln L, where each term stands for sumw/weight events. See ``EventLikelihood``."""
     result = 0.0
     for i in range(len(counts)):
-        first, stop, k = offsets[i], offsets[i + 1], counts[i]
-        mu, w, total, positive, heaviest = (
-            sumw[first:stop],
-            weight[first:stop],
-            0.0,
-            FLOOR,
-            0.0,
-        )
+        k = counts[i]
+        first, stop = offsets[i], offsets[i + 1]
+        mu = sumw[first:stop]
+        w = weight[first:stop]
+
+        total = 0.0
+        positive = FLOOR
+        heaviest = 0.0
         for j in range(len(mu)):
-            total, positive = total + mu[j], positive + max(mu[j], 0.0)
-            heaviest = max(heaviest, w[j]) if mu[j] > 0 else heaviest
-        xi, v = 1.0, 1 + heaviest
-        if k > 0 and heaviest * (1 + k / positive) < 0.1:
-            xi = _small_solve(k, mu, w)
+            total += mu[j]
+            positive += max(mu[j], 0.0)
+            if mu[j] > 0:
+                heaviest = max(heaviest, w[j])
+
+        # Find ξ, which is 1 in a bin without data.
+        xi = 1.0
+        v = 1 + heaviest
+        if k > 0 and heaviest * (1 + k / positive) < _SMALL_SHIFT:
+            xi = _solve_far_from_pole(k, mu, w)
             v = 1 + xi * heaviest
         elif k > 0:
             xi, v = _solve(k, mu, w, heaviest)
-        rate, wall = FLOOR, 3 * k / (2 * FLOOR - total) if total < FLOOR else 0.0
+
+        # Add the MC's terms, and then that of the data.
+        rate = FLOOR
         for j in range(len(mu)):
             if mu[j] < 0:
-                result, by_sumw, by_weight = result - mu[j], -1.0, 0.0
+                result -= mu[j]
+                by_sumw = -1.0
+                by_weight = 0.0
             else:
-                y = xi * w[j] if mu[j] > 0 or xi * w[j] > -0.5 else 0.0
-                base = (
-                    1 + y if y > -0.5 else (1 - w[j] / heaviest) + v * w[j] / heaviest
-                )
-                if abs(y) < 1e-3:
-                    bend = -1 / 2 + y * (2 / 3 - y * (3 / 4 - y * (4 / 5 - y * 5 / 6)))
-                    log_over_y = 1 / base - y * bend
-                else:
-                    log_over_y = (math.log1p(y) if y > -0.5 else math.log(base)) / y
-                    bend = (1 / base - log_over_y) / y
-                by_sumw, by_weight = xi * log_over_y, mu[j] * xi * xi * bend
-                result, rate = result + mu[j] * by_sumw, rate + mu[j] / base
-            if slopes.shape[1]:
-                slopes[0, first + j], slopes[1, first + j] = by_sumw - wall, by_weight
+                by_sumw, by_weight, base = _term(mu[j], w[j], xi, v, heaviest)
+                result += mu[j] * by_sumw  # the term is linear in μ
+                rate += mu[j] / base
+            if gradients.shape[1]:
+                gradients[0, first + j] = by_sumw
+                gradients[1, first + j] = by_weight
         if k > 0:
-            result += xi * FLOOR + k * (
-                math.log1p(-xi) if xi < 0.5 else math.log(k / rate)
-            )
-        if total < FLOOR:
-            result += 3 * k * math.log(2 - total / FLOOR)
+            of_floor = (
+                xi * FLOOR
+            )  # the rate includes FLOOR, as a term without a nuisance
+            log = math.log1p(-xi) if xi < _XI_NEAR_ONE else math.log(k / rate)
+            result += of_floor + k * log
+        result = with_penalty(result, k, total, gradients, first, stop)
     return result
 
 
@@ -120,7 +163,7 @@ class _Chirkin(EventLikelihood):
     kernel = staticmethod(chirkin)
 
     def constant(self, channel: ChannelModel) -> float:
-        """As in Barlow and Beeston's likelihood, a histogram's counts have their Poisson normalisation."""
+        """Add the Poisson normalisation of each histogram's counts, as Barlow and Beeston do."""
         total = super().constant(channel)
         model = channel.model
         for source, moments in zip(model.sources, model.unscaled(), strict=True):

@@ -18,12 +18,16 @@ from finitemc._jit.intrinsics import accumulate
 from finitemc._math.logarithm import log1p_terms
 from finitemc._typing import Floats, Ints
 from finitemc.likelihoods.blocks import FLOOR
-from finitemc.likelihoods.by_event import EventLikelihood
+from finitemc.likelihoods.by_event import EventLikelihood, with_penalty
 from finitemc.model.channel import ChannelModel
 
 # Beyond these, one call takes seconds.
 _MOST_STEPS = 1e9
 _MOST_COUNTS = 1e5
+# A running product outside this range moves into a logarithm, long before it could overflow.
+_LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
+# In events. A count this close to an integer differs from it only by rounding.
+_INTEGER_TOLERANCE = 1e-9
 
 
 @inline
@@ -31,95 +35,116 @@ def _recur(rate: Floats, q: Floats, h: Floats, ratios: Floats) -> float:
     """Fill ``ratios[n]`` with g[n + 1]/g[n], and return ln(g[k]/g[0])."""
     for j in range(len(h)):
         h[j] = 0.0
-    log, product, inverse = 0.0, 1.0, 0.0
+    log = 0.0
+    product = 1.0
+    inverse = 0.0
     for n in range(len(ratios)):
-        total = FLOOR  # a trace of a Poisson term keeps an empty model finite
+        total = FLOOR  # a tiny Poisson term keeps an empty model finite
         for j in range(len(h)):
             h[j] = 1 + q[j] * h[j] * inverse
             total = accumulate(total, rate[j] * h[j])
-        ratios[n], inverse = total / (n + 1), (n + 1) / total
+        ratios[n] = total / (n + 1)
+        inverse = (n + 1) / total
         product *= ratios[n]
-        if not 1e-100 < product < 1e100:
-            log, product = log + math.log(product), 1.0
+        if not _LEAST_PRODUCT < product < _MOST_PRODUCT:
+            log += math.log(product)
+            product = 1.0
     return log + math.log(product)
 
 
 @inline
-def _add_slopes(
-    mu: Floats, q: Floats, ratios: Floats, share: float, sums: Floats, slopes: Floats
+def _add_gradients(
+    mu: Floats, q: Floats, ratios: Floats, share: float, sums: Floats, gradients: Floats
 ) -> None:
     """Add ``share`` × the derivatives of −ln(g[k]/g[0]) by each μ and w."""
-    k, plain, damped = len(ratios), sums[0], sums[1]
+    k = len(ratios)
+    plain = sums[0]
+    damped = sums[1]
     for j in range(len(q)):
         plain[j] = damped[j] = 0.0
-    # Horner's rule for the sums over i ≥ 2 of q^(i − 2) g[k − i]/g[k − 1], and that over i.
+    # By Horner's rule, ``plain`` sums q^(i − 2) g[k − i]/g[k − 1] over i ≥ 2.
+    # ``damped`` is the same sum with each term divided by i.
     for i in range(k, 1, -1):
-        back, inverse = 1 / ratios[k - i], 1 / i
+        back = 1 / ratios[k - i]
+        inverse = 1 / i
         for j in range(len(q)):
             plain[j] = back * (1 + q[j] * plain[j])
             damped[j] = back * (inverse + q[j] * damped[j])
     last = share / ratios[k - 1] if k else 0.0
     for j in range(len(q)):
         p = 1 - q[j]
-        slopes[0, j] -= last * p * (1 + q[j] * damped[j])
-        slopes[1, j] -= last * mu[j] * p * p * (p * plain[j] - damped[j] - 1)
+        gradients[0, j] -= last * p * (1 + q[j] * damped[j])
+        gradients[1, j] -= last * mu[j] * p * p * (p * plain[j] - damped[j] - 1)
 
 
 @kernel
 def convolve(
-    counts: Floats, offsets: Ints, sumw: Floats, weight: Floats, slopes: Floats
+    counts: Floats, offsets: Ints, sumw: Floats, weight: Floats, gradients: Floats
 ) -> float:
-    """−ln L of bins whose terms are ``offsets[i]:offsets[i + 1]``.
+    """Return −ln L, with the arguments that ``EventLikelihood`` describes.
 
-    ``slopes`` is empty, or zeros of shape (2, terms) for the derivatives by μ and w. A term
-    with a negative μ is left out and adds |μ|, so that the cost keeps rising. For a count
-    that is not whole, ln(k! L) is interpolated linearly, which is exact for Poisson.
+    For a count that is no integer, ln(k! L) is interpolated linearly, which is exact for Poisson.
     """
-    result, differentiate = 0.0, slopes.shape[1] > 0
+    result = 0.0
+    differentiate = gradients.shape[1] > 0
     for i in range(len(counts)):
-        first, stop, k = offsets[i], offsets[i + 1], counts[i]
-        mu, w, by = sumw[first:stop], weight[first:stop], slopes[:, first:stop]
-        work = np.empty((5, len(mu)))
-        rate, q = work[0], work[1]
+        k = counts[i]
+        first, stop = offsets[i], offsets[i + 1]
+        mu = sumw[first:stop]
+        w = weight[first:stop]
+        of_bin = gradients[:, first:stop]
+        scratch = np.empty((5, len(mu)))
+        rate = scratch[0]
+        q = scratch[1]
+
+        # Add −ln g[0], and find the coefficients of the recurrence.
         total = 0.0
         for j in range(len(mu)):
             scale = w[j] if mu[j] > 0 else 0.0
-            log_over_w, bend = log1p_terms(scale)
-            rate[j], q[j] = max(mu[j], 0.0) / (1 + scale), scale / (1 + scale)
+            log_over_w, second_order = log1p_terms(scale)
+            rate[j] = max(mu[j], 0.0) / (1 + scale)
+            q[j] = scale / (1 + scale)
             result += abs(mu[j]) * log_over_w
             total += mu[j]
             if differentiate:
-                by[0, j], by[1, j] = log_over_w, mu[j] * (bend - 1 / (1 + scale))
-        whole = int(k + 1e-9)
-        above = k - whole if k - whole > 1e-9 else 0.0
-        result += math.lgamma(whole + above + 1)
-        for n in range(whole, whole + 1 + (above > 0)):
-            share, ratios = 1 - above if n == whole else above, np.empty(n)
-            result -= share * (_recur(rate, q, work[2], ratios) + math.lgamma(n + 1.0))
+                of_bin[0, j] = log_over_w
+                of_bin[1, j] = mu[j] * (second_order - 1 / (1 + scale))
+
+        # Add −ln(g[k]/g[0]), from the one or two integers next to k.
+        below = int(k + _INTEGER_TOLERANCE)
+        fraction = k - below if k - below > _INTEGER_TOLERANCE else 0.0
+        above = below + 1 if fraction > 0 else below
+        result += math.lgamma(below + fraction + 1)
+        for n in range(below, above + 1):
+            share = 1 - fraction if n == below else fraction
+            ratios = np.empty(n)
+            log_ratio = _recur(rate, q, scratch[2], ratios)
+            result -= share * (log_ratio + math.lgamma(n + 1.0))
             if differentiate:
-                _add_slopes(mu, q, ratios, share, work[3:], by)
-        if total < FLOOR:
-            result += 3 * k * math.log(2 - total / FLOOR)
-        for j in range(len(mu) if differentiate else 0):
-            if mu[j] < 0:
-                by[0, j], by[1, j] = -1.0, 0.0
-            if total < FLOOR:
-                by[0, j] -= 3 * k / (2 * FLOOR - total)
+                _add_gradients(mu, q, ratios, share, scratch[3:], of_bin)
+
+        if differentiate:
+            for j in range(len(mu)):
+                if mu[j] < 0:
+                    of_bin[0, j] = -1.0
+                    of_bin[1, j] = 0.0
+        result = with_penalty(result, k, total, gradients, first, stop)
     return result
 
 
 class _Convolution(EventLikelihood):
+    kernel = staticmethod(convolve)
+
     def constant(self, channel: ChannelModel) -> float:
         return 0.0
 
-    kernel = staticmethod(convolve)
-
     def refuse_large(self, counts: Floats, sizes: Ints) -> None:
-        steps, largest = counts @ sizes, counts.max(initial=0)
+        steps = counts @ sizes
+        largest = counts.max(initial=0)
         if steps > _MOST_STEPS or largest > _MOST_COUNTS:
             raise ValueError(
                 f"ConvolutionNLL would take {steps:.3g} steps a call (data × MC events, summed "
-                f"over bins), with up to {largest:.6g} data events a bin. Its limits are "
+                f"over bins), with up to {largest:.6g} data events a bin. The most it takes are "
                 f"{_MOST_STEPS:.0e} and {_MOST_COUNTS:.0e}. Use MeanBinnedNLL, which is close to it."
             )
 

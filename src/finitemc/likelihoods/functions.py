@@ -1,6 +1,6 @@
 """The public functions of ``finitemc.likelihoods``, for arrays and for jitted code."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from finitemc.likelihoods.blocks import BLOCK
 from finitemc.likelihoods.gamma import MEAN, MODE, gamma_likelihood, prior_options
 from finitemc.likelihoods.poisson_counts import POISSON
 
+# Each thread gets so many bins at a time.
 _BINS_PER_PIECE = 50 * BLOCK
 
 
@@ -31,7 +32,7 @@ def effective(
     Parameters
     ----------
     k
-        Observed counts, whole or not.
+        Observed counts, which need not be integers.
     sumw, sumw2
         Sums of the MC weights and of their squares.
     prior
@@ -60,38 +61,45 @@ def poisson(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike = 0.0) -> Floats:
     return _evaluate(POISSON, k, sumw, sumw2)
 
 
-def _evaluate(likelihood: Likelihood, *inputs: ArrayLike) -> Floats:
-    arrays: Any = list(map(numbers, ("k", "sumw", "sumw2"), inputs))
+def _broadcast(k: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike) -> Sequence[Floats]:
+    """Return the three inputs as arrays of one shape."""
+    arrays = numbers("k", k), numbers("sumw", sumw), numbers("sumw2", sumw2)
     try:
-        arrays = np.broadcast_arrays(*arrays)
+        return np.broadcast_arrays(*arrays)
     except ValueError:
         shapes = [each.shape for each in arrays]
         raise ValueError(
             f"k, sumw and sumw2 must broadcast, but have the shapes {shapes}."
         ) from None
+
+
+def _require_finite(name: str, array: Floats, *, signed: bool) -> None:
+    valid = np.isfinite(array)
+    if not signed:
+        valid &= array >= 0
+    if not valid.all():
+        rule = "finite" if signed else "finite and not negative"
+        raise ValueError(f"{name} must be {rule}, but it holds {array[~valid][0]}.")
+
+
+def _evaluate(likelihood: Likelihood, *inputs: ArrayLike) -> Floats:
+    """Check the inputs k, sumw and sumw2, and return ln L in their common shape."""
+    arrays = _broadcast(*inputs)
     k, sumw, sumw2 = (array.flatten() for array in arrays)
-    for name, array, least in (
-        ("k", k, 0),
-        ("sumw", sumw, -math.inf),
-        ("sumw2", sumw2, 0),
-    ):
-        bad = array[~(np.isfinite(array) & (array >= least))]
-        if bad.size:
-            rule = "finite and not negative" if least == 0 else "finite"
-            raise ValueError(f"{name} must be {rule}, but it holds {bad[0]}.")
+    _require_finite("k", k, signed=False)
+    _require_finite("sumw", sumw, signed=True)
+    _require_finite("sumw2", sumw2, signed=False)
     out = np.empty_like(k)
     assert likelihood.value is not None
     routine = routine_address(likelihood.value)
-    settings = np.array(likelihood.options)
+    options = np.array(likelihood.options)
 
     def task(first: int) -> None:
         part = slice(first, first + _BINS_PER_PIECE)
-        pointwise.per_bin(
-            routine, settings, k[part], sumw[part], sumw2[part], out[part]
-        )
+        pointwise.per_bin(routine, options, k[part], sumw[part], sumw2[part], out[part])
 
     threads.each(task, range(0, len(k), _BINS_PER_PIECE))
-    return out.reshape(arrays[0].shape)[()]  # type: ignore[no-any-return]
+    return out.reshape(arrays[0].shape)[()]
 
 
 # Numba wants these signatures to match their lambdas, annotations included.
@@ -107,7 +115,9 @@ def _jit_poisson(k, sumw, sumw2=0.0):  # type: ignore[no-untyped-def]
     return lambda k, sumw, sumw2=0.0: ufunc(k, sumw, 0.0 * sumw2, 0.0, 0.0, 0.0)
 
 
-def _jit_fixed(a: float, b: float, is_mode: float) -> Any:
+def _jit_with_options(a: float, b: float, is_mode: float) -> Any:
+    """Return the jitted version of the member of the gamma family with these options."""
+
     def implement(k, sumw, sumw2):  # type: ignore[no-untyped-def]
         ufunc = pointwise.gamma_ufunc()
         return lambda k, sumw, sumw2: ufunc(k, sumw, sumw2, a, b, is_mode)
@@ -117,5 +127,5 @@ def _jit_fixed(a: float, b: float, is_mode: float) -> Any:
 
 overload(effective)(_jit_effective)
 overload(poisson)(_jit_poisson)
-overload(mean)(_jit_fixed(*MEAN))
-overload(mode)(_jit_fixed(*MODE))
+overload(mean)(_jit_with_options(*MEAN))
+overload(mode)(_jit_with_options(*MODE))

@@ -35,14 +35,16 @@ from finitemc.likelihoods.blocks import (
 
 # More MC events than this change no digit, and the cap keeps α finite at w = 0.
 _MOST_EVENTS = 1e60
+#: The rows of a block that hold w, α and ∂R/∂α.
 WEIGHT, ALPHA, REMAINDER_DERIVATIVE = SPARE, SPARE2, SPARE3
 
+#: The options of L_Mean and L_Mode.
 MEAN = (0.0, 0.0, 0.0)
 MODE = (1.0, 0.0, 1.0)
 
 
 def prior_options(prior: tuple[float, float]) -> tuple[float, float, float]:
-    """The options for a gamma prior (a, b)."""
+    """Check a gamma prior (a, b), and return the options that stand for it."""
     try:
         a, b = map(float, prior)
     except (TypeError, ValueError):
@@ -56,13 +58,13 @@ def prior_options(prior: tuple[float, float]) -> tuple[float, float, float]:
 
 @inline
 def mode_weight(mu: float, variance: float) -> float:
-    """The positive root of w² + μ w = sumw2."""
+    """Return the positive root of w² + μ w = sumw2."""
     return 2 * variance / (mu + math.sqrt(mu * mu + 4 * variance))
 
 
 @inline
 def shape(mu: float, w: float, a: float) -> float:
-    """The gamma's α."""
+    """Return the gamma distribution's shape α."""
     return min(mu / w, _MOST_EVENTS) + a
 
 
@@ -70,15 +72,17 @@ def shape(mu: float, w: float, a: float) -> float:
 def _shares(
     k: float, mu: float, w: float, alpha: float, a: float, b: float
 ) -> tuple[float, float, float]:
-    """n p, n q, and the excess k − n q = n p − α without subtracting those."""
+    """Return n p, n q, and the excess k − n q = n p − α, in a form that does not cancel."""
     norm = 1 / (1 + w * (1 + b))
     excess = ((k - mu) + w * (k * b - a)) * norm
-    return (alpha + k) * (1 + b * w) * norm, (mu + (k + a) * w) * norm, excess
+    mc_share = (alpha + k) * (1 + b * w) * norm
+    data_share = (mu + (k + a) * w) * norm
+    return mc_share, data_share, excess
 
 
 @inline
 def deviances(k: float, mu: float, w: float, alpha: float, a: float, b: float) -> float:
-    """D(α, n p) + D(k, n q)"""
+    """Return D(α, n p) + D(k, n q), the part of −ln L that consists of deviances."""
     mc_share, data_share, excess = _shares(k, mu, w, alpha, a, b)
     return (
         log_and_deviance(alpha, mc_share, -excess)[1]
@@ -87,10 +91,10 @@ def deviances(k: float, mu: float, w: float, alpha: float, a: float, b: float) -
 
 
 @inline
-def _slopes(
+def _derivatives(
     k: float, mu: float, w: float, alpha: float, a: float, b: float, remainder: float
 ) -> tuple[float, float]:
-    """∂(−ln L)/∂μ at fixed w, and ∂(−ln L)/∂w, given ``remainder`` = ∂R/∂α."""
+    """Return ∂(−ln L)/∂μ at fixed w, and ∂(−ln L)/∂w, given ``remainder`` = ∂R/∂α."""
     mc_share, _, excess = _shares(k, mu, w, alpha, a, b)
     log, deviance = log_and_deviance(alpha, mc_share, -excess)
     inverse = 1 / (mu + a * w)
@@ -116,11 +120,12 @@ def prepare(work: Floats, count: int, a: float, mode: float) -> bool:
 
 
 @inline
-def write_slopes(work: Floats, count: int, a: float, b: float, mode: float) -> None:
-    """Fill in the derivatives, from a prepared block with ∂R/∂α in the row ``REMAINDER_DERIVATIVE``."""
+def write_gradients(work: Floats, count: int, a: float, b: float, mode: float) -> None:
+    """Fill in the derivatives by sumw and sumw2, once w, α and ∂R/∂α are in their rows."""
     for i in range(count):
-        mu, w = work[SUMW, i], work[WEIGHT, i]
-        by_mu, by_weight = _slopes(
+        mu = work[SUMW, i]
+        w = work[WEIGHT, i]
+        by_mu, by_weight = _derivatives(
             work[DATA, i], mu, w, work[ALPHA, i], a, b, work[REMAINDER_DERIVATIVE, i]
         )
         by_variance = by_weight / (mu + 2 * mode * w)
@@ -131,8 +136,8 @@ def write_slopes(work: Floats, count: int, a: float, b: float, mode: float) -> N
 
 def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
     work = rows(pointer, sources)
-    a, b = options[0], options[1]
-    any_small = prepare(work, count, a, options[2])
+    a, b, mode = options[0], options[1], options[2]
+    any_small = prepare(work, count, a, mode)
     # Several short loops keep more bins in flight than one long one.
     for i in range(count):
         work[VALUE, i] = deviances(
@@ -145,7 +150,9 @@ def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
             work[VALUE, i] -= stirling.correction(work[ALPHA, i], work[DATA, i])
 
 
-def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+def _gradient(
+    pointer: Any, count: int, sources: int, options: Any, offset: int
+) -> None:
     work = rows(pointer, sources)
     a, b, mode = options[0], options[1], options[2]
     any_small = prepare(work, count, a, mode)
@@ -158,10 +165,10 @@ def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) ->
             work[REMAINDER_DERIVATIVE, i] += stirling.correction_derivative(
                 work[ALPHA, i], work[DATA, i]
             )
-    write_slopes(work, count, a, b, mode)
+    write_gradients(work, count, a, b, mode)
     widen_loops()
 
 
 def gamma_likelihood(options: tuple[float, float, float]) -> Likelihood:
-    """The member of the family with these options."""
-    return Likelihood(_value, _slope, options, saturates=False, fits_asimov=False)
+    """Return the member of the family that has the options (a, b, mode)."""
+    return Likelihood(_value, _gradient, options, saturates=False, fits_asimov=False)

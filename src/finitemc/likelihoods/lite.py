@@ -1,4 +1,4 @@
-"""The "lite" Barlow–Beeston forms: one nuisance per bin, solved in closed form.
+"""The "lite" Barlow–Beeston likelihoods have one nuisance per bin, solved in closed form.
 
 Neither divides by sumw2, so both reach the Poisson deviance at sumw2 = 0.
 """
@@ -23,61 +23,71 @@ from finitemc.likelihoods.blocks import (
     rows,
 )
 
+# The rows of a block that hold the results of ``_conway_fit``.
+_FITTED_RATE, _T = SPARE, SPARE2
+
 
 @inline
 def _conway_fit(k: float, mu: float, variance: float) -> tuple[float, float]:
-    """The fitted rate λ, a root of λ² − (μ − σ²) λ = σ² k, and t = 1 − k/λ."""
+    """Return the fitted rate λ, a root of λ² − (μ − σ²) λ = σ² k, and t = 1 − k/λ."""
     half = (mu - variance) / 2
     larger = abs(half) + math.sqrt(half * half + variance * k)
     rate = select(half >= 0, larger, variance * k / larger)
     return rate, (mu - k) / (rate + variance)
 
 
-def _conway(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+def _conway_value(
+    pointer: Any, count: int, sources: int, options: Any, offset: int
+) -> None:
     work = rows(pointer, sources)
     for i in range(count):
-        work[SPARE, i], work[SPARE2, i] = _conway_fit(
+        work[_FITTED_RATE, i], work[_T, i] = _conway_fit(
             work[DATA, i], work[SUMW, i], work[SUMW2, i]
         )
     for i in range(count):
-        rate, t = work[SPARE, i], work[SPARE2, i]
+        rate = work[_FITTED_RATE, i]
+        t = work[_T, i]
         deviance = log_and_deviance(work[DATA, i], rate, -t * rate)[1]
         work[VALUE, i] = deviance + work[SUMW2, i] * t * t / 2
     widen_loops()
 
 
-def _conway_slope(
+def _conway_gradient(
     pointer: Any, count: int, sources: int, options: Any, offset: int
 ) -> None:
     work = rows(pointer, sources)
     for i in range(count):
         t = _conway_fit(work[DATA, i], work[SUMW, i], work[SUMW2, i])[1]
-        work[D_SUMW, i], work[D_SUMW2, i] = t, -t * t / 2
+        work[D_SUMW, i] = t
+        work[D_SUMW2, i] = -t * t / 2
 
 
-# Dembinski and Abdelmotteleb's form is L_Mean without Stirling's remainder.
-def _dembinski(
+# Dembinski and Abdelmotteleb's likelihood is L_Mean without Stirling's remainder.
+def _dembinski_value(
     pointer: Any, count: int, sources: int, options: Any, offset: int
 ) -> None:
     work = rows(pointer, sources)
     gamma.prepare(work, count, 0.0, 0.0)
     for i in range(count):
-        w, alpha = work[gamma.WEIGHT, i], work[gamma.ALPHA, i]
+        w = work[gamma.WEIGHT, i]
+        alpha = work[gamma.ALPHA, i]
         work[VALUE, i] = gamma.deviances(
             work[DATA, i], work[SUMW, i], w, alpha, 0.0, 0.0
         )
     widen_loops()
 
 
-def _dembinski_slope(
+def _dembinski_gradient(
     pointer: Any, count: int, sources: int, options: Any, offset: int
 ) -> None:
     work = rows(pointer, sources)
     gamma.prepare(work, count, 0.0, 0.0)
     for i in range(count):
         work[gamma.REMAINDER_DERIVATIVE, i] = 0.0
-    gamma.write_slopes(work, count, 0.0, 0.0, 0.0)
+    gamma.write_gradients(work, count, 0.0, 0.0, 0.0)
 
 
-CONWAY = Likelihood(_conway, _conway_slope, errordef=1.0)
-DEMBINSKI_ABDELMOTTELEB = Likelihood(_dembinski, _dembinski_slope, errordef=1.0)
+CONWAY = Likelihood(_conway_value, _conway_gradient, errordef=1.0)
+DEMBINSKI_ABDELMOTTELEB = Likelihood(
+    _dembinski_value, _dembinski_gradient, errordef=1.0
+)

@@ -1,4 +1,4 @@
-"""ln L of single bins, for arrays and for a user's own jitted code."""
+"""Kernels that give ln L of single bins, for arrays and for a user's own jitted code."""
 
 import functools
 import math
@@ -24,6 +24,7 @@ from finitemc.likelihoods.blocks import (
 
 @inline
 def _normalised(k: float, mu: float, value: float) -> float:
+    """Return ln L from a routine's ``value``, which is −ln L less its saturated value."""
     if mu > 0:
         return -(value + stirling.poisson_floor(k))
     return -math.inf if k > 0 else 0.0
@@ -49,6 +50,7 @@ def per_bin(
 def _one_bin(
     k: float, mu: float, variance: float, a: float, b: float, mode: float
 ) -> float:
+    """Return ln L of the gamma-prior family for one bin, or NaN for invalid input."""
     if not (min(k, variance, a, b) >= 0 and math.isfinite(k + mu + variance + a + b)):
         return math.nan
     w = gamma.mode_weight(mu, variance) if mode else variance / mu
@@ -61,5 +63,6 @@ def _one_bin(
 
 @functools.cache
 def gamma_ufunc() -> Any:
-    """ln L of (k, sumw, sumw2, a, b, mode), which broadcasts inside jitted code."""
-    return numba.vectorize([numba.float64(*[numba.float64] * 6)])(_one_bin)
+    """Return a ufunc of (k, sumw, sumw2, a, b, mode) that gives ln L inside jitted code."""
+    arguments = [numba.float64] * 6
+    return numba.vectorize([numba.float64(*arguments)])(_one_bin)

@@ -1,4 +1,4 @@
-"""The Poisson likelihood."""
+"""The Poisson likelihood, which takes the MC's prediction as exact."""
 
 from typing import Any
 
@@ -18,16 +18,19 @@ from finitemc.likelihoods.blocks import (
 def _value(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
     work = rows(pointer, sources)
     for i in range(count):
-        k, mu = work[DATA, i], work[SUMW, i]
+        k = work[DATA, i]
+        mu = work[SUMW, i]
         work[VALUE, i] = log_and_deviance(k, mu, k - mu)[1]
     widen_loops()
 
 
-def _slope(pointer: Any, count: int, sources: int, options: Any, offset: int) -> None:
+def _gradient(
+    pointer: Any, count: int, sources: int, options: Any, offset: int
+) -> None:
     work = rows(pointer, sources)
     for i in range(count):
         work[D_SUMW, i] = (work[SUMW, i] - work[DATA, i]) / work[SUMW, i]
         work[D_SUMW2, i] = 0.0
 
 
-POISSON = Likelihood(_value, _slope, reads_sumw2=False, sees_mc_variance=False)
+POISSON = Likelihood(_value, _gradient, reads_sumw2=False, sees_mc_variance=False)
