@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from finitemc._trace.graph.operations import CHOICES, PIECEWISE_CONSTANT, REGULAR
-from finitemc._trace.graph.program import Graph, Program
+from finitemc._trace.graph.program import Graph, GraphNode, Program
 
 
 class Derivatives(NamedTuple):
@@ -60,13 +60,19 @@ def differentiate(program: Program, parameters: int) -> Derivatives:
     )
 
 
+def _cancels(node: GraphNode) -> bool:
+    """True for u − u and u/u, whose two terms would not cancel under a NaN or infinite adjoint."""
+    is_inverse = node.operation in ("subtract", "divide")
+    return is_inverse and node.operands[0] == node.operands[1]
+
+
 def _varying(graph: Graph, parameters: int) -> list[bool]:
     """Tell for each node whether its derivative by some parameter can differ from zero."""
     varies: list[bool] = []
     for node in graph.nodes:
         if node.operation in ("lookup", "curves") or node.is_parameter(parameters):
             varies.append(True)
-        elif node.operation in PIECEWISE_CONSTANT:
+        elif node.operation in PIECEWISE_CONSTANT or _cancels(node):
             varies.append(False)
         else:
             varies.append(any(varies[i] for i in node.operands))
