@@ -69,13 +69,8 @@ THROUGH_NUMPY = {
 
 def assert_like_numpy(component, weight):
     cost = fm.EffectiveBinnedNLL(DATA, component)
-    w = weight(
-        *(
-            EVENTS[name]
-            for name in weight.__code__.co_varnames[: weight.__code__.co_argcount]
-        ),
-        a=1.3,
-    )
+    columns = weight.__code__.co_varnames[: weight.__code__.co_argcount]
+    w = weight(*(EVENTS[name] for name in columns), a=1.3)
     sumw, sumw2 = (
         np.histogram(EVENTS["x"], EDGES, weights=each)[0] for each in (w, w**2)
     )
@@ -98,7 +93,8 @@ def test_compiles(weight):
 def test_anything_else_runs_through_numpy_with_one_warning(reason, weight):
     with warns(f"through NumPy.*{reason}") as caught:
         component = fm.Reweighted(EVENTS, weight, "x")
-    assert (len(caught), component.compiled) == (1, False)
+    assert len(caught) == 1
+    assert component.compiled is False
     assert_like_numpy(component, weight)
 
 
@@ -218,19 +214,56 @@ def test_only_components_whose_parameters_changed_are_summed(monkeypatch):
         "a": fm.Reweighted(EVENTS, lambda w, *, a=1.0: np.sin(a * w) ** 2, "x"),
         "b": fm.Reweighted(EVENTS, lambda x, *, b=1.0: np.sin(b * x) ** 2, "x"),
     }
-    cost, summed, sums = (
-        fm.EffectiveBinnedNLL(DATA, model),
-        [],
-        evaluators.CompiledEvaluator.sums,
-    )
-    monkeypatch.setattr(
-        evaluators.CompiledEvaluator,
-        "sums",
-        lambda self, x, *rest: (summed.append(x[0]), sums(self, x, *rest))[1],
-    )
+    cost = fm.EffectiveBinnedNLL(DATA, model)
+    summed = []
+    sums = evaluators.CompiledEvaluator.sums
+
+    def recording_sums(self, x, *rest):
+        summed.append(x[0])
+        return sums(self, x, *rest)
+
+    monkeypatch.setattr(evaluators.CompiledEvaluator, "sums", recording_sums)
     cost(2.0, 3.0)
     cost(2.0, 4.0)
     assert summed == [2, 3, 4]
+
+
+def test_one_pass_serves_value_and_gradient_while_they_come_in_pairs(monkeypatch):
+    component = fm.Reweighted(EVENTS, lambda w, *, a=1.0: np.sin(a * w) ** 2, "x")
+    source = fm.EffectiveBinnedNLL(DATA, component)._channel.samples.sources[0]
+    passes = []
+    sums = evaluators.CompiledEvaluator.sums
+
+    def recording_sums(self, x, derivatives, *rest):
+        passes.append((x[0], derivatives))
+        return sums(self, x, derivatives, *rest)
+
+    monkeypatch.setattr(evaluators.CompiledEvaluator, "sums", recording_sums)
+    for a in (2.0, 3.0, 4.0):
+        source.evaluate(np.array([a]))
+        source.evaluate(np.array([a]), True)
+    assert passes == [(2, False), (2, True), (3, False), (3, True), (4, True)]
+    passes.clear()
+    for a in (5.0, 6.0, 6.0, 5.0):
+        source.evaluate(np.array([a]))
+    assert passes == [(5, True), (6, False)]
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda y, *, a=1.0: a * y ** (a - a),
+        lambda y, *, a=1.0: a * y ** (a / a) / y,
+        lambda y, *, a=1.0: a * y ** (a * y - a * y),
+    ],
+)
+def test_a_negative_column_to_a_power_that_cancels(weight):
+    events = {"x": [0.5, 0.5], "y": [-2.0, 3.0]}
+    component = fm.Reweighted(events, weight, "x")
+    assert component.compiled
+    cost = fm.PoissonBinnedNLL(([6], [0, 1]), component)
+    assert cost.grad(1.5) == pytest.approx([2 - 6 / 1.5])
+    assert fm.fit(cost).errors["a"] == pytest.approx(math.sqrt(6) / 2, rel=1e-2)
 
 
 def test_a_power_of_a_column_is_one_exp():

@@ -21,7 +21,7 @@ EVENTS = {
     "w": RNG.exponential(0.2, 6000),
 }
 DATA = np.histogram(RNG.gamma(4, 0.7, 1200), EDGES)
-SLOPES = np.linspace(-0.3, 0.5, 8)
+TILT = np.linspace(-0.3, 0.5, 8)
 
 
 def weight(e, w, *, norm=1.0, index=0.0):
@@ -36,22 +36,22 @@ def source_of(cost):
     return cost._channel.samples.sources[0]
 
 
-def assert_slopes(source, x):
-    slopes = numerical_gradient(lambda *y: source.evaluate(np.array(y))[0], x, 1e-5)
+def assert_derivatives(source, x):
+    expected = numerical_gradient(lambda *y: source.evaluate(np.array(y))[0], x, 1e-5)
     np.testing.assert_allclose(
-        source.evaluate(np.array(x), True)[1:], slopes, 1e-6, 1e-6
+        source.evaluate(np.array(x), True)[1:], expected, 1e-6, 1e-6
     )
 
 
 @pytest.mark.parametrize(
     ("factor", "is_compiled"),
     [
-        (lambda dom=1.0, norm=1.0: 1 + (dom - 1) * SLOPES / norm, True),
+        (lambda dom=1.0, norm=1.0: 1 + (dom - 1) * TILT / norm, True),
         (lambda dom=1.0, norm=1.0: np.exp(dom - norm), True),
-        (lambda dom=1.0, norm=1.0: math.exp(dom) * (1 + SLOPES * norm), False),
+        (lambda dom=1.0, norm=1.0: math.exp(dom) * (1 + TILT * norm), False),
         (
             lambda dom=1.0, norm=1.0: fm.spline(
-                [0, 1, 2], 1 + np.outer(SLOPES, [-1, 0, 2]), dom * norm
+                [0, 1, 2], 1 + np.outer(TILT, [-1, 0, 2]), dom * norm
             ),
             False,
         ),
@@ -79,11 +79,12 @@ def test_scaled(factor, is_compiled):
     np.testing.assert_allclose(
         cost.grad(1.1, 0.2, 0.8), numerical_gradient(cost, [1.1, 0.2, 0.8]), 1e-7
     )
-    assert_slopes(source_of(cost), [1.1, 0.2, 0.8])
+    assert_derivatives(source_of(cost), [1.1, 0.2, 0.8])
 
 
 def test_factors_in_several_dimensions():
-    data, gradients = np.full((2, 3), 9.0), RNG.normal(0, 0.1, (2, 3, 4))
+    data = np.full((2, 3), 9.0)
+    gradients = RNG.normal(0, 0.1, (2, 3, 4))
     mc = fm.Template(data, 1.0, variance="poisson")
     surface = fm.Scaled(mc, lambda p=(0.0,) * 4: 1 + gradients @ p)
     cost = fm.EffectiveBinnedNLL(
@@ -132,7 +133,7 @@ def test_scale_functions_are_exact_and_need_no_python():
 def test_systematics_are_as_on_a_template():
     sumw, error = fm.EffectiveBinnedNLL(DATA, sample()).prediction([1, 0])
     changes = {
-        "tilt": fm.Morph(sumw * (1 + SLOPES), sumw / (1 + SLOPES)),
+        "tilt": fm.Morph(sumw * (1 + TILT), sumw / (1 + TILT)),
         "lumi": fm.LogNormal(1.1, 0.85),
     }
     events = fm.constrained(fm.EffectiveBinnedNLL(DATA, sample(systematics=changes)))
@@ -155,7 +156,8 @@ def test_systematics_are_as_on_a_template():
 def test_a_shift_is_the_monotone_cubic_of_the_cumulative_sum():
     shift = {"scale": fm.Shift("e", relative=0.03, absolute=0.01)}
     cost = fm.EffectiveBinnedNLL(DATA, sample(systematics=shift))
-    source, w = source_of(cost), weight(EVENTS["e"], EVENTS["w"], norm=1.2, index=-0.5)
+    source = source_of(cost)
+    w = weight(EVENTS["e"], EVENTS["w"], norm=1.2, index=-0.5)
     summed = np.r_[0, np.histogram(EVENTS["e"], source._cells, weights=w)[0].cumsum()]
     for theta in (0.0, 0.7, -3.0, 12.0):
         origins = (EDGES - 0.01 * theta) / (1 + 0.03 * theta)
@@ -163,17 +165,17 @@ def test_a_shift_is_the_monotone_cubic_of_the_cumulative_sum():
         np.testing.assert_allclose(
             sumw, np.diff(PchipInterpolator(source._cells, summed)(origins)), 1e-11
         )
-        hard = [
+        event_by_event = [
             np.histogram(EVENTS["e"], origins, weights=each)[0] for each in (w, w * w)
         ]
-        assert np.std((sumw - hard[0]) / error) < (1 if theta else 1e-10)
+        assert np.std((sumw - event_by_event[0]) / error) < (1 if theta else 1e-10)
         squares = np.r_[
             0, np.histogram(EVENTS["e"], source._cells, weights=w * w)[0].cumsum()
         ]
         np.testing.assert_allclose(
             error**2, np.diff(PchipInterpolator(source._cells, squares)(origins)), 1e-10
         )
-        assert_slopes(source, [1.2, -0.5, theta + 0.01])
+        assert_derivatives(source, [1.2, -0.5, theta + 0.01])
     left, right = (cost.grad(1.2, -0.5, side) for side in (-1e-9, 1e-9))
     np.testing.assert_allclose(left, right, 1e-6)
     at_zero, above = (
@@ -200,7 +202,8 @@ def test_several_shifts_in_two_dimensions(flow):
     )
     plain = fm.EffectiveBinnedNLL(data, sample(["e", "z"]), flow=flow)
     assert cost(4.0, 0.1, 0.0, 0.0, 0.0) == pytest.approx(plain(4.0, 0.1), rel=1e-12)
-    x, source = np.array([1.0, 0.0, 2.0, -1.5, 1.2]), source_of(cost)
+    x = np.array([1.0, 0.0, 2.0, -1.5, 1.2])
+    source = source_of(cost)
     # Moving single events is noisier than interpolating, so it takes many to see a bias.
     rng = np.random.default_rng(1)
     many = {
@@ -216,10 +219,9 @@ def test_several_shifts_in_two_dimensions(flow):
         data, fm.Reweighted(moved, weight, ["e", "z"]), flow=flow
     ).prediction(x[:2])
     assert np.abs((smooth.prediction(x)[0] - sumw) / error).max() < 2
-    assert flow == "drop" or cost.prediction(x)[0].sum() == pytest.approx(
-        EVENTS["w"].sum()
-    )
-    assert_slopes(source, x)
+    if flow != "drop":
+        assert cost.prediction(x)[0].sum() == pytest.approx(EVENTS["w"].sum())
+    assert_derivatives(source, x)
     found = source.events(x)
     counted = found.weights[0] * found.shares[0]
     sumw, sumw2 = source.evaluate(x)[0]
@@ -255,7 +257,7 @@ def test_everything_together_fits_and_debiases(kind):
 
     changes = {"scale": fm.Shift("e", relative=0.02), "lumi": fm.LogNormal(1.05)}
     inner = fm.Reweighted(events, full, "e", systematics=changes)
-    model = fm.Scaled(inner, lambda lumi=0.0: 1 + 0.1 * lumi * SLOPES, lambda: 2.0)
+    model = fm.Scaled(inner, lambda lumi=0.0: 1 + 0.1 * lumi * TILT, lambda: 2.0)
     m = fm.fit(fm.constrained(kind(DATA, model)))
     assert m.valid
     found = fm.debias(m)
@@ -274,9 +276,10 @@ def test_everything_together_fits_and_debiases(kind):
 def test_toys_have_the_variance_of_the_model(variance):
     moved = sample(systematics={"scale": fm.Shift("e", relative=0.02)})
     source = source_of(
-        fm.EffectiveBinnedNLL(DATA, fm.Scaled(moved, lambda: 1 + SLOPES, variance))
+        fm.EffectiveBinnedNLL(DATA, fm.Scaled(moved, lambda: 1 + TILT, variance))
     )
-    x, rng = np.array([1.0, 0.0, 0.0]), np.random.default_rng(3)
+    x = np.array([1.0, 0.0, 0.0])
+    rng = np.random.default_rng(3)
     mean = source.event_counts(x)
     drawn = [
         source.repeated(rng.poisson(mean) / mean).evaluate(x)[0, 0] for _ in range(400)
@@ -287,7 +290,8 @@ def test_toys_have_the_variance_of_the_model(variance):
 @pytest.mark.parametrize("count", [0, 1, 7, 400])
 @pytest.mark.parametrize("size", [1e-4, 1.0, 50.0])
 def test_chirkin_is_the_maximum_over_all_events(count, size):
-    w, fixed = size * np.array([0.1, 0.5, 0.5, 2.0, 3.5]), 0.7 * size
+    w = size * np.array([0.1, 0.5, 0.5, 2.0, 3.5])
+    fixed = 0.7 * size
     model = {
         "mc": fm.Reweighted(
             {"x": np.full(5, 0.5), "w": w}, lambda w, *, a=1.0: a * w, "x"
@@ -343,10 +347,11 @@ def test_a_shift_with_bins_far_wider_than_the_spectrum(edges, draw):
     )
     cost = fm.EffectiveBinnedNLL((np.zeros(3), np.array(edges)), events)
     for theta in (-2, -1, 0, 0.3, 1):
-        hard = np.histogram(x * (1 + 0.03 * theta), edges)[0]
-        moved = np.abs(hard - np.histogram(x, edges)[0])
+        event_by_event = np.histogram(x * (1 + 0.03 * theta), edges)[0]
+        moved = np.abs(event_by_event - np.histogram(x, edges)[0])
         assert (
-            np.abs(cost.prediction([theta])[0] - hard) <= 0.02 * moved + hard**0.5
+            np.abs(cost.prediction([theta])[0] - event_by_event)
+            <= 0.02 * moved + event_by_event**0.5
         ).all()
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,14 @@ from finitemc.model.events.source import ReweightedSource
 _ROLE = "The weight of Reweighted"
 
 
+class _SortedEvents(NamedTuple):
+    """The events as they were sorted for one grid, kept for the next cost on that grid."""
+
+    grid: Grid
+    source: ReweightedSource
+    sorting: Sorting
+
+
 class Reweighted(Component):
     """MC events whose weights, and so ``sumw`` and ``sumw2``, follow the parameters.
 
@@ -45,16 +53,16 @@ class Reweighted(Component):
     events
         Columns by name: a dict, or a table of awkward, NumPy, pandas, polars, Arrow or h5py. With jagged
         columns, flat ones are broadcast, and each object counts as an independent event. A
-        column of shape (events, n) stays whole if the function makes one weight of each row.
+        column of shape (events, n) is not flattened if the function makes one weight of each row.
     weight
         A NumPy function. Positional arguments are columns, and keyword-only ones are
-        parameters. Defaults are start values, and ``Annotated`` gives limits. An array as
+        parameters. Defaults are start values, and ``Annotated`` gives bounds. An array as
         default gives one parameter for each element. It may call `spline` and `external`.
     observables
         The column to bin in, or one per axis of the data.
     generated
         How many events were simulated before any cut, if that was fixed in advance. Only
-        debiasing uses it. Without it, the number counts as Poisson's, and errors come out a
+        debiasing uses it. Without it, the number is taken as Poisson-distributed, and errors come out a
         little too large if most of the simulated events reach the fit.
     systematics
         A `LogNormal`, `Morph` or `Shift` per parameter name, as on `Template`. A `Morph`
@@ -95,44 +103,32 @@ class Reweighted(Component):
             raise wrong("counts", "the name of a column", counts)
         self._systematics = checked_systematics(systematics)
         self._histograms = histograms_of(self._systematics)
-        self._shifts = {
-            key: each
-            for key, each in self._systematics.items()
-            if isinstance(each, Shift)
-        }
-        for key, shift in self._shifts.items():
-            if shift.observable not in self._observables:
-                raise ValueError(
-                    f"The Shift {key!r} moves {shift.observable!r}, which is none of the observables {self._observables}."
-                )
-        single = [*self._observables, *([] if counts is None else [counts])]
-        columns = _columns(table_of(events), single, weight, function.inputs)
-        self._places = [columns[name].copy() for name in self._observables]
-        self._size = len(self._places[0])
-        self._counts = (
-            None if counts is None else _checked_counts(counts, columns[counts])
-        )
-        least = self._size if self._counts is None else self._counts.sum()
-        if generated is not None and not (
-            isinstance(generated, int | float | np.number)
-            and generated >= max(least, 1)
-        ):
-            raise ValueError(
-                f"generated is the number of events before any cut, so at least {least:,.0f}, "
-                f"not {generated!r}. Leave it out if it was not fixed in advance."
-            )
-        self._generated, self._name = generated or math.inf, function.name
-        self._bound: tuple[Grid, ReweightedSource, Sorting] | None = None
+        self._shifts = _shifts_among(self._systematics, self._observables)
+
+        one_per_event = list(self._observables)
+        if counts is not None:
+            one_per_event.append(counts)
+        columns = _columns(table_of(events), one_per_event, weight, function.inputs)
+        self._coordinates = [columns[name].copy() for name in self._observables]
+        self._size = len(self._coordinates[0])
+        self._counts: Floats | None = None
+        if counts is not None:
+            self._counts = _checked_counts(counts, columns[counts])
+        present = self._size if self._counts is None else self._counts.sum()
+        self._generated = _checked_generated(generated, present)
+        self._name = function.name
+        self._sorted: _SortedEvents | None = None
         self._weight = EventWeight(
             function, [columns[n] for n in function.inputs], self._size, self._counts
         )
 
     def __repr__(self) -> str:
-        parameters = listing(
-            map(repr, self._weight.checks.parameters | self._systematics)
-        )
+        parameters = self._weight.checks.parameters | self._systematics
         way = "compiled" if self.compiled else "through NumPy"
-        return f"<Reweighted: {self._size:,} events in {self._observables}, weight {self._name!r} {way}, parameters [{parameters}]>"
+        return (
+            f"<Reweighted: {self._size:,} events in {self._observables}, "
+            f"weight {self._name!r} {way}, parameters [{listing(map(repr, parameters))}]>"
+        )
 
     @property
     def compiled(self) -> bool:
@@ -140,9 +136,9 @@ class Reweighted(Component):
         return self._weight.compiled
 
     def _describe(self, name: str, grid: Grid) -> Sample:
-        if self._bound is None or not self._bound[0].same_as(grid):
-            self._bound = grid, *self._sort(name, grid)
-        source = self._bound[2].moved(self._bound[1].renamed(name))
+        if self._sorted is None or not self._sorted.grid.same_as(grid):
+            self._sorted = self._sort(name, grid)
+        source = self._sorted.sorting.moved(self._sorted.source.renamed(name))
         others = {
             key: each
             for key, each in self._systematics.items()
@@ -157,7 +153,8 @@ class Reweighted(Component):
             name, Calculation("Reweighted", source), tuple(modifiers), parameters
         )
 
-    def _sort(self, name: str, grid: Grid) -> tuple[ReweightedSource, Sorting]:
+    def _sort(self, name: str, grid: Grid) -> _SortedEvents:
+        """Sort the events into the grid's bins, or into finer cells if a `Shift` moves them."""
         grid.require_edges(f"Sample {name!r}")
         if len(self._observables) != len(grid.axes):
             raise ValueError(
@@ -165,7 +162,7 @@ class Reweighted(Component):
                 f"{len(grid.axes)} axes. Name one column per axis."
             )
         columns = [
-            (self._observables[i], self._places[i])
+            (self._observables[i], self._coordinates[i])
             for i in grid.axis_order(self._observables)
         ]
         present = (
@@ -181,50 +178,86 @@ class Reweighted(Component):
             offsets,
         )
         source.generated = self._generated
-        return source, sorting
+        return _SortedEvents(grid, source, sorting)
+
+
+def _shifts_among(
+    systematics: Mapping[str, Systematic], observables: Sequence[str]
+) -> dict[str, Shift]:
+    """Return the systematics that move events, each of which must move an observable."""
+    shifts = {key: each for key, each in systematics.items() if isinstance(each, Shift)}
+    for key, shift in shifts.items():
+        if shift.observable not in observables:
+            raise ValueError(
+                f"The Shift {key!r} moves {shift.observable!r}, which is none of the "
+                f"observables {observables}."
+            )
+    return shifts
+
+
+def _checked_generated(generated: int | None, present: float) -> float:
+    """Return the number of simulated events, or infinity if that was not fixed in advance."""
+    if generated is None:
+        return math.inf
+    is_number = isinstance(generated, int | float | np.number)
+    if not (is_number and generated >= max(present, 1)):
+        raise ValueError(
+            f"generated is the number of events before any cut, so at least {present:,.0f}, "
+            f"not {generated!r}. Leave it out if it was not fixed in advance."
+        )
+    return generated
 
 
 def _columns(
     known: Mapping[str, Any],
-    single: Sequence[str],
+    one_per_event: Sequence[str],
     weight: Callable[..., Any],
     inputs: Sequence[str],
 ) -> dict[str, NDArray[Any]]:
-    """With a row for each event if the weight makes one number of it, and else flat."""
-    for name in [*single, *inputs]:
-        if name not in known:
-            hint = " Parameters go after a * in the signature." * (name not in single)
-            raise KeyError(
-                f"The events have no column {name!r}. {nearest(name, known)}{hint}"
-            )
-    used = {name: known[name] for name in [*single, *inputs]}
+    """Return the columns that are needed: ``one_per_event``, and the weight's ``inputs``.
 
-    def gives_weights(columns: Mapping[str, NDArray[Any]]) -> None:
+    A column of shape (events, n) keeps its rows if the weight makes one number of each row.
+    Otherwise all columns are flattened.
+    """
+    needed = [*one_per_event, *inputs]
+    for name in needed:
+        if name not in known:
+            message = f"The events have no column {name!r}. {nearest(name, known)}"
+            if name not in one_per_event:
+                message += " Parameters go after a * in the signature."
+            raise KeyError(message)
+    used = {name: known[name] for name in needed}
+
+    def flattened() -> dict[str, NDArray[Any]]:
+        return dict(zip(used, flatten(used), strict=True))
+
+    def try_weight(columns: Mapping[str, NDArray[Any]]) -> None:
         function = UserFunction(weight, _ROLE, inputs=None)
         function.remember(None)
-        PlainWeight(
-            function, [widened(columns[n]) for n in inputs], (len(columns[single[0]]),)
-        )(function.start)
+        arguments = [widened(columns[name]) for name in inputs]
+        size = len(columns[one_per_event[0]])
+        PlainWeight(function, arguments, (size,))(function.start)
 
-    if (rows := rectangular(used, single)) is None:
-        return dict(zip(used, flatten(used), strict=True))
+    rows = rectangular(used, one_per_event)
+    if rows is None:
+        return flattened()
     try:
-        gives_weights(rows)
-    except Exception as error:
+        try_weight(rows)
+    except Exception as error_with_rows:
         try:
-            gives_weights(flat := dict(zip(used, flatten(used), strict=True)))
+            flat = flattened()
+            try_weight(flat)
         except Exception:
-            raise error from None
+            raise error_with_rows from None
         return flat
     return rows
 
 
 def _checked_counts(name: str, column: NDArray[Any]) -> Floats:
-    if (
-        column.dtype.kind not in "buif"
-        or not (np.isfinite(column) & (column >= 0)).all()
-    ):
+    is_numeric = column.dtype.kind in "buif"
+    if not (is_numeric and (np.isfinite(column) & (column >= 0)).all()):
         raise ValueError(
-            f"Column {name!r} says how many MC events a row stands for, so it must be finite and not negative."
+            f"Column {name!r} says how many MC events a row stands for, so it must be "
+            "finite and not negative."
         )
     return column.astype(np.float64)

@@ -12,7 +12,8 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.columns import has_nan
 from finitemc.binning.grid import Grid
 from finitemc.model.events.cells import cell_edges, cell_of
-from finitemc.model.events.shift import MovedSource, Shift
+from finitemc.model.events.migration import MovedSource
+from finitemc.model.events.shift import Shift
 from finitemc.model.source import Source
 
 # With so many events next to an edge and none beyond it, the MC must have been cut there.
