@@ -13,6 +13,7 @@ from finitemc._jit.compilation import helper, inline, kernel
 from finitemc._jit.records import Reals, Struct, as_reals, call, on_stack
 from finitemc._math.vectors import WIDTH, add_scaled, add_two, aligned, clear, dot
 from finitemc._typing import Floats
+from finitemc.debiasing.tolerances import NEGLIGIBLE_MC_EFFECT
 from finitemc.engine.kernel.bins import sum_model
 from finitemc.engine.kernel.blocks import block_size, block_table
 from finitemc.engine.kernel.directional import scale_change, shape_changes
@@ -28,8 +29,6 @@ MOST = 16
 #: error the step and the true error.
 COVERAGE, SHIFT, WIDENING, REPORT_SIZE = range(4)
 
-# In errors. Where the MC changes less, a difference is due to the choice of likelihood.
-_NEGLIGIBLE = 0.03
 # Noise can cancel the information. This share of it is kept, so that the report stays finite.
 _LEAST_INFORMATION = 0.05
 # It keeps the quotients of an empty bin finite.
@@ -306,7 +305,10 @@ def _worst(
         information = sums.information[n * MOST + n]
         of_error = (sums.mc_share[n] + sums.noise[n * MOST + n]) / information / 2
         of_value = abs(sums.bias[n]) / math.sqrt(information)
-        if max(of_error, of_value) > _NEGLIGIBLE and coverage < report[COVERAGE]:
+        if (
+            max(of_error, of_value) > NEGLIGIBLE_MC_EFFECT
+            and coverage < report[COVERAGE]
+        ):
             worst = p
             report[COVERAGE] = coverage
             report[SHIFT] = shift

@@ -6,7 +6,8 @@
 # The choice of the test
 
 #: In errors. Where the MC's noise changes the test by less, the likelihood is the better test:
-#: it is exact for Poisson counts in ways that a score is not.
+#: it is exact for Poisson counts in ways that a score is not. The check of noise ignores such
+#: an effect too, since a difference of that size is due to the choice of likelihood.
 NEGLIGIBLE_MC_EFFECT = 0.03
 #: In errors from the best fit. The MC's effect is measured there, and where intervals end.
 MC_EFFECT_OFFSETS = 0, 3, -2
@@ -17,6 +18,48 @@ PLAUSIBLE_ERROR_RATIO = 10
 #: In standard deviations of what noise alone would give. A parameter is determined only if the
 #: information on it exceeds this.
 RESOLVED_SIGMAS = 2.0
+
+# The estimating equation
+
+#: In errors. The equation can be singular on a bound, or where the prediction does not change
+#: with a parameter, so it is evaluated this far from there.
+SINGULARITY_OFFSET = 1e-6
+#: In errors. If each bin's own scale could shift a fit to weighted data by about this much, the
+#: scale is taken from the neighbouring bins.
+TOLERATED_SCALE_SHIFT = 0.1
+#: The least divisor for the data's total sumw2. It keeps the scale of empty data finite.
+LEAST_DATA_VARIANCE = 1e-300
+
+# The parabola that stands for a cost from outside finitemc
+
+#: In errors. Differences over this step are local, and still far above the cost's rounding.
+PARABOLA_STEP = 0.01
+#: In errors to either side. The parabola must hold there, where a 95% interval ends.
+PARABOLA_REACH = 2
+#: In −ln L, or as a fraction of the quadratic term if that exceeds 1. A cost that departs
+#: further from its parabola is not Gaussian.
+PARABOLA_TOLERANCE = 0.1
+#: In the cost's own standard deviations. With its minimum further away, a cost has too little
+#: curvature for its gradient to be a Gaussian measurement.
+LARGEST_PULL = 10
+#: In (−ln L)². A linear term whose square is smaller may be rounding, and needs no curvature.
+NEGLIGIBLE_LINEAR_SQUARE = 1e-6
+#: In 1/errors². Curvatures are clipped to this range, so that the covariance is positive definite.
+CURVATURE_RANGE = 1e-6, 1e6
+
+# The warning that the MC's noise misleads a fit
+
+#: The coverage of a 68.3% interval, as for a shift of 0.85 errors. The warning comes below this,
+#: and not sooner, because the estimated shift errs on the large side.
+LEAST_COVERAGE = 0.53
+#: The ratio of the true error to the fit's. From here on, the warning comes without a shift too.
+MOST_WIDENING = 1.2
+#: In errors. Once there is a warning, a larger shift is worth naming in it.
+NOTABLE_SHIFT = 0.3
+#: The same for the ratio of the errors. A smaller one would be printed as 1.0.
+NOTABLE_WIDENING = 1.05
+#: In errors. The estimate is of first order, so a larger shift is not given as a number.
+LARGEST_QUOTED_SHIFT = 100
 
 # The root of the estimating equation
 
