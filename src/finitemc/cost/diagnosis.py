@@ -1,4 +1,4 @@
-"""Is there enough MC? A table, with advice."""
+"""A table that shows whether each bin has enough MC, with advice."""
 
 import numpy as np
 
@@ -9,9 +9,11 @@ from finitemc.binning.moments import effective_counts
 from finitemc.engine.channel import Channel
 from finitemc.engine.checks import not_positive
 
-# Only for a note in the table: no number of events makes a likelihood's intervals safe.
+# In effective MC events. A bin with fewer gets a note, though no number makes intervals safe.
 _SCARCE = 10.0
+# Of a bin's variance. A smaller share of the MC widens an error by less than 3%.
 _NOTICEABLE_SHARE = 0.05
+# A longer table would not fit on a screen.
 _MOST_ROWS = 40
 
 
@@ -33,23 +35,25 @@ class Diagnosis(Report):
     """
 
     def __init__(self, channel: Channel, x: Floats) -> None:
-        grid, samples, occupied = (
-            channel.grid,
-            channel.by_sample(x),
-            channel.samples.occupied,
-        )
-        self._grid, self._unmasked, self._blind = grid, channel.selected, channel.blind
-        self._likelihood, self._title = channel.likelihood, channel.title
+        grid = channel.grid
+        self._grid = grid
+        self._unmasked = channel.selected
+        self._blind = channel.blind
+        self._likelihood = channel.likelihood
+        self._title = channel.title
+
+        samples = channel.by_sample(x)
         counts = np.where(channel.blind, np.nan, channel.counts)
         self._below_zero = {name: moments[0] < 0 for name, moments in samples.items()}
         sumw, sumw2 = np.sum(list(samples.values()), axis=0)
         variance = np.maximum(sumw, 0) + sumw2
         share = np.divide(sumw2, variance, out=np.zeros(grid.size), where=variance > 0)
         self.data = counts.reshape(grid.shape).copy()
-        self.sumw, self.sumw2 = sumw.reshape(grid.shape), sumw2.reshape(grid.shape)
+        self.sumw = sumw.reshape(grid.shape)
+        self.sumw2 = sumw2.reshape(grid.shape)
         self.effective_events = effective_counts(self.sumw, self.sumw2)
         self.mc_share = share.reshape(grid.shape)
-        self.empty = ~occupied.reshape(grid.shape)
+        self.empty = ~channel.samples.occupied.reshape(grid.shape)
         self.negative = ~self.empty & not_positive(self.data, self.sumw, self.sumw2)
         self.advice = self._advise()
 
@@ -71,7 +75,7 @@ class Diagnosis(Report):
         share = self.mc_share.ravel()[self._unmasked].max(initial=0.0)
         if share > _NOTICEABLE_SHARE:
             advice.append(
-                f"The MC makes up to {share:.0%} of a bin's variance. {self._on_likelihood()}"
+                f"The MC makes up to {share:.0%} of a bin's variance. {self._advice_on_likelihood()}"
             )
         scarce = (
             (self.sumw > 0)
@@ -88,7 +92,8 @@ class Diagnosis(Report):
             "The MC is ample in each bin. fm.fit warns if its noise still adds up over the bins."
         ]
 
-    def _on_likelihood(self) -> str:
+    def _advice_on_likelihood(self) -> str:
+        """Say how the cost's likelihood treats the MC's variance."""
         if not self._likelihood.sees_mc_variance:
             return (
                 f"{self._title} takes the MC as exact, so its intervals are too narrow. Use "
@@ -102,45 +107,36 @@ class Diagnosis(Report):
         )
 
     def _note(self, i: int) -> str:
+        """List what is remarkable about the bin with the flat index ``i``."""
         notes = {
             "masked": not self._unmasked[i],
             "blind": self._blind[i],
             "empty": self.empty.flat[i],
             "not positive": self.negative.flat[i],
             "scarce": 0 < self.effective_events.flat[i] < _SCARCE,
-            **{
-                f"negative {name}": below[i] for name, below in self._below_zero.items()
-            },
         }
+        for name, below_zero in self._below_zero.items():
+            notes[f"negative {name}"] = below_zero[i]
         return listing(note for note, applies in notes.items() if applies)
 
+    def _row(self, i: int) -> list[str]:
+        return [
+            self._grid.describe(i),
+            "" if self._blind[i] else f"{self.data.flat[i]:.6g}",
+            f"{self.sumw.flat[i]:.5g}",
+            f"{self.effective_events.flat[i]:.4g}",
+            f"{self.mc_share.flat[i]:.0%}",
+            self._note(i),
+        ]
+
     def _parts(self) -> list[str | Table]:
+        # If not all bins fit, show the fitted ones with the least MC.
         harmless = (self.empty & (self.data == 0)).ravel() | ~self._unmasked
         order = np.lexsort([self.effective_events.ravel(), harmless])
-        rows = [
-            [
-                self._grid.describe(i),
-                "" if self._blind[i] else f"{self.data.flat[i]:.6g}",
-                f"{self.sumw.flat[i]:.5g}",
-                f"{self.effective_events.flat[i]:.4g}",
-                f"{self.mc_share.flat[i]:.0%}",
-                self._note(i),
-            ]
-            for i in np.sort(order[:_MOST_ROWS])
-        ]
-        lines: list[str | Table] = [
-            Table(
-                [
-                    self._grid.name or "",
-                    "data",
-                    "prediction",
-                    "MC events",
-                    "MC share",
-                    "",
-                ],
-                rows,
-            )
-        ]
+        rows = [self._row(i) for i in np.sort(order[:_MOST_ROWS])]
+        name = self._grid.name or ""
+        header = [name, "data", "prediction", "MC events", "MC share", ""]
+        lines: list[str | Table] = [Table(header, rows)]
         if len(order) > _MOST_ROWS:
             lines.append(f"(the {_MOST_ROWS} of {len(order)} bins with the least MC)")
         return [*lines, "", *paragraphs(self.advice)]

@@ -6,45 +6,29 @@ and report wrong errors as valid when a parameter is fixed.
 """
 
 import copy
-import importlib
 import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
-import numba
 import numpy as np
 from iminuit.util import describe, gradient
 
-from finitemc._arguments import named_values, numbers, wrong
 from finitemc._messages import listing
 from finitemc._typing import Floats
-from finitemc.cost.spectrum import spectrum_at
+from finitemc.cost.drawing import draw_sum
+from finitemc.cost.iminuit_costs import (
+    Constant,
+    Cost,
+    CostSum,
+    NormalConstraint,
+    flattened,
+)
+from finitemc.cost.values import nan_or_raise, parameter_vector
 from finitemc.description.constraints import Gaussian, SplitGaussian
 from finitemc.description.parameters import Parameter, merge
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Offset, OutsideCost, Term, Total
-
-
-def _import_costs() -> object:
-    """Import ``iminuit.cost``, which insists on a writable cache folder."""
-    try:
-        return importlib.import_module("iminuit.cost")
-    except RuntimeError as error:
-        if "no locator available" not in str(error):
-            raise
-    njit = numba.njit
-    numba.njit = lambda *args, **options: njit(*args, **{**options, "cache": False})
-    try:
-        return importlib.import_module("iminuit.cost")
-    finally:
-        numba.njit = njit
-
-
-_import_costs()
-
-from iminuit.cost import Constant, Cost, CostSum, NormalConstraint  # noqa: E402
 
 
 class NamedCost(Cost):  # type: ignore[misc]
@@ -56,7 +40,8 @@ class NamedCost(Cost):  # type: ignore[misc]
 
     def _declare(self, parameters: Mapping[str, Parameter], verbose: int) -> None:
         self._declared = dict(parameters)
-        self._size, self._format = len(parameters), f"{len(parameters)}d"
+        self._size = len(parameters)
+        self._format = f"{len(parameters)}d"
         Cost.__init__(self, {name: p.limits for name, p in parameters.items()}, verbose)
 
     @property
@@ -65,31 +50,15 @@ class NamedCost(Cost):  # type: ignore[misc]
         return {name: parameter.initial for name, parameter in self._declared.items()}
 
     def _vector(self, args: Any) -> Floats:
-        """Values in order, alone or as one array, or by name."""
-        if type(args) is tuple and len(args) == 1 and type(args[0]) is not float:
-            args = args[0]
-        if (
-            type(args) not in (tuple, np.ndarray)
-            and (named := named_values(args)) is not None
-        ):
-            args = named
-            if missing := [name for name in self._declared if name not in args]:
-                raise ValueError(f"No values are given for the parameters {missing}.")
-            args = [args[name] for name in self._declared]
-        x: Floats = numbers("The parameters' values", args).ravel()
-        if len(x) != self._size:
-            raise ValueError(
-                f"Got {len(x)} values for the {self._size} parameters "
-                f"{list(self._declared)}. Pass one value for each, in that order."
-            )
-        return x
+        return parameter_vector(args, self._declared)
 
     def __call__(self, *args: Any) -> float:
+        # Minuit passes plain floats, which are packed without making an array.
         if len(args) == self._size > 0 and type(args[0]) is float:
             try:
                 value = self._evaluate(struct.pack(self._format, *args))
             except ValueError as error:
-                value = _nan_if_lost(args, error)
+                value = nan_or_raise(args, error)
             except struct.error:
                 value = self._value(args)
         else:
@@ -99,18 +68,18 @@ class NamedCost(Cost):  # type: ignore[misc]
         return value
 
     def _value(self, args: Sequence[float]) -> float:
-        x = self._vector(args)
+        x = parameter_vector(args, self._declared)
         try:
             return self._evaluate(x.tobytes())
         except ValueError as error:
-            return _nan_if_lost(x, error)
+            return nan_or_raise(x, error)
 
     def _grad(self, args: Sequence[float]) -> Floats:
-        x = self._vector(args)
+        x = parameter_vector(args, self._declared)
         try:
             return self._differentiate(x)
         except ValueError as error:
-            return np.full(len(x), _nan_if_lost(x, error))
+            return np.full(len(x), nan_or_raise(x, error))
 
     def grad(self, *args: Any) -> Floats:
         """The exact gradient, for the same arguments as a call."""
@@ -130,12 +99,15 @@ class ChannelCost(NamedCost):
     """The cost of one channel."""
 
     def _hold(self, channel: Channel) -> None:
-        self._channel, indices = channel, np.arange(len(channel.parameters))
+        """Make this the cost of ``channel``, in place of any earlier one."""
+        self._channel = channel
+        indices = np.arange(len(channel.parameters))
         self._total = Total(
             channel.parameters, [(channel, indices)], channel.likelihood.errordef
         )
         # Bound here, these save a call, which is a tenth of a small cost's time.
-        self._evaluate, self._differentiate = self._total.value, self._total.gradient
+        self._evaluate = self._total.value
+        self._differentiate = self._total.gradient
 
     def _ndata(self) -> int:
         return len(self._channel.bins)
@@ -144,23 +116,16 @@ class ChannelCost(NamedCost):
         return self._channel.likelihood.errordef
 
 
-def _nan_if_lost(values: Any, error: ValueError) -> float:
-    """A minimiser that has lost its way passes NaN, which is no fault of the model."""
-    if np.isnan(values).any():
-        return np.nan
-    raise error
-
-
 class SystematicConstraints(NormalConstraint):  # type: ignore[misc]
-    """The Gaussians that `constrained` adds. A sum holds each of them once."""
+    """The Gaussians that `constrained` adds. A sum counts each of them only once."""
 
 
 class DeclaredGaussian(Gaussian):
-    """The term of ``SystematicConstraints``."""
+    """The engine's term for a `SystematicConstraints`, which the user did not add by hand."""
 
 
 class SplitNormalConstraint(NormalConstraint):  # type: ignore[misc]
-    """iminuit's face of a ``SplitGaussian`` on one parameter."""
+    """A ``SplitGaussian`` on one parameter, as a cost for iminuit."""
 
     def __init__(self, name: str, gaussian: SplitGaussian) -> None:
         super().__init__([name], gaussian.centre, gaussian.widths[0])
@@ -193,22 +158,19 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
     """
 
     def __init__(self, *items: Any) -> None:
-        self._items = _without_repeats(_flattened(items))
+        self._items = _without_repeats(flattened(items))
         if not self._items:
             raise ValueError("There is no cost to add up. Pass at least one.")
         self._declare(_parameters_of(self._items), max(c.verbose for c in self._items))
-        place = {name: index for index, name in enumerate(self._declared)}
-        self._maps = [[place[name] for name in describe(c)] for c in self._items]
+        index_of = {name: index for index, name in enumerate(self._declared)}
+        self._maps = [[index_of[name] for name in describe(c)] for c in self._items]
         self._channels = [c for c in self._items if isinstance(c, ChannelCost)]
         self._gaussians = [c for c in self._items if isinstance(c, NormalConstraint)]
-        self._known: tuple[Any, Any] = None, None
+        #: The state of the items when ``_total`` was last built, and that total.
+        self._last_total: tuple[Any, Any] = None, None
         sums = list(_sums_among(items))
         self.poi: str | None = next((each.poi for each in sums if each.poi), None)
-        self.groups: dict[str, tuple[str, ...]] = {}
-        for name, members in (pair for each in sums for pair in each.groups.items()):
-            self.groups[name] = tuple(
-                dict.fromkeys(self.groups.get(name, ()) + members)
-            )
+        self.groups = _merged_groups(sums)
 
     @property
     def channels(self) -> dict[str, Any]:
@@ -218,45 +180,34 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
 
     @property
     def _total(self) -> Total:
-        """The terms as they are now: a mask or a constraint may have been set."""
+        """The engine's terms, which are rebuilt whenever a mask or a constraint has been set."""
         state: list[Any] = [each._channel for each in self._channels]
         for each in self._gaussians:
             state += each._expected.tobytes(), each._cov.tobytes()
-        known = self._known
-        if known[0] != state:
-            known = self._known = state, _total_of_sum(self, self._declared)
-        return known[1]  # type: ignore[no-any-return]
+        last = self._last_total
+        if last[0] != state:
+            last = state, _total_of_sum(self, self._declared)
+            self._last_total = last
+        return last[1]  # type: ignore[no-any-return]
 
     def __repr__(self) -> str:
-        channels, terms = list(self.channels), len(self._items)
+        count = len(self._items)
+        terms = "1 term" if count == 1 else f"{count} terms"
         return (
-            f"<sum of {terms} term{'s' * (terms > 1)}: channels [{listing(map(repr, channels))}], "
+            f"<sum of {terms}: channels [{listing(map(repr, self.channels))}], "
             f"parameters [{listing(map(repr, self._declared))}]>"
         )
 
     def visualize(self, args: Any, component_kwargs: Any = None) -> None:
         """Fill the current figure with each channel's spectrum, and the largest pulls."""
-        from finitemc.plot import style, summary
-
-        x, total = self._vector(args), self._total
-        own = ChannelCost | NormalConstraint
-        others = [
-            (k, item, x[indices])
-            for k, (item, indices) in enumerate(
-                zip(self._items, self._maps, strict=True)
-            )
-            if hasattr(item, "visualize") and not isinstance(item, own)
-        ]
-        spectra = [spectrum_at(channel, x[at]) for channel, at in total.regions]
-        axes = summary.draw_fit(
-            spectra,
-            total.named_priors(),
-            dict(zip(self._declared, x, strict=True)),
-            len(others),
-        )
-        for ax, (k, item, values) in zip(axes, others, strict=True):
-            style.pyplot.sca(ax)
-            item.visualize(values, **(component_kwargs or {}).get(k, {}))
+        x = self._vector(args)
+        options = component_kwargs or {}
+        outside = []
+        for number, item in enumerate(self._items):
+            is_ours = isinstance(item, ChannelCost | NormalConstraint)
+            if hasattr(item, "visualize") and not is_ours:
+                outside.append((item, x[self._maps[number]], options.get(number, {})))
+        draw_sum(self._total, x, outside)
 
     def _evaluate(self, packed: bytes) -> float:
         return self._total.value(packed)
@@ -276,32 +227,30 @@ def _sums_among(items: Iterable[Any]) -> Iterator[Sum]:
             yield from _sums_among(item)
 
 
-def _flattened(items: Sequence[Any]) -> list[Any]:
-    flat = []
-    for item in items:
-        if isinstance(item, Real):
-            flat += [Constant(float(item))] * bool(item)
-        elif isinstance(item, CostSum | list | tuple):
-            flat += _flattened(list(item))
-        elif isinstance(item, Cost):
-            flat.append(item)
-        else:
-            raise wrong("Each term of a sum", "a cost or a number", item)
-    return flat
+def _merged_groups(sums: Iterable[Sum]) -> dict[str, tuple[str, ...]]:
+    """Join the sums' groups of nuisances by name, with each member once."""
+    groups: dict[str, tuple[str, ...]] = {}
+    for each in sums:
+        for name, members in each.groups.items():
+            groups[name] = tuple(dict.fromkeys(groups.get(name, ()) + members))
+    return groups
 
 
 def _without_repeats(items: Sequence[Any]) -> list[Any]:
-    kept, seen = [], set[str]()
+    """Drop the constraints that `constrained` has added more than once for one parameter."""
+    kept = []
+    constrained = set[str]()
     for item in items:
         channel = channel_of(item)
-        if isinstance(item, SplitNormalConstraint) or (channel and channel.auxiliary):
-            if seen.issuperset(describe(item)):
+        is_auxiliary = channel is not None and channel.auxiliary
+        if isinstance(item, SplitNormalConstraint) or is_auxiliary:
+            if constrained.issuperset(describe(item)):
                 continue
-            seen.update(describe(item))
+            constrained.update(describe(item))
         elif isinstance(item, SystematicConstraints):
             names = np.array(describe(item))
-            new = np.array([name not in seen for name in names])
-            seen.update(names)
+            new = np.array([name not in constrained for name in names])
+            constrained.update(names)
             if not new.any():
                 continue
             if not new.all():
@@ -314,13 +263,14 @@ def _without_repeats(items: Sequence[Any]) -> list[Any]:
 
 
 def is_cost(candidate: object) -> bool:
-    """Whether this is one of iminuit's or finitemc's costs, and no plain function."""
+    """True for one of iminuit's or finitemc's costs, and false for a plain function."""
     return isinstance(candidate, Cost)
 
 
 def _parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
-    """The parameters of any costs. A constraint's centre is the start of last resort."""
-    groups, centres = [], []
+    """Merge the costs' parameters. One with no start value starts at its constraint's centre."""
+    groups = []
+    centres = []
     for cost in costs:
         if isinstance(cost, NamedCost):
             groups.append(cost._declared)
@@ -336,7 +286,7 @@ def _parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
 
 
 def _computes_as(cost: Any, kind: type) -> bool:
-    """Whether it is of this kind, and no subclass has changed what a call returns."""
+    """True if the cost is of this kind, and no subclass has changed what a call returns."""
     return isinstance(cost, kind) and all(
         getattr(type(cost), name) is getattr(kind, name)
         for name in ("__call__", "_value")
@@ -344,6 +294,7 @@ def _computes_as(cost: Any, kind: type) -> bool:
 
 
 def _term_of(cost: Any, in_sum: bool = True) -> Term:
+    """Return the engine's term for one cost. A cost that it cannot compute stays outside."""
     if _computes_as(cost, ChannelCost):
         return cost._channel  # type: ignore[no-any-return]
     if _computes_as(cost, NormalConstraint) and len(cost.value) == cost.npar:
@@ -359,10 +310,8 @@ def _term_of(cost: Any, in_sum: bool = True) -> Term:
         return OutsideCost(
             cost._value, cost.has_grad and cost._grad, True, cost.errordef
         )
-    errordef, precision = (
-        getattr(cost, "errordef", 1.0),
-        getattr(cost, "precision", None),
-    )
+    errordef = getattr(cost, "errordef", 1.0)
+    precision = getattr(cost, "precision", None)
     return OutsideCost(cost, gradient(cost), False, errordef, precision)
 
 
@@ -374,39 +323,37 @@ def _total_of_sum(cost: CostSum, parameters: Mapping[str, Parameter]) -> Total:
 
 
 def total_of(cost: Any) -> Total:
-    """Any cost or function as a list of terms."""
+    """Return any cost or function as the engine's list of terms."""
     if _computes_as(cost, NamedCost):
         return cost._total  # type: ignore[no-any-return]
-    if _computes_as(
-        cost, CostSum
-    ):  # iminuit makes the sum if its own cost stands first
+    # iminuit makes the sum if one of its own costs stands first.
+    if _computes_as(cost, CostSum):
         return _total_of_sum(cost, _parameters_of(list(cost)))
     parameters = _parameters_of([cost])
-    placed = _term_of(cost, in_sum=False), np.arange(len(parameters))
-    return Total(parameters, [placed], getattr(cost, "errordef", 1.0))
+    term = _term_of(cost, in_sum=False)
+    indices = np.arange(len(parameters))
+    return Total(parameters, [(term, indices)], getattr(cost, "errordef", 1.0))
 
 
 def channel_of(cost: object) -> Channel | None:
-    """What stands behind one of finitemc's binned costs."""
+    """Return the channel of one of finitemc's binned costs, or ``None`` for anything else."""
     return cost._channel if isinstance(cost, ChannelCost) else None
 
 
 def rebuilt(cost: Any, total: Total) -> Any:
-    """A copy of a cost or sum, whose data and centres are those of ``total``."""
+    """Return a copy of a cost or sum, with the data and the constraints' centres of ``total``."""
+    originals = cost if isinstance(cost, CostSum) else [cost]
     items = []
-    for item, (term, _) in zip(
-        cost if isinstance(cost, CostSum) else [cost], total.terms, strict=True
-    ):
-        items.append(item := copy.copy(item))
+    for original, (term, _) in zip(originals, total.terms, strict=True):
+        item = copy.copy(original)
         if isinstance(term, Channel):
             item._hold(term)
         elif isinstance(term, Gaussian):
             item._expected = term.centre.copy()
+        items.append(item)
     if not isinstance(cost, CostSum):
         return items[0]
     made = Sum(*items)
-    made.poi, made.groups = (
-        getattr(cost, "poi", None),
-        dict(getattr(cost, "groups", {})),
-    )
+    made.poi = getattr(cost, "poi", None)
+    made.groups = dict(getattr(cost, "groups", {}))
     return made
