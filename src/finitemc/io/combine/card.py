@@ -1,4 +1,4 @@
-"""The text of a datacard, as checked lines."""
+"""Parsing the text of a Combine datacard into checked lines."""
 
 import codecs
 import math
@@ -12,13 +12,19 @@ from typing import Any, NamedTuple, NoReturn
 from finitemc._arguments import wrong
 from finitemc._messages import nearest
 from finitemc.io.input_files import contents_of
+from finitemc.io.magnitudes import LARGEST_NUMBER, SMALLEST_NUMBER
 
+# Real cards are far smaller, so a larger file is not read into memory.
 _MOST_BYTES = 10**8
+# In characters. A longer word is not taken for a number, since matching it could be slow.
+_LONGEST_NUMBER = 99
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DASHES = re.compile(r"-+")
+# The keywords of the lines up to the rates.
 _HEADER = "imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate"
 #: The kinds of line that have an entry for each column.
 EFFECTS = "lnN", "lnU", "gmN", "gmM", "shape", "shapeN", "shape?", "shapeN?"
+# The other kinds of line that may follow the rates.
 _OTHERS = "rateParam", "param", "flatParam", "extArg", "group", "autoMCStats"
 
 
@@ -31,30 +37,36 @@ class Line(NamedTuple):
 
     @property
     def where(self) -> str:
-        """How a message about it begins."""
+        """The file and the line's number, as the start of a message."""
         return f"In {self.source}, line {self.number}"
 
     def fail(self, problem: str) -> NoReturn:
-        """Refuse it."""
+        """Raise a ``ValueError`` that points to this line."""
         raise ValueError(f"{self.where}: {problem}")
 
     def real(self, word: str, least: float = -math.inf) -> float:
-        """One of its words as a number."""
-        value = float(word) if len(word) < 100 and _NUMBER.fullmatch(word) else math.nan
-        if not (abs(value) < 1e100 and value >= least):
-            bound = f" from {least:g} up" * (least > -math.inf)
+        """Read a word of this line as a finite number that is at least ``least``."""
+        is_number = len(word) <= _LONGEST_NUMBER and _NUMBER.fullmatch(word)
+        value = float(word) if is_number else math.nan
+        if not (abs(value) < LARGEST_NUMBER and value >= least):
+            bound = f" from {least:g} up" if least > -math.inf else ""
             self.fail(f"expected a finite number{bound}, and found {word[:60]!r}.")
-        return value if abs(value) > 1e-100 else 0.0
+        return value if abs(value) > SMALLEST_NUMBER else 0.0
 
     def whole(self, word: str) -> int:
-        """One of its words as a whole number."""
-        if not (value := self.real(word)).is_integer():
-            self.fail(f"expected a whole number, and found {word!r}.")
+        """Read a word of this line as an integer."""
+        value = self.real(word)
+        if not value.is_integer():
+            self.fail(f"expected an integer, and found {word!r}.")
         return int(value)
+
+    def word(self, position: int) -> str:
+        """Return the word at ``position``, or an empty string if the line is too short."""
+        return self.words[position] if position < len(self.words) else ""
 
 
 class Column(NamedTuple):
-    """A process in a channel."""
+    """One column of the card: a process in a channel. A rate of −1 leaves it to the histogram."""
 
     channel: str
     process: str
@@ -64,15 +76,17 @@ class Column(NamedTuple):
 
 @dataclass
 class Card:
-    """Everything up to the rates, and the lines after them by their kind."""
+    """A parsed datacard: what its lines up to the rates say, and the later lines by kind."""
 
     folder: Path
-    #: By channel; ``None`` where the card leaves it to the histogram.
+    #: Each channel's observed count, or ``None`` where the card leaves it to the histogram.
     observed: dict[str, float | None] = field(default_factory=dict)
     columns: list[Column] = field(default_factory=list)
-    #: By channel and process, either of which may be "*".
+    #: The ``shapes`` lines by channel and process, either of which may be "*".
     shapes: dict[tuple[str, str], Line] = field(default_factory=dict)
+    #: The lines up to the rates, by keyword.
     header: dict[str, list[Line]] = field(default_factory=dict)
+    #: The lines whose kind is among ``EFFECTS``, and the remaining ones by kind.
     effects: list[Line] = field(default_factory=list)
     others: dict[str, list[Line]] = field(
         default_factory=lambda: {k: [] for k in _OTHERS}
@@ -91,6 +105,31 @@ def read(path: Any) -> Card:
     source = repr(os.fspath(path))
     lines = _lines(contents_of(path, "datacard", ".txt", _MOST_BYTES), source)
     card = Card(Path(path).expanduser().parent)
+    rates = _read_header(card, lines, source)
+    _read_columns(card, rates)
+    _read_observations(card)
+    _read_shapes(card)
+    for line in lines:
+        _add_by_kind(card, line)
+    _check_counts(card)
+    return card
+
+
+def _lines(contents: bytes, source: str) -> Iterator[Line]:
+    """Yield the lines that are not blank, comments or rules of dashes."""
+    is_utf16 = contents.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = contents.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    for number, raw in enumerate(re.split(r"\r\n?|\n", text), start=1):
+        kept = raw.partition("#")[0]
+        line = Line(source, number, kept.split())
+        if "\0" in kept or any("\ufffd" in word for word in line.words[:2]):
+            line.fail("this is not text in UTF-8. Save the card as UTF-8.")
+        if line.words and not line.words[0].startswith("--") and line.words != ["-"]:
+            yield line
+
+
+def _read_header(card: Card, lines: Iterator[Line], source: str) -> Line:
+    """Take the lines up to the rates into ``card.header``, and return the line of rates."""
     for line in lines:
         keyword = line.words[0].replace("Observation", "observation")
         if keyword in _HEADER:
@@ -100,56 +139,49 @@ def read(path: Any) -> Card:
                 f"{keyword!r} is no keyword before the rates. {nearest(keyword, _HEADER)}"
             )
         if keyword == "rate":
-            break
-    else:
-        raise ValueError(
-            f"{source} is no datacard: it has no line that begins with 'rate'."
-        )
-    _read_columns(card, line)
-    _read_shapes(card)
-    for line in lines:
-        _sort(card, line)
-    _check_counts(card)
-    return card
+            return line
+    raise ValueError(
+        f"{source} is no datacard: it has no line that begins with 'rate'."
+    )
 
 
-def _lines(contents: bytes, source: str) -> Iterator[Line]:
-    wide = contents.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = contents.decode("utf-16" if wide else "utf-8-sig", "replace")
-    for number, raw in enumerate(re.split(r"\r\n?|\n", text), start=1):
-        line = Line(source, number, (kept := raw.partition("#")[0]).split())
-        if "\0" in kept or any("\ufffd" in word for word in line.words[:2]):
-            line.fail("this is not text in UTF-8. Save the card as UTF-8.")
-        if line.words and not line.words[0].startswith("--") and line.words != ["-"]:
-            yield line
-
-
-def _only(card: Card, keyword: str, most: int) -> list[Line]:
+def _header_lines(card: Card, keyword: str, most: int) -> list[Line]:
+    """Return the lines with this keyword, and refuse more than ``most`` of them."""
     lines = card.header.get(keyword, [])
     if len(lines) > most:
         lines[most].fail(f"there is one {keyword!r} line too many. Remove it.")
     return lines
 
 
-def _read_columns(card: Card, rates: Line) -> None:
-    bins, processes = _only(card, "bin", 2), _only(card, "process", 2)
+def _has_only_numbers(line: Line) -> bool:
+    return all(map(_NUMBER.fullmatch, line.words[1:]))
+
+
+def _column_headings(card: Card, rates: Line) -> tuple[Line, Line, Line]:
+    """Return the lines that give each column's channel, process name and process number."""
+    bins = _header_lines(card, "bin", 2)
+    processes = _header_lines(card, "process", 2)
     if not bins or len(processes) < 2:
         rates.fail(
             "before the rates come a 'bin' line and two 'process' lines, with names and numbers."
         )
     names, numbers = processes
-    if all(map(_NUMBER.fullmatch, names.words[1:])) and not all(
-        map(_NUMBER.fullmatch, numbers.words[1:])
-    ):
+    if _has_only_numbers(names) and not _has_only_numbers(numbers):
         names, numbers = numbers, names
-    for line in (bins[-1], names, numbers):
+    headings = bins[-1], names, numbers
+    for line in headings:
         if len(line.words) != len(rates.words) or len(line.words) < 2:
             line.fail(
                 f"it has {len(line.words) - 1} entries, and the rates have {len(rates.words) - 1}."
             )
+    return headings
+
+
+def _read_columns(card: Card, rates: Line) -> None:
+    channels, names, numbers = _column_headings(card, rates)
     signals: dict[str, bool] = {}
     seen = set()
-    rows = (line.words[1:] for line in (bins[-1], names, numbers, rates))
+    rows = (line.words[1:] for line in (channels, names, numbers, rates))
     for channel, process, number, rate in zip(*rows, strict=True):
         signal = numbers.whole(number) <= 0
         if signals.setdefault(process, signal) != signal:
@@ -161,25 +193,31 @@ def _read_columns(card: Card, rates: Line) -> None:
         seen.add((channel, process))
         value = -1.0 if rates.real(rate) == -1 else rates.real(rate, 0)
         card.columns.append(Column(channel, process, signal, value))
-    used = list(dict.fromkeys(bins[-1].words[1:]))
+
+
+def _read_observations(card: Card) -> None:
+    """Read the channels, in the order of the first 'bin' line, and their observed counts."""
+    bins = card.header["bin"]
+    used = list(dict.fromkeys(each.channel for each in card.columns))
     declared = bins[0].words[1:] if len(bins) > 1 else used
     if sorted(declared) != sorted(used):
         bins[0].fail(
             "these channels must be those of the second 'bin' line, each once."
         )
     card.observed = dict.fromkeys(declared)
-    for line in _only(card, "observation", 1):
+    for line in _header_lines(card, "observation", 1):
         if len(line.words) - 1 != len(declared):
             line.fail(
                 f"it has {len(line.words) - 1} entries for {len(declared)} channels."
             )
         for channel, word in zip(declared, line.words[1:], strict=True):
-            card.observed[channel] = (
-                None if line.real(word) == -1 else line.real(word, 0)
-            )
+            if line.real(word) != -1:
+                card.observed[channel] = line.real(word, 0)
 
 
 def _read_shapes(card: Card) -> None:
+    processes = {"*", "data_obs", *(each.process for each in card.columns)}
+    channels = {"*", *card.observed}
     for line in card.header.get("shapes", []):
         if not (line.words[3:] == ["FAKE"] or len(line.words) in (5, 6)):
             line.fail(
@@ -191,32 +229,34 @@ def _read_shapes(card: Card) -> None:
                 f"{process!r} in channel {channel!r} has shapes already. Remove one line."
             )
         # A misspelt name would leave its process to the histograms of a line with "*".
-        processes = (
-            {"*", "data_obs", *(each.process for each in card.columns)}
-            if process != "*"
-            else {"*"}
-        )
-        for name, known in ((process, processes), (channel, {"*", *card.observed})):
+        for name, known in ((process, processes), (channel, channels)):
             if name not in known and any(mark in name for mark in "*?["):
                 line.fail(
-                    f"in shapes, * stands for a whole name, so {name!r} matches nothing."
+                    f"in shapes, * stands for an entire name, so {name!r} matches nothing."
                 )
 
 
-def _sort(card: Card, line: Line) -> None:
-    name, kind = [*line.words, ""][:2]
+def _is_entry(word: str) -> bool:
+    """True if a word looks like a column's entry: dashes, a number, or down/up."""
+    return is_absent(word) or bool(_NUMBER.fullmatch(word.partition("/")[0]))
+
+
+def _check_entries(line: Line, columns: int) -> None:
+    """Refuse an effect without exactly one entry for each column. A description may follow."""
+    name, kind = line.words[:2]
+    first = 3 if kind == "gmN" else 2  # gmN has its count before the entries
+    entries = line.words[first:]
+    extra = entries[columns:]
+    has_too_many = bool(extra) and all(map(_is_entry, extra))
+    if len(entries) < columns or has_too_many:
+        line.fail(f"{name!r} has {len(entries)} entries for {columns} columns.")
+
+
+def _add_by_kind(card: Card, line: Line) -> None:
+    """File a line that follows the rates under its kind, or refuse it."""
+    name, kind = line.word(0), line.word(1)
     if kind in EFFECTS and not name.endswith("[nofloat]"):
-        entries = line.words[2 + (kind == "gmN") :]
-        extra = entries[len(card.columns) :]  # words there are a description
-        if len(entries) < len(card.columns) or (
-            extra
-            and all(
-                is_absent(w) or _NUMBER.fullmatch(w.partition("/")[0]) for w in extra
-            )
-        ):
-            line.fail(
-                f"{name!r} has {len(entries)} entries for {len(card.columns)} columns."
-            )
+        _check_entries(line, len(card.columns))
         card.effects.append(line)
     elif kind in _OTHERS:
         card.others[kind].append(line)
@@ -234,17 +274,16 @@ def _sort(card: Card, line: Line) -> None:
 
 
 def _check_counts(card: Card) -> None:
+    """Compare imax, jmax and kmax with what the card has."""
+    processes = {each.process for each in card.columns}
     found = {
         "imax": (len(card.observed), "channels"),
-        "jmax": (
-            len({each.process for each in card.columns}) - 1,
-            "processes besides one",
-        ),
+        "jmax": (len(processes) - 1, "processes besides one"),
         "kmax": (len(card.effects) + len(card.others["param"]), "nuisances"),
     }
     for keyword, (count, what) in found.items():
-        for line in _only(card, keyword, 1):
-            word = [*line.words, ""][1]
+        for line in _header_lines(card, keyword, 1):
+            word = line.word(1)
             if word != "*" and line.whole(word) != count:
                 line.fail(
                     f"{keyword} is {word}, but the card has {count} {what}. Mend it, or write *."

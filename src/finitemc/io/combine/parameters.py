@@ -1,6 +1,5 @@
 """The parameters of a datacard: nuisances, rateParam, extArg and param, and their groups."""
 
-import contextlib
 import fnmatch
 import math
 import re
@@ -25,46 +24,55 @@ from finitemc.description.parameters import Parameter
 from finitemc.io.combine.card import Card, Column, Line, is_absent
 from finitemc.io.formula.parser import Formula
 
+#: The name that Combine gives the signal strength.
 STRENGTH = "r"
+# The longest chain of formulas. It bounds a circle of them well before Python's recursion would.
 _DEEPEST = 50
+# This keeps the time to read a card within reason.
 _MOST_FORMULAS = 10_000
 #: In σ: the bounds that Combine gives the nuisance of a ``shape`` line, and of any other.
 SHAPE_REACH, NUISANCE_REACH = 4.0, 7.0
 # In widths: the bounds of a ``param`` without a range, and of a ``gmM``.
 _PARAM_REACH, _GAMMA_REACH = 4, 5
-# The least factor of a ``gmM``, and the least uncertainty whose count has its digits.
-_LEAST_GAMMA, _LEAST_GAMMA_ERROR = 0.01, 1e-6
+# The lower bound of a ``gmM``'s factor is at least this, so that the factor stays positive.
+_LEAST_GAMMA = 0.01
+# Relative. A ``gmM`` with less uncertainty stands for so large a count that digits are lost.
+_LEAST_GAMMA_ERROR = 1e-6
 #: The least width or factor that a card may give. The squares of smaller ones underflow.
 LEAST_POSITIVE = 1e-50
 
 
 @dataclass
 class _Product:
-    """Formulas in an order that can be run, and the product of some of them."""
+    """A product of formulas, as a function of the values of the parameters ``names``."""
 
     names: Sequence[str]
+    #: Each formula and the names of its arguments, after any formulas that it uses.
     steps: Mapping[str, tuple[Formula, Sequence[str]]]
+    #: The formulas that are multiplied.
     factors: Sequence[str]
 
     def __call__(self, *values: Any) -> Any:
         known = dict(zip(self.names, values, strict=True))
         with np.errstate(all="ignore"):
             for name, (formula, arguments) in self.steps.items():
-                given = {f"@{i}": known[each] for i, each in enumerate(arguments)}
-                known[name] = formula.on_reals(
-                    given | {each: known[each] for each in arguments}
-                )
+                by_number = {f"@{i}": known[each] for i, each in enumerate(arguments)}
+                by_name = {each: known[each] for each in arguments}
+                known[name] = formula.on_reals(by_number | by_name)
         return math.prod(known[name] for name in self.factors)
 
 
 class CardParameters:
-    """By name, all that a card declares."""
+    """The parameters and formulas that a card declares, and the columns that they multiply."""
 
     def __init__(self, card: Card, mass: Any) -> None:
         self._card = card
         self.declared = {STRENGTH: Parameter(1.0, 0.0)}
+        #: The line that first declares each name.
         self._lines: dict[str, Line] = {}
+        #: Each formula, with the names of its arguments.
         self._formulas: dict[str, tuple[Formula, list[str]]] = {}
+        #: By channel and process, the names of the rateParams that multiply it.
         self._rates: dict[tuple[str, str], list[str]] = {}
         for line in card.effects:
             self._add_nuisance(line)
@@ -80,27 +88,29 @@ class CardParameters:
                 )
             nuisances.add(line.words[0])
             self._add_constraint(line)
-        with contextlib.suppress(
-            TypeError, ValueError
-        ):  # none, or only a part of names
-            self.declared.setdefault("MH", Parameter(*[float(mass)] * 3))  # type: ignore[arg-type]
-        for name in self._formulas:
+        self._add_mass(mass)
+        for name in self._formulas:  # this refuses unknown arguments and circles
             self._resolve(name, {}, {}, 0)
 
+    def _add_mass(self, mass: Any) -> None:
+        """Declare ``MH`` as a constant for formulas, if the mass is a number."""
+        try:
+            value = float(mass)
+        except (TypeError, ValueError):
+            return  # there is no mass, or it only fills in the histograms' names
+        self.declared.setdefault("MH", Parameter(value, value, value))
+
     def _declare(self, line: Line, parameter: Parameter) -> None:
+        """Declare the line's parameter. A name may be repeated only with the same meaning."""
         name = line.words[0]
         if parameter.initial != parameter.start or parameter.low > parameter.high:
             line.fail(f"{name!r} starts outside its range. Change one of them.")
-        if (
-            name == STRENGTH
-            or name in self._formulas
-            or self.declared.get(name, parameter) != parameter
-        ):
-            before = (
-                f"line {self._lines[name].number}"
-                if name in self._lines
-                else "the signal strength"
-            )
+        differs = self.declared.get(name, parameter) != parameter
+        if name == STRENGTH or name in self._formulas or differs:
+            if name in self._lines:
+                before = f"line {self._lines[name].number}"
+            else:
+                before = "the signal strength"
             line.fail(
                 f"{name!r} has another meaning or value from {before}. Rename one."
             )
@@ -108,11 +118,15 @@ class CardParameters:
         self._lines.setdefault(name, line)
 
     def _add_nuisance(self, line: Line) -> None:
+        """Declare the nuisance of a line that has an entry for each column."""
         name, kind = line.words[:2]
         if kind in ("gmN", "gmM"):
             if name in self.declared:
                 line.fail(f"{name!r} is declared already. Rename one.")
-            self._add_gamma(line)
+            if kind == "gmN":
+                self._add_control_count(line)
+            else:
+                self._add_gamma_factor(line)
         elif kind == "lnU":
             self._declare(line, Parameter(0.0, -1.0, 1.0))
         else:
@@ -122,14 +136,14 @@ class CardParameters:
                 known = Parameter(0.0, -reach, reach, UNIT_GAUSSIAN)
             self._declare(line, known)
 
-    def _add_gamma(self, line: Line) -> None:
-        if line.words[1] == "gmN":
-            count = float(line.whole(line.words[2]))
-            start = line.real(line.words[2], 0) + 1
-            self._declare(
-                line, Parameter(start, 0.0, math.inf, PoissonCount(count, 1.0))
-            )
-            return
+    def _add_control_count(self, line: Line) -> None:
+        """Declare a ``gmN``, which is the expected count of a control sample."""
+        count = float(line.whole(line.words[2]))
+        start = line.real(line.words[2], 0) + 1
+        self._declare(line, Parameter(start, 0.0, math.inf, PoissonCount(count, 1.0)))
+
+    def _add_gamma_factor(self, line: Line) -> None:
+        """Declare a ``gmM``, which is a factor with a gamma distribution."""
         words = line.words[2 : 2 + len(self._card.columns)]
         sizes = {line.real(word, 0) for word in words if not is_absent(word)} - {0.0}
         size = sizes.pop() if len(sizes) == 1 else math.nan
@@ -143,18 +157,21 @@ class CardParameters:
         self._declare(line, Parameter(1.0, low, 1 + _GAMMA_REACH * size, constraint))
 
     def _add_free(self, line: Line, words: list[str]) -> None:
+        """Declare an unconstrained parameter from ``words``, its value and any range."""
         if not words or ":" in words[0]:
             line.fail(
                 f"{line.words[1]} needs a number. One from a RooWorkspace is not supported."
             )
-        start, rest = line.real(words[0]), "".join(words[1:])
-        constant = rest == "[const]" and line.words[1] == "extArg"
-        self._declare(
-            line,
-            Parameter(start, *((start, start) if constant else _range(line, rest))),
-        )
+        start = line.real(words[0])
+        rest = "".join(words[1:])
+        if rest == "[const]" and line.words[1] == "extArg":
+            bounds = start, start
+        else:
+            bounds = _range(line, rest)
+        self._declare(line, Parameter(start, *bounds))
 
     def _add_rate(self, line: Line) -> None:
+        """Declare a ``rateParam``, and note the columns that it multiplies."""
         if len(line.words) < 5:
             line.fail(
                 "write 'name rateParam channel process value [low,high]', or a formula and its arguments."
@@ -164,50 +181,51 @@ class CardParameters:
             self._add_formula(line, rest)
         else:
             self._add_free(line, rest)
-        matches = [
-            each[:2]
-            for each in self._card.columns
-            if fnmatch.fnmatchcase(each.channel, channel)
-            and fnmatch.fnmatchcase(each.process, process)
-        ]
-        if not matches:
-            known = dict.fromkeys(
-                f"{each.channel} {each.process}" for each in self._card.columns
-            )
-            line.fail(
-                f"no column is {process!r} in channel {channel!r}. {nearest(f'{channel} {process}', known)}"
-            )
-        for key in matches:
+        for key in self._matching_columns(line, channel, process):
             if name in self._rates.setdefault(key, []):
                 line.fail(
                     f"{name!r} multiplies {key[1]!r} in channel {key[0]!r} already. Remove one line."
                 )
             self._rates[key].append(name)
 
+    def _matching_columns(
+        self, line: Line, channel: str, process: str
+    ) -> list[tuple[str, str]]:
+        """Return the channel and process of each column that matches these two patterns."""
+        columns = self._card.columns
+        matches = [
+            (each.channel, each.process)
+            for each in columns
+            if fnmatch.fnmatchcase(each.channel, channel)
+            and fnmatch.fnmatchcase(each.process, process)
+        ]
+        if not matches:
+            known = dict.fromkeys(f"{each.channel} {each.process}" for each in columns)
+            hint = nearest(f"{channel} {process}", known)
+            line.fail(f"no column is {process!r} in channel {channel!r}. {hint}")
+        return matches
+
     def _add_formula(self, line: Line, words: list[str]) -> None:
-        name, arguments = line.words[0], words[1].split(",")
+        """Declare a formula from ``words``, its text and its list of arguments."""
+        name = line.words[0]
+        arguments = words[1].split(",")
         if name in self._formulas and self._lines[name].words[4:] == words:
             return
         if name in self.declared or name in self._formulas:
             line.fail(f"{name!r} has another meaning already. Rename one.")
         if len(words) > 2 or len(self._formulas) >= _MOST_FORMULAS:
             line.fail(
-                "write a formula, and its arguments, without spaces; and at most 10,000 of them."
+                f"write a formula, and its arguments, without spaces; and at most {_MOST_FORMULAS:,} of them."
             )
         try:
-            formula = Formula(re.sub(r"@\d+", r"`\g<0>`", words[0]))
-            known = [*arguments, *(f"@{i}" for i in range(len(arguments)))]
-            if unknown := [each for each in formula.names if each not in known]:
-                raise ValueError(
-                    f"the formula uses {unknown[0]}, which is not among its arguments."
-                )
-            with np.errstate(all="ignore"):
-                formula.on_reals(dict.fromkeys(known, np.float64(1)))
+            formula = _checked_formula(words[0], arguments)
         except ValueError as error:
             line.fail(str(error))
-        self._formulas[name], self._lines[name] = (formula, arguments), line
+        self._formulas[name] = formula, arguments
+        self._lines[name] = line
 
     def _add_constraint(self, line: Line) -> None:
+        """Declare a ``param``, which replaces any free parameter of the same name."""
         if len(line.words) < 4:
             line.fail("write 'name param mean width [low,high]'.")
         name, _, mean, width, *rest = line.words
@@ -216,18 +234,19 @@ class CardParameters:
         else:
             below = above = line.real(width, LEAST_POSITIVE)
         centre = line.real(mean)
-        ends = centre - _PARAM_REACH * below, centre + _PARAM_REACH * above
+        bounds = centre - _PARAM_REACH * below, centre + _PARAM_REACH * above
         if rest:
-            ends = _range(line, "".join(rest))
+            bounds = _range(line, "".join(rest))
         constraint = Gaussian.of(centre, below)
         if below != above:
             constraint = SplitGaussian.of_widths(centre, below, above)
         self.declared.pop(name, None)
-        self._declare(line, Parameter(centre, *ends, constraint))
+        self._declare(line, Parameter(centre, *bounds, constraint))
 
     def _resolve(
         self, name: str, steps: dict[str, Any], used: dict[str, Parameter], depth: int
     ) -> None:
+        """Add a formula to ``steps`` after those that it needs, and its parameters to ``used``."""
         line = self._lines[name]
         if depth > _DEEPEST:
             line.fail(
@@ -246,8 +265,8 @@ class CardParameters:
         steps[name] = self._formulas[name]
 
     def rates_of(self, column: Column) -> tuple[list[Modifier], dict[str, Parameter]]:
-        """The signal strength, rateParams and formulas that multiply a column, and their parameters."""
-        names = self._rates.get(column[:2], [])
+        """Return the signal strength, rateParams and formulas on a column, and their parameters."""
+        names = self._rates.get((column.channel, column.process), [])
         plain = [each for each in names if each in self.declared]
         if column.signal:
             plain.insert(0, STRENGTH)
@@ -261,6 +280,7 @@ class CardParameters:
         return modifiers, parameters | {name: self.declared[name] for name in plain}
 
     def _product_of(self, names: Sequence[str]) -> FormulaFactor:
+        """Return one factor that is the product of these formulas."""
         steps: dict[str, Any] = {}
         used: dict[str, Parameter] = {}
         for name in names:
@@ -275,8 +295,8 @@ class CardParameters:
         }
         return FormulaFactor(BinFunction(function, ()), tuple(names), formulas)
 
-    def groups(self, used: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
-        """The groups, of the parameters that the model uses. It tells of other names."""
+    def _warn_of_unused(self, used: Mapping[str, Any]) -> None:
+        """Warn of declarations that have no effect on the model."""
         for kind in ("param", "flatParam", "extArg"):
             for line in self._card.others[kind]:
                 if kind == "flatParam" and len(line.words) > 2:
@@ -287,10 +307,16 @@ class CardParameters:
                     warn(
                         f"{line.where}: nothing depends on the {kind} {line.words[0]!r}. {nearest(line.words[0], used)}"
                     )
+
+    def groups(self, used: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+        """Return the card's groups, with only the ``used`` parameters, and warn of unused ones."""
+        self._warn_of_unused(used)
         groups: dict[str, list[str]] = {}
         for line in self._card.others["group"]:
-            name, _, sign, *members = [*line.words, ""][: max(len(line.words), 3)]
-            if not members or sign != ("+=" if name in groups else "="):
+            name = line.words[0]
+            members = line.words[3:]
+            sign = "+=" if name in groups else "="
+            if not members or line.words[2] != sign:
                 line.fail(
                     "write 'name group = nuisances' once, and 'name group += nuisances' after that."
                 )
@@ -303,9 +329,24 @@ class CardParameters:
         return {name: tuple(dict.fromkeys(members)) for name, members in groups.items()}
 
 
+def _checked_formula(text: str, arguments: Sequence[str]) -> Formula:
+    """Parse a formula, which names its arguments or numbers them as @0, and try it once."""
+    formula = Formula(re.sub(r"@\d+", r"`\g<0>`", text))
+    known = [*arguments, *(f"@{i}" for i in range(len(arguments)))]
+    if unknown := [each for each in formula.names if each not in known]:
+        raise ValueError(
+            f"the formula uses {unknown[0]}, which is not among its arguments."
+        )
+    with np.errstate(all="ignore"):
+        formula.on_reals(dict.fromkeys(known, np.float64(1)))
+    return formula
+
+
 def _range(line: Line, text: str) -> tuple[float, float]:
+    """Read bounds such as ``[0,5]``. Without any text, there are none."""
     if not text:
         return -math.inf, math.inf
-    if not (match := re.fullmatch(r"\[([^,]+),([^,]+)\]", text)):
+    match = re.fullmatch(r"\[([^,]+),([^,]+)\]", text)
+    if not match:
         line.fail(f"expected a range such as [0,5], and found {text[:60]!r}.")
     return line.real(match[1]), line.real(match[2])

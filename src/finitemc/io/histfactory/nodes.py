@@ -1,4 +1,4 @@
-"""Reading a workspace's JSON, with errors that point to the place."""
+"""Reading a workspace's JSON, with errors that point to the faulty entry."""
 
 import collections
 import json
@@ -13,40 +13,54 @@ import numpy as np
 from finitemc._messages import nearest
 from finitemc._typing import Floats
 from finitemc.io.input_files import contents_of
+from finitemc.io.magnitudes import LARGEST_NUMBER, SMALLEST_NUMBER
 
+# In bytes. Published workspaces are far smaller, so a larger file is not read into memory.
 _LARGEST_FILE = 10**9
-# Squares and quotients of such numbers stay finite.
-_LARGEST_NUMBER, _SMALLEST = 1e100, 1e-100
+# A larger number counts as infinite. JSON's integers can be too large to convert to a float.
+_LARGEST_FINITE = 1e300
+# In characters: how much of a wrong value a message shows.
+_LONGEST_SHOWN = 60
 
 
 class Node:
-    """A value in a workspace, and the way to it. The top's ``key`` names its source."""
+    """A value in a workspace, with its ``key`` in its ``parent``, so that errors can give a path.
+
+    The top node has no parent, and its key names the file. Large workspaces have very many
+    numbers, so the methods that read them first try the usual case without making more nodes.
+    """
 
     __slots__ = "key", "parent", "value"
 
     def __init__(
         self, value: Any, key: str | int, parent: "Node | None" = None
     ) -> None:
-        self.value, self.key, self.parent = value, key, parent
+        self.value = value
+        self.key = key
+        self.parent = parent
 
     def fail(self, problem: str) -> NoReturn:
-        """Refuse this value."""
-        node, path = self, ""
+        """Raise a ``ValueError`` that gives the path to this value."""
+        node = self
+        path = ""
         while node.parent is not None:
             step = f"[{node.key}]" if isinstance(node.key, int) else f".{node.key}"
-            node, path = node.parent, step + path
+            path = step + path
+            node = node.parent
         raise ValueError(
             f"In {node.key}, {path.lstrip('.') or 'the top level'} {problem}"
         )
 
     def _wrong(self, wanted: str) -> NoReturn:
         found = repr(self.value)
-        self.fail(f"must be {wanted}, not {found[:60]}{'...' * (len(found) > 60)}.")
+        if len(found) > _LONGEST_SHOWN:
+            found = found[:_LONGEST_SHOWN] + "..."
+        self.fail(f"must be {wanted}, not {found}.")
 
     def fields(
         self, *required: str, optional: tuple[str, ...] = ()
     ) -> dict[str, "Node"]:
-        """The members of an object, which may have no others."""
+        """Return an object's members, and refuse missing or unknown keys."""
         if not isinstance(self.value, Mapping):
             self._wrong("an object")
         allowed = (*required, *optional)
@@ -59,17 +73,17 @@ class Node:
         return {key: Node(value, key, self) for key, value in self.value.items()}
 
     def member(self, key: str) -> "Node":
-        """One member of an object whose keys are checked."""
+        """Return one member of an object whose keys have already been checked."""
         return Node(self.value[key], key, self)
 
     def needed(self, key: str) -> "Node":
-        """One member of an object that may have any others."""
+        """Return one required member of an object, whatever other keys it has."""
         if not (isinstance(self.value, Mapping) and key in self.value):
             self._wrong(f"an object with the key {key!r}")
         return self.member(key)
 
     def values(self, *keys: str) -> list[Any]:
-        """The same as ``fields``, but bare and in order, which is much quicker."""
+        """Return the plain values of an object with exactly these keys. This is quicker than ``fields``."""
         value = self.value
         if type(value) is dict and len(value) == len(keys):
             try:
@@ -80,20 +94,20 @@ class Node:
         return [fields[key].value for key in keys]
 
     def positive(self, first: str, second: str) -> tuple[float, float]:
-        """An object's two members, which are positive numbers."""
+        """Return the values of an object that has exactly these two keys, both positive numbers."""
         a, b = self.values(first, second)
         if (
             type(a) is type(b) is float
-            and _SMALLEST < a < _LARGEST_NUMBER
-            and _SMALLEST < b < _LARGEST_NUMBER
+            and SMALLEST_NUMBER < a < LARGEST_NUMBER
+            and SMALLEST_NUMBER < b < LARGEST_NUMBER
         ):
             return a, b
-        return self.member(first).number(positive=True), self.member(second).number(
-            positive=True
-        )
+        a = self.member(first).number(positive=True)
+        b = self.member(second).number(positive=True)
+        return a, b
 
     def items(self, size: int | None = None) -> list["Node"]:
-        """The entries of a list."""
+        """Return the entries of a list, of which there must be ``size`` if that is given."""
         if not isinstance(self.value, list | tuple | np.ndarray):
             self._wrong("a list")
         if size is not None and len(self.value) != size:
@@ -103,57 +117,60 @@ class Node:
     def named(
         self, *required: str, optional: tuple[str, ...] = ()
     ) -> dict[str, dict[str, "Node"]]:
-        """The objects of a list, by their distinct names."""
+        """Return the members of each object in a list, by the objects' names, which must differ."""
         found = {}
         for item in self.items():
             fields = item.fields("name", *required, optional=optional)
-            if (name := fields["name"].text()) in found:
+            name = fields["name"].text()
+            if name in found:
                 fields["name"].fail(f"repeats the name {name!r}. Give each its own.")
             found[name] = fields
         return found
 
     def text(self) -> str:
-        """A string."""
-        return self.value if isinstance(self.value, str) else self._wrong("a string")
+        """Return the value, which must be a string."""
+        if not isinstance(self.value, str):
+            self._wrong("a string")
+        return self.value
 
     def flag(self) -> bool:
-        """True or false."""
-        return (
-            self.value if isinstance(self.value, bool) else self._wrong("true or false")
-        )
+        """Return the value, which must be true or false."""
+        if not isinstance(self.value, bool):
+            self._wrong("true or false")
+        return self.value
 
     def number(self, *, positive: bool = False, infinite: bool = False) -> float:
-        """A number, which is finite unless ``infinite`` allows otherwise."""
+        """Return a number, which must be finite unless ``infinite`` allows otherwise."""
         value = self.value
-        if type(value) is float and _SMALLEST < value < _LARGEST_NUMBER:
+        if type(value) is float and SMALLEST_NUMBER < value < LARGEST_NUMBER:
             return value
         if isinstance(value, bool) or not isinstance(value, Real):
             self._wrong("a number")
         size: Any = abs(value)
-        if not (size < _LARGEST_NUMBER or (infinite and size >= _LARGEST_NUMBER)):
+        if not (size < LARGEST_NUMBER or (infinite and size >= LARGEST_NUMBER)):
             self._wrong("finite, and below 1e100")
-        if size > 1e300:
+        if size > _LARGEST_FINITE:
             return math.inf if size == value else -math.inf
-        return (
-            float(value)
-            if float(value) > _SMALLEST or not positive
-            else self._wrong("positive, and above 1e-100")
-        )
+        if positive and not float(value) > SMALLEST_NUMBER:
+            self._wrong("positive, and above 1e-100")
+        return float(value)
 
     def plain_numbers(self, size: int | None = None) -> list[float]:
-        """A list of finite numbers."""
+        """Return a list of finite numbers, which is not empty."""
         values = self.value
         if type(values) is list and len(values) == size:
             for value in values:
-                if type(value) not in (float, int) or not abs(value) < _LARGEST_NUMBER:
+                if type(value) not in (float, int) or not abs(value) < LARGEST_NUMBER:
                     break
             else:
                 return values
-        items = self.items(size) or self._wrong("a list of numbers")
+        items = self.items(size)
+        if not items:
+            self._wrong("a list of numbers")
         return [item.number() for item in items]
 
     def numbers(self, size: int | None = None, *, signed: bool = True) -> Floats:
-        """The same as an array."""
+        """Return a list of finite numbers as an array. Unless ``signed``, none may be negative."""
         values = np.array(self.plain_numbers(size), np.float64)
         if not signed and values.min() < 0:
             self.items()[values.argmin()]._wrong("zero or more")
@@ -161,15 +178,13 @@ class Node:
 
 
 def load(given: Any, kind: str = "workspace") -> Node:
-    """The top of a mapping, or of a file in UTF-8, -16 or -32."""
+    """Return the top node of a mapping, or of a JSON file in UTF-8, -16 or -32."""
     if isinstance(given, Mapping):
         return Node(given, f"the {kind}")
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"A {kind} is a path or a dict, not a {type(given).__name__}.")
-    contents, source = (
-        contents_of(given, kind, ".json", _LARGEST_FILE),
-        repr(os.fspath(given)),
-    )
+    contents = contents_of(given, kind, ".json", _LARGEST_FILE)
+    source = repr(os.fspath(given))
     try:
         return Node(json.loads(contents, object_pairs_hook=_distinct), source)
     except UnicodeDecodeError as error:
@@ -183,12 +198,13 @@ def load(given: Any, kind: str = "workspace") -> Node:
 
 
 def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object, and refuse a repeated key, which ``json`` would silently drop."""
     members = dict(pairs)
     if len(members) < len(pairs):
-        ((key, _),) = collections.Counter(key for key, _ in pairs).most_common(1)
-        owner = members.get("name")
-        raise ValueError(
-            f"the key {key!r} stands twice in one object"
-            + f", named {owner!r}" * bool(owner)
-        )
+        counts = collections.Counter(key for key, _ in pairs)
+        key, _ = counts.most_common(1)[0]
+        message = f"the key {key!r} stands twice in one object"
+        if members.get("name"):
+            message += f", named {members['name']!r}"
+        raise ValueError(message)
     return members
