@@ -108,7 +108,7 @@ class BinnedCost(ChannelCost):
         self._declare(
             channel.parameters, count("verbose", 1 if verbose is True else verbose)
         )
-        self._hold(channel)
+        self._set_channel(channel)
         if empty == "warn":
             warn_left_out(grid, counts, channel.active)
         _warn_of_inert_parameters(channel.opened() if hidden.any() else channel)
@@ -143,7 +143,7 @@ class BinnedCost(ChannelCost):
             mask.flags.writeable = False
         if channel.variances is not None:
             scale = bohm_zech_scale(channel.counts, channel.variances * unmasked)
-        self._hold(channel.but(selected=unmasked, data_scale=scale))
+        self._set_channel(channel.but(selected=unmasked, data_scale=scale))
         self._mask = mask
 
     @property
@@ -180,7 +180,7 @@ class BinnedCost(ChannelCost):
             counts=counts, variances=variances, data_scale=scale, truth=None
         )
         active = channel.active  # which applies the rule for empty bins, and may refuse
-        self._hold(channel)
+        self._set_channel(channel)
         if channel.empty == "warn":
             warn_left_out(channel.grid, counts * channel.selected, active)
 

@@ -61,7 +61,7 @@ class PoissonConstraint(ChannelCost):
             auxiliary=True,
         )
         self._declare(channel.parameters, 0)
-        self._hold(channel)
+        self._set_channel(channel)
 
 
 def constrained(cost: Any) -> Sum:

@@ -98,7 +98,7 @@ class NamedCost(Cost):  # type: ignore[misc]
 class ChannelCost(NamedCost):
     """The cost of one channel."""
 
-    def _hold(self, channel: Channel) -> None:
+    def _set_channel(self, channel: Channel) -> None:
         """Make this the cost of ``channel``, in place of any earlier one."""
         self._channel = channel
         indices = np.arange(len(channel.parameters))
@@ -347,7 +347,7 @@ def rebuilt(cost: Any, total: Total) -> Any:
     for original, (term, _) in zip(originals, total.terms, strict=True):
         item = copy.copy(original)
         if isinstance(term, Channel):
-            item._hold(term)
+            item._set_channel(term)
         elif isinstance(term, Gaussian):
             item._expected = term.centre.copy()
         items.append(item)

@@ -53,7 +53,7 @@ class Line(NamedTuple):
             self.fail(f"expected a finite number{bound}, and found {word[:60]!r}.")
         return value if abs(value) > SMALLEST_NUMBER else 0.0
 
-    def whole(self, word: str) -> int:
+    def integer(self, word: str) -> int:
         """Read a word of this line as an integer."""
         value = self.real(word)
         if not value.is_integer():
@@ -183,7 +183,7 @@ def _read_columns(card: Card, rates: Line) -> None:
     seen = set()
     rows = (line.words[1:] for line in (channels, names, numbers, rates))
     for channel, process, number, rate in zip(*rows, strict=True):
-        signal = numbers.whole(number) <= 0
+        signal = numbers.integer(number) <= 0
         if signals.setdefault(process, signal) != signal:
             numbers.fail(
                 f"{process!r} is a signal in one channel and a background in another."
@@ -284,7 +284,7 @@ def _check_counts(card: Card) -> None:
     for keyword, (count, what) in found.items():
         for line in _header_lines(card, keyword, 1):
             word = line.word(1)
-            if word != "*" and line.whole(word) != count:
+            if word != "*" and line.integer(word) != count:
                 line.fail(
                     f"{keyword} is {word}, but the card has {count} {what}. Mend it, or write *."
                 )

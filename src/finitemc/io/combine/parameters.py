@@ -138,7 +138,7 @@ class CardParameters:
 
     def _add_control_count(self, line: Line) -> None:
         """Declare a ``gmN``, which is the expected count of a control sample."""
-        count = float(line.whole(line.words[2]))
+        count = float(line.integer(line.words[2]))
         start = line.real(line.words[2], 0) + 1
         self._declare(line, Parameter(start, 0.0, math.inf, PoissonCount(count, 1.0)))
 

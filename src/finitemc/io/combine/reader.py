@@ -109,8 +109,8 @@ def _statistics_lines(card: Card) -> dict[str, StatisticsLine]:
             line.fail(
                 "write 'channel autoMCStats threshold [include-signal] [hist-mode]'."
             )
-        includes_signal = len(words) > 1 and bool(line.whole(words[1]))
-        mode = line.whole(words[2]) if len(words) > 2 else 1
+        includes_signal = len(words) > 1 and bool(line.integer(words[1]))
+        mode = line.integer(words[2]) if len(words) > 2 else 1
         if mode not in (1, 2):
             line.fail(f"the hist-mode {mode} is not supported. Use 1 or 2.")
         matches = [name for name in card.observed if fnmatch.fnmatchcase(name, pattern)]
