@@ -15,7 +15,8 @@ from random_fits import CHANGES, judge
 import finitemc as fm
 from finitemc.cli import LIKELIHOODS
 
-KINDS = [getattr(fm, name) for name in LIKELIHOODS.values()]
+# The likelihood of HistFactory depends on the start values, which this study changes.
+KINDS = [getattr(fm, name) for key, name in LIKELIHOODS.items() if key != "histfactory"]
 VERDICTS = (
     "right",
     "another minimum",

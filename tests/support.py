@@ -10,7 +10,8 @@ import pytest
 
 import finitemc as fm
 
-COSTS = [
+#: The costs that go by sumw2 as it is at the present parameters.
+SUMW2_COSTS = [
     fm.EffectiveBinnedNLL,
     fm.MeanBinnedNLL,
     fm.ModeBinnedNLL,
@@ -22,8 +23,9 @@ COSTS = [
     fm.ModifiedChi2,
     fm.ConwayChi2,
     fm.DembinskiAbdelmottelebChi2,
-    fm.HistFactoryChi2,
 ]
+#: HistFactory fixes its relative errors at the start values, so those are part of its model.
+COSTS = [*SUMW2_COSTS, fm.HistFactoryChi2]
 
 
 def warns(match):

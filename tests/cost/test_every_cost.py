@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from iminuit import Minuit
 from iminuit.cost import Cost, NormalConstraint
-from support import COSTS, exact, fit_at_any_limit, moments, numerical_gradient, warns
+from support import (
+    COSTS,
+    SUMW2_COSTS,
+    exact,
+    fit_at_any_limit,
+    moments,
+    numerical_gradient,
+    warns,
+)
 
 import finitemc as fm
 
@@ -243,7 +251,8 @@ def test_a_negative_component_under_a_positive_total(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [each for each in COSTS if each not in (fm.ConvolutionNLL, fm.ChirkinNLL)]
+    "kind",
+    [each for each in SUMW2_COSTS if each not in (fm.ConvolutionNLL, fm.ChirkinNLL)],
 )
 def test_a_total_that_is_not_positive_at_the_start(kind):
     with warns(r"start values, the total prediction is not positive in bin 0 \(-3\)"):
@@ -267,6 +276,7 @@ def test_weighted_data_are_scaled_to_counts(kind):
     assert_gradient(cost, [1.2])
 
 
+@pytest.mark.parametrize("kind", SUMW2_COSTS)
 @pytest.mark.parametrize("factor", [1e3, 1e6])
 def test_a_start_far_above_the_data(kind, factor):
     signal, background = (

@@ -39,7 +39,7 @@ def test_two_factors_in_any_order(order):
         ::order
     ]
     m = quietly(fm.fit, one_channel([200, 100], [1, 20], [130, 70], both))
-    assert fm.postfit(m).components["b"].values()[0] == pytest.approx(188.4, abs=0.05)
+    assert fm.postfit(m).total.values()[0] == pytest.approx(188.4, abs=0.05)
     both = [modifier("a", "staterror", [3]), modifier("b", "shapesys", [20])][::order]
     prefit = fm.yields(one_channel([100], [1], [100], both))["c"]
     assert prefit.yields["b"].error == pytest.approx(20.2, abs=0.05)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import COSTS, numerical_gradient, warns
+from support import SUMW2_COSTS, numerical_gradient, warns
 
 import finitemc as fm
 
@@ -19,7 +19,7 @@ def model(sumw=SUMW, sumw2=SUMW2):
 
 
 @pytest.mark.parametrize("rule", ["relative", "frozen"])
-@pytest.mark.parametrize("kind", COSTS)
+@pytest.mark.parametrize("kind", SUMW2_COSTS)
 def test_values_slopes_and_errors(kind, rule):
     cost, x = kind(DATA, model(), mc_variance=rule), np.array([[2.5], [0.7]])
     sumw, sumw2 = x * SUMW, x**2 * SUMW2

@@ -2,16 +2,16 @@
 
 import pytest
 from random_fits import Experiment, covariance_misfit, judge, referee_gain
-from support import COSTS
+from support import SUMW2_COSTS
 
 import finitemc as fm
 
 SEEDS = 8
 
 
-@pytest.mark.parametrize("seed", range(SEEDS * len(COSTS)))
+@pytest.mark.parametrize("seed", range(SEEDS * len(SUMW2_COSTS)))
 def test_a_fit_is_right_however_it_is_stated(seed):
-    kind = COSTS[seed % len(COSTS)]
+    kind = SUMW2_COSTS[seed % len(SUMW2_COSTS)]
     verdicts = judge(kind, seed)
     # A far start may lead to another minimum, which the referee has confirmed as one.
     assert verdicts.pop("start") in ("right", "another minimum")

@@ -6,7 +6,7 @@ import hist
 import numpy as np
 import pytest
 from iminuit.cost import NormalConstraint
-from support import COSTS, moments, peak_on_slope, weighted
+from support import SUMW2_COSTS, moments, peak_on_slope, weighted
 from threadpoolctl import threadpool_limits
 
 import finitemc as fm
@@ -39,7 +39,7 @@ def cost_of(kind, data, counts, events, empty):
     return cost
 
 
-@pytest.mark.parametrize("kind", COSTS)
+@pytest.mark.parametrize("kind", SUMW2_COSTS)
 def test_a_toy_equals_the_cost_built_from_its_draws(kind):
     cost, x = (
         cost_of(kind, np.full(6, 8.0), COUNTS, 1, "skip"),

@@ -32,8 +32,10 @@ def profiled(staterror, a, b, starts):
         return deviance + pull / relative[i] ** 2
 
     options = {"bounds": (1e-10, 10), "options": {"xatol": 1e-11}}
+    # The search never reaches an end of its range.
     return sum(
-        minimize_scalar(cost, args=(i,), **options).fun for i in range(len(DATA))
+        min(minimize_scalar(cost, args=(i,), **options).fun, cost(10.0, i))
+        for i in range(len(DATA))
     )
 
 
@@ -128,6 +130,6 @@ def test_lhcb_demo_gives_roots_result(data_dir):
     m = fm.fit(fm.constrained(channel + NormalConstraint("misID", 1, 0.05)))
     assert channel.n.ndim == 3
     assert m.values["R"] == pytest.approx(0.04053, abs=0.0005)
-    assert np.abs(fm.profile(m, "R").interval().errors) == pytest.approx(
-        [0.00441, 0.00453], rel=0.02
-    )
+    low, high = fm.profile(m, "R").interval()
+    errors = [m.values["R"] - low, high - m.values["R"]]
+    assert errors == pytest.approx([0.00441, 0.00453], rel=0.02)

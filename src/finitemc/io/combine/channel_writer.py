@@ -37,7 +37,7 @@ class ChannelWriter:
         channel = self._without_masked_bins(channel)
         self.counts = channel.counts
         self.columns = [
-            ColumnWriter(self.name, channel, sample, parameters.treatment, differences)
+            ColumnWriter(self.name, channel, sample, parameters.scale_kind, differences)
             for sample in channel.samples
             if self._has_events(sample)
         ]

@@ -27,7 +27,7 @@ from finitemc.io.differences import (
 )
 
 
-class Treatment(Enum):
+class ScaleKind(Enum):
     """What a card makes of a parameter that multiplies samples."""
 
     STRENGTH = auto()
@@ -44,14 +44,14 @@ class ColumnWriter:
         channel_name: str,
         channel: ChannelDescription,
         sample: Sample,
-        treatment: Callable[[str], tuple[Treatment, Parameter]],
+        scale_kind: Callable[[str], tuple[ScaleKind, Parameter]],
         differences: Differences,
     ) -> None:
         self.channel = channel_name
         self.process = checked_name(sample.name, "sample", differences)
         self.sample = sample
         self._channel = channel
-        self._treatment = treatment
+        self._scale_kind = scale_kind
         self._differences = differences
         self._subject = f"sample {sample.name!r} of channel {channel_name!r}"
         self._constant = sample.constant
@@ -110,12 +110,12 @@ class ColumnWriter:
             )
 
     def _add_scale(self, name: str) -> None:
-        treatment, parameter = self._treatment(name)
-        if treatment is Treatment.STRENGTH:
+        scale_kind, parameter = self._scale_kind(name)
+        if scale_kind is ScaleKind.STRENGTH:
             self.is_signal = True
-        elif treatment is Treatment.RATE_PARAM:
+        elif scale_kind is ScaleKind.RATE_PARAM:
             self.rate_params.append(name)
-        elif treatment is Treatment.GM_M:
+        elif scale_kind is ScaleKind.GM_M:
             self.gammas.append(name)
         elif self.counted is None:
             assert isinstance(parameter.constraint, PoissonCount)
@@ -128,7 +128,7 @@ class ColumnWriter:
 
     def _fixed_value(self, name: str) -> float | None:
         """A card cannot fix a nuisance, so its effect at this value is written in its place."""
-        parameter = self._treatment(name)[1]
+        parameter = self._scale_kind(name)[1]
         return parameter.low if parameter.low == parameter.high else None
 
     def _add_norm(self, modifier: LogNormalFactor | NormSys) -> None:

@@ -8,7 +8,7 @@ from finitemc.description.constraints import Gaussian, PoissonCount, SplitGaussi
 from finitemc.description.modifiers.combine_shape import CombineShape
 from finitemc.description.modifiers.norm_factor import RateFormula
 from finitemc.description.parameters import Parameter
-from finitemc.io.combine.column_writer import ColumnWriter, Treatment
+from finitemc.io.combine.column_writer import ColumnWriter, ScaleKind
 from finitemc.io.combine.parameters import NUISANCE_REACH, SHAPE_REACH, STRENGTH
 from finitemc.io.combine.words import checked_name, number
 from finitemc.io.differences import Differences, finite_bounds
@@ -67,26 +67,26 @@ class ParameterWriter:
             f"# The signal strength {STRENGTH} is the model's parameter {self._poi}."
         ]
 
-    def treatment(self, name: str) -> tuple[Treatment, Parameter]:
+    def scale_kind(self, name: str) -> tuple[ScaleKind, Parameter]:
         """What a parameter becomes if it multiplies samples, and the parameter itself."""
         parameter = self._parameters[name]
         constraint = parameter.constraint
         if name == self._poi:
-            return Treatment.STRENGTH, parameter
+            return ScaleKind.STRENGTH, parameter
         if not isinstance(constraint, PoissonCount):
-            return Treatment.RATE_PARAM, parameter
+            return ScaleKind.RATE_PARAM, parameter
         if (
             constraint.rate == 1
             and constraint.count.is_integer()
             and parameter.high == math.inf
         ):
-            return Treatment.GM_N, parameter
+            return ScaleKind.GM_N, parameter
         if not math.isclose(constraint.count + 1, constraint.rate, rel_tol=_ROUNDING):
             self._differences.refuse(
                 f"the count of {constraint.count:g} that constrains {name!r}",
                 "Asimov data move such counts, so write the cost with its observed data.",
             )
-        return Treatment.GM_M, parameter
+        return ScaleKind.GM_M, parameter
 
     def lines(self, columns: Sequence[ColumnWriter]) -> tuple[list[Row], list[str]]:
         """The rows with an entry for each column, and the other lines."""
