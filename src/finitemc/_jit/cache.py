@@ -7,6 +7,7 @@ with a checksum. A file appears complete or not at all, and any fault counts as 
 
 import contextlib
 import hashlib
+import inspect
 import os
 import pickle
 import sys
@@ -90,11 +91,17 @@ class Cache:
         self._function = function
         self._options = options
 
+    def _digests(self) -> list[str | None]:
+        """The hashes of the sources behind the function, and behind the functions that it captures."""
+        captured = (cell.cell_contents for cell in self._function.__closure__ or ())
+        functions = [self._function, *filter(inspect.isfunction, captured)]
+        return [source_digest(each.__module__) for each in functions]
+
     def _file_name(self, signature: Any, codegen: Any) -> str:
         function = self._function
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
         key = (
-            source_digest(function.__module__),
+            self._digests(),
             (
                 function.__module__,
                 function.__qualname__,
@@ -126,7 +133,7 @@ class Cache:
 
     def save_overload(self, signature: Any, result: Any) -> None:
         """Store the compiled function in the first folder that can be written to."""
-        if source_digest(self._function.__module__) is None:
+        if None in self._digests():
             return
         with contextlib.suppress(Exception):
             if result.library.has_dynamic_globals:  # addresses die with the process

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from finitemc._jit import threads
-from finitemc._jit.compilation import address
 from finitemc._math.vectors import aligned_zeros, padded
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.engine.kernel.layout import PANEL
@@ -16,6 +15,7 @@ from finitemc.likelihoods.blocks import BLOCK, SOURCES, STRIDE, SUMW2
 from finitemc.model.channel import ChannelModel
 from finitemc.model.templates.effects import PARAMETER, ROUTINE
 from finitemc.model.templates.kernel import FACTOR_SIZE, SHAPE_SIZE
+from finitemc.model.templates.responses import routine_of
 from finitemc.model.templates.source import TemplateSource
 
 # A piece of this size takes about 100 µs, which pays for waking a thread.
@@ -79,7 +79,7 @@ class TemplateTable:
             factors.append(_renumbered(template.effects.factors.records, indices))
             shapes.append(_renumbered(template.effects.shapes.records, indices))
             if template.effects.morphing:
-                shapes[-1][:, ROUTINE] = address(tangent)
+                shapes[-1][:, ROUTINE] = routine_of(tangent)
         shape_counts = [len(each) for each in shapes[1:]]
         all_shapes = np.concatenate(shapes)
         order = all_shapes[:, PARAMETER].argsort(kind="stable")

@@ -10,7 +10,7 @@ A factor or a shape has a *response*: a plain function that Numba compiles, such
         out.first = constants[0]
         out.second = 0.0
 
-It needs exactly these annotations. The fit, its errors, toys and plots all call this one function.
+The fit, its errors, toys and plots all call this one function.
 """
 
 from abc import ABC, abstractmethod

@@ -7,7 +7,7 @@ import numpy as np
 
 from finitemc._typing import Floats
 from finitemc.description.modifiers.base import Effect, Shape
-from finitemc.description.modifiers.interpolation import vertical
+from finitemc.description.modifiers.interpolation import vertical, vertical_constants
 from finitemc.description.modifiers.log_normal import log_normal_factor
 from finitemc.description.modifiers.variation import Variation
 from finitemc.description.morphing import CombineMorphing
@@ -41,7 +41,7 @@ class CombineShape(Variation):
                 effects.append(log_normal_factor(self.parameter, *factors))
         if self.morphing.logarithmic:
             up, down = _logarithmic(up, nominal), _logarithmic(down, nominal)
-        constants = self.strength, self.morphing.smooth_range
+        constants = vertical_constants(self.strength, self.morphing.smooth_range)
         return [*effects, Shape(vertical, self.parameter, up, down, constants)]
 
 

@@ -22,19 +22,26 @@ def smooth_abs(x: float) -> tuple[float, float, float]:
 def vertical(theta: float, constants: Reals, out: Derivatives) -> None:
     """Each bin moves linearly towards the variation on θ's side, and smoothly through zero.
 
-    The constants are a strength that multiplies θ, and the range that is smoothed.
+    The constants are a strength that multiplies θ, the range that is smoothed, and their ratio.
     """
     strength = constants[0]
     smooth_range = constants[1]
     out[0].value = strength * theta
     out[0].first = strength
     out[0].second = 0.0
-    ratio = strength / smooth_range
+    ratio = constants[2]
     value, first, second = smooth_abs(ratio * theta)
     out[1].value = smooth_range * value
     out[1].first = strength * first
     out[1].second = strength * ratio * second
 
 
-#: The constants of ``vertical`` that reach each variation at θ = ±1.
-UNIT_STRENGTH = (1.0, 1.0)
+def vertical_constants(
+    strength: float, smooth_range: float
+) -> tuple[float, float, float]:
+    """The constants of ``vertical``."""
+    return strength, smooth_range, strength / smooth_range
+
+
+#: Those with which it reaches each variation at θ = ±1.
+UNIT_STRENGTH = vertical_constants(1.0, 1.0)

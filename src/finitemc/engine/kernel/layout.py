@@ -8,7 +8,7 @@ intermediate result. Fields named ``at_…`` are offsets into scratch memory.
 
 from finitemc._jit.records import Integers, Reals, Struct, cast_to, on_stack
 from finitemc.engine.objective import Request
-from finitemc.model.templates.kernel import ResponseRecord
+from finitemc.model.templates.responses import ResponseRecord
 
 #: How many rows of a block's Hessian go to BLAS at once.
 PANEL = 128

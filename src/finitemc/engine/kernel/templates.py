@@ -1,20 +1,20 @@
 """From parameters to the scales and shape weights of a channel's templates, and the chain rule back."""
 
 from finitemc._jit.compilation import helper, inline
-from finitemc._jit.records import Reals, as_reals, run
+from finitemc._jit.records import Reals, run
 from finitemc._math.vectors import add_scaled, set_scaled
 from finitemc.description.modifiers.base import Derivatives
 from finitemc.engine.kernel.layout import Context, TermRecord
 from finitemc.engine.objective import FISHER
 from finitemc.model.templates.kernel import (
+    FACTOR_SIZE,
     SHAPE_SIZE,
     FactorState,
-    as_derivatives,
     as_factor_states,
     differentiate_scale,
     multiply_factors,
-    respond,
 )
+from finitemc.model.templates.responses import as_derivatives, respond
 
 
 @inline
@@ -42,16 +42,23 @@ def enter_channel(context: Context, term: TermRecord) -> None:
     values = context.scratch + channel.at_values
     for p in range(channel.parameter_count):
         values[p] = request.scratch[term.indices[p]]
+    factor_count = channel.factor_starts[channel.templates]
+    respond(
+        channel.factors,
+        factor_count,
+        values,
+        context.scratch + channel.at_factors,
+        FACTOR_SIZE,
+    )
+    weights = context.scratch + channel.at_shape_weights
+    respond(channel.shapes, channel.shape_count, values, weights, SHAPE_SIZE)
     for j in range(channel.templates):
         first = channel.factor_starts[j]
         count = channel.factor_starts[j + 1] - first
         states = factor_states(context)[first]
-        scale = multiply_factors(channel.factors[first], count, values, states)
-        context.scratch[channel.at_scales + j] = scale
+        context.scratch[channel.at_scales + j] = multiply_factors(states, count)
         if request.order:
             differentiate_scale(states, count)
-    for s in range(channel.shape_count):
-        respond(channel.shapes[s], values, as_reals(shape_weights(context, s)))
     if term.morph_count:
         run(context.plan.linearise, context)
 

@@ -171,7 +171,7 @@ class SampleWriter:
                 self._add_shape(effect, nominal)
 
     def _add_shape(self, shape: Shape, nominal: Floats) -> None:
-        strength, smooth_range = shape.constants
+        strength, smooth_range = shape.constants[:2]
         up, down = shape.up, shape.down
         if strength != 1:
             up, down = (nominal + strength * (side - nominal) for side in (up, down))

@@ -19,6 +19,7 @@ from finitemc.description.morphing import CombineMorphing
 from finitemc.description.parameters import Parameter, describe
 from finitemc.model.source import Evaluable, Routine
 from finitemc.model.templates import kernel, morphing
+from finitemc.model.templates.responses import routine_of
 
 #: The columns of ``Responses.records``.
 ROUTINE, PARAMETER, CONSTANTS = range(3)
@@ -46,10 +47,10 @@ class Responses:
 
     @cached_property
     def records(self) -> Ints:
-        """A row for each, with the fields of ``kernel.ResponseRecord``."""
+        """A row for each, with the fields of ``ResponseRecord``."""
         records = np.empty((len(self), 3), np.int64)
         if self.functions:
-            routines = {each: address(each) for each in set(self.functions)}
+            routines = {each: routine_of(each) for each in set(self.functions)}
             first = self._constants.ctypes.data
             records[:, ROUTINE] = [routines[each] for each in self.functions]
             records[:, PARAMETER] = self.parameters

@@ -13,14 +13,7 @@ from finitemc._jit.compilation import helper, inline, kernel
 from finitemc._jit.records import Integers, Reals, Struct, as_reals, cast_to, run
 from finitemc._typing import Floats
 from finitemc.description.modifiers.base import Derivatives
-
-
-class ResponseRecord(Struct):
-    """One factor or shape: its compiled response, its parameter's index and its constants."""
-
-    routine: int
-    parameter: int
-    constants: Reals
+from finitemc.model.templates.responses import ResponseRecord, as_derivatives, respond
 
 
 class FactorState(Struct):
@@ -68,25 +61,15 @@ FACTOR_SIZE = FactorState.dtype.itemsize // 8
 SHAPE_SIZE = 2 * Derivatives.dtype.itemsize // 8
 
 as_factor_states = cast_to(FactorState)
-as_derivatives = cast_to(Derivatives)
 as_template = cast_to(TemplateRecord)
 _as_effects = cast_to(EffectsRecord)
 
 
 @inline
-def respond(response: ResponseRecord, values: Reals, out: Reals) -> None:
-    """Write the response of a factor or shape to these values of the parameters."""
-    run(response.routine, values[response.parameter], response.constants, out)
-
-
-@inline
-def multiply_factors(
-    factors: ResponseRecord, count: int, values: Reals, states: FactorState
-) -> float:
-    """Return a template's scale, and fill in its factors' states up to ``earlier``."""
+def multiply_factors(states: FactorState, count: int) -> float:
+    """Return a template's scale from its factors' responses, and fill in each ``earlier``."""
     scale = 1.0
     for m in range(count):
-        respond(factors[m], values, as_reals(states[m]))
         states[m].earlier = scale
         scale *= states[m].value
     return scale
@@ -113,7 +96,7 @@ def _add_shapes(
     pairs: int,
 ) -> None:
     for s in range(effects.shape_count):
-        respond(effects.shapes[s], values, as_reals(weights))
+        respond(effects.shapes[s], 1, values, as_reals(weights), SHAPE_SIZE)
         odd = rows + (2 + 2 * s) * bins
         by_odd, by_even = weights[0].value, weights[1].value
         for i in range(bins):
@@ -134,7 +117,10 @@ def _apply_factors(
     out: Reals,
     pairs: int,
 ) -> None:
-    scale = multiply_factors(effects.factors, effects.factor_count, values, states)
+    respond(
+        effects.factors, effects.factor_count, values, as_reals(states), FACTOR_SIZE
+    )
+    scale = multiply_factors(states, effects.factor_count)
     for pair in range(1, pairs):
         _multiply(out + 2 * pair * bins, bins, scale)
     if pairs > 1:

@@ -15,10 +15,9 @@ from finitemc._jit.records import Reals, as_reals
 from finitemc.model.templates.kernel import (
     SHAPE_SIZE,
     EffectsRecord,
-    as_derivatives,
     as_template,
-    respond,
 )
+from finitemc.model.templates.responses import as_derivatives, respond
 
 
 @inline
@@ -79,8 +78,8 @@ def hessian(call: Call) -> None:
     pulls = growths + count
     weights = as_derivatives(pulls + count)
 
+    respond(effects.shapes, count, call.values, as_reals(weights), SHAPE_SIZE)
     for s in range(count):
-        respond(effects.shapes[s], call.values, as_reals(weights[2 * s]))
         by_odd, by_even = weights[2 * s], weights[2 * s + 1]
         odd, change = rows + (2 + 2 * s) * bins, changes + s * bins
         for i in range(bins):
