@@ -42,6 +42,7 @@ Nothing is checked, as in C, so mind these rules:
 The rest of this file teaches Numba how to type and compile operations on the pointers.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
@@ -61,6 +62,7 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+from numpy.typing import NDArray
 
 #: The bytes of every field and every element, be it a double, an integer or a pointer.
 _WORD = 8
@@ -99,10 +101,13 @@ class Struct:
     """
 
     dtype: ClassVar[np.dtype[np.void]]
+    #: By the name of each field, its position.
+    positions: ClassVar[dict[str, int]]
 
     def __init_subclass__(cls) -> None:
         fields = dict(cls.__annotations__)
         _FIELDS[cls.__name__] = fields
+        cls.positions = {name: position for position, name in enumerate(fields)}
         cls.dtype = np.dtype(
             [(name, "f8" if kind is float else "i8") for name, kind in fields.items()]
         )
@@ -121,19 +126,31 @@ class Records:
 
     def __init__(self, kind: type[Struct], *rows: dict[str, Any]) -> None:
         self._rows = rows
-        names = kind.dtype.names or ()
-        self._array = np.array(
-            [tuple([_number(row.get(name, 0)) for name in names]) for row in rows],
-            kind.dtype,
-        )
-        self.address: int = self._array.ctypes.data
+        positions = kind.positions
+        records = []
+        for row in rows:
+            record = [0] * len(positions)
+            for name, field in row.items():
+                number = field if type(field) is int else _number(field)
+                record[positions[name]] = number
+            records.append(tuple(record))
+        self._array = np.array(records, kind.dtype)
+        self.address = address_of(self._array)
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Return the address of a contiguous array's first number."""
+    try:  # this takes a third of the time of NumPy's own way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):  # the array is read-only, empty or not contiguous
+        assert array.flags.c_contiguous
+        return array.ctypes.data
 
 
 def _number(field: Any) -> Any:
     """Return what a record stores for a field: an address, or else the number itself."""
     if type(field) is np.ndarray:
-        assert field.flags.c_contiguous
-        return field.ctypes.data
+        return address_of(field)
     return getattr(field, "address", field)
 
 

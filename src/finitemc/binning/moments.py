@@ -49,7 +49,7 @@ def simulated(
             _NO_VARIANCES,
         )
         sumw2 = sumw
-    return np.stack([sumw, sumw2])
+    return np.array([sumw, sumw2])
 
 
 def _with_flow(variance: ArrayLike, contents: Contents, subject: str) -> Floats:

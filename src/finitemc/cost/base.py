@@ -102,7 +102,9 @@ class BinnedCost(ChannelCost):
             empty=empty,
             mc_variance=mc_variance,
         )
-        channel = channel.but(likelihood=self._likelihood.for_channel(channel))
+        likelihood = self._likelihood.for_channel(channel)
+        if likelihood is not self._likelihood:
+            channel = channel.but(likelihood=likelihood)
         self._weighted = weighted_data
         self._mask: NDArray[Any] | None = None
         self._declare(

@@ -23,6 +23,13 @@ class Histogram:
         moments.setflags(write=False)
         return cls(moments)
 
+    @classmethod
+    def without_errors(cls, rows: ArrayLike) -> list[Self]:
+        """One histogram for each row of yields. For many, this is far quicker than ``of``."""
+        table = np.array(rows, np.float64)
+        table.setflags(write=False)
+        return list(map(cls, table[:, np.newaxis]))
+
     @property
     def sumw(self) -> Floats:
         """The yield in each bin."""

@@ -53,7 +53,7 @@ def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
     for group in groups:
         for name, new in group.items():
             old = merged.setdefault(name, new)
-            if old is new:
+            if old is new or old == new:
                 continue
             low, high = max(old.low, new.low), min(old.high, new.high)
             if low > high:

@@ -44,9 +44,12 @@ def warn_at_start(channel: Channel) -> None:
     """Warn of bins whose cost at the start values is no likelihood."""
     start, where = channel.samples.start, "the start values"
     sumw, sumw2 = channel.moments(start)
-    # Nuisances in a bin with MC errors may well make its rate positive.
-    suspect = channel.active if channel.resamples_mc else channel.active & (sumw2 == 0)
-    _warn_of_penalty(channel, sumw, sumw2, suspect, where)
+    if np.count_nonzero(sumw < FLOOR):
+        # Nuisances in a bin with MC errors may well make its rate positive.
+        suspect = (
+            channel.active if channel.resamples_mc else channel.active & (sumw2 == 0)
+        )
+        _warn_of_penalty(channel, sumw, sumw2, suspect, where)
     channel.likelihood.warn_at(channel, start, where)
 
 

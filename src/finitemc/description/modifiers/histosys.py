@@ -14,5 +14,5 @@ class HistoSys(Variation):
     __slots__ = ()
 
     def effects(self, nominal: Floats) -> Sequence[Effect]:
-        up, down = self.up.sumw, self.down.sumw
+        up, down = self.up.moments[0], self.down.moments[0]
         return (Shape(vertical, self.parameter, up, down, UNIT_STRENGTH),)

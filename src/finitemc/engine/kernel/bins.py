@@ -78,10 +78,11 @@ def sum_model(context: Context, work: Reals, block: int) -> None:
         scale = scales[channel.shape_templates[s]]
         weights = shape_weights(context, s)
         odd, even = scale * weights[0].value, scale * weights[1].value
-        add_two(sumw, odd, row, even, row + width, size)
-        group = group_of_shape(channel, s)
-        if group >= 0:
-            add_two(group_rows(work, group), odd, row, even, row + width, size)
+        if odd != 0 or even != 0:  # the shapes of a morphed template never add anything
+            add_two(sumw, odd, row, even, row + width, size)
+            group = group_of_shape(channel, s)
+            if group >= 0:
+                add_two(group_rows(work, group), odd, row, even, row + width, size)
         row += 2 * width
 
     for e in range(context.term.external_count):

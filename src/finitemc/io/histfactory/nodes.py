@@ -1,11 +1,13 @@
 """Reading a workspace's JSON, with errors that point to the faulty entry."""
 
 import collections
+import itertools
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
+from operator import itemgetter
 from typing import Any, NoReturn
 
 import numpy as np
@@ -82,12 +84,15 @@ class Node:
             self._wrong(f"an object with the key {key!r}")
         return self.member(key)
 
-    def values(self, *keys: str) -> list[Any]:
-        """Return the plain values of an object with exactly these keys. This is quicker than ``fields``."""
+    def values(self, *keys: str) -> Any:
+        """Return the plain values of an object with exactly these keys, of which there are several.
+
+        This is quicker than ``fields``.
+        """
         value = self.value
         if type(value) is dict and len(value) == len(keys):
             try:
-                return list(map(value.__getitem__, keys))
+                return itemgetter(*keys)(value)
             except KeyError:
                 pass
         fields = self.fields(*keys)
@@ -175,6 +180,20 @@ class Node:
         if not signed and values.min() < 0:
             self.items()[values.argmin()]._wrong("zero or more")
         return values
+
+
+def rows_of(nodes: Sequence[Node], keys: tuple[str, ...], size: int) -> Floats:
+    """For each object in turn, its lists of ``size`` numbers under exactly these keys."""
+    rows = [row for node in nodes for row in node.values(*keys)]
+    # Checking all at once is much quicker. If that fails, each list finds its own fault.
+    if set(map(type, rows)) == {list} and set(map(len, rows)) == {size}:
+        numbers = list(itertools.chain.from_iterable(rows))
+        if set(map(type, numbers)) == {float}:
+            table = np.array(numbers)
+            if np.abs(table).max() < LARGEST_NUMBER:
+                return table.reshape(-1, size)
+    checked = [node.member(key).plain_numbers(size) for node in nodes for key in keys]
+    return np.array(checked, np.float64).reshape(-1, size)
 
 
 def load(given: Any, kind: str = "workspace") -> Node:

@@ -24,7 +24,7 @@ from finitemc.description.parameters import Parameter
 from finitemc.description.sample import Sample
 from finitemc.description.statistics import BinFactors
 from finitemc.io.histfactory.measurement import Measurement
-from finitemc.io.histfactory.nodes import Node, load
+from finitemc.io.histfactory.nodes import Node, load, rows_of
 from finitemc.io.histfactory.patches import patched
 from finitemc.io.histfactory.per_bin import PerBinUse, is_fixed, number_bins
 from finitemc.io.root.rootfile import PathLike
@@ -140,21 +140,28 @@ class _ChannelDraft:
         bins = len(self._counts)
         sample = _SampleDraft(fields["data"].numbers(bins), np.zeros(bins))
         seen = set()
+        histosys: dict[str, Node] = {}
         for node in fields["modifiers"].items():
             name, kind, data = node.values("name", "type", "data")
             if not type(name) is type(kind) is str:
                 name, kind = node.member("name").text(), node.member("type").text()
-            if (name, kind) in seen:
+            key = name, kind
+            if key in seen:
                 node.fail(f"repeats the {kind} {name!r} in its sample. Remove one.")
-            seen.add((name, kind))
+            seen.add(key)
             parameter = self._measurement.claim(name, kind, node)
             if parameter is None:
                 self._add_use(sample_name, name, kind, node)
+                continue
+            sample.parameters[name] = parameter
+            if kind == "histosys":
+                histosys[name] = Node(data, "data", node)
             else:
-                sample.parameters[name] = parameter
-                sample.modifiers.append(
-                    _modifier(name, kind, Node(data, "data", node), bins)
-                )
+                sample.modifiers.append(_factor(name, kind, Node(data, "data", node)))
+        if histosys:
+            rows = rows_of(list(histosys.values()), ("hi_data", "lo_data"), bins)
+            sides = Histogram.without_errors(rows)
+            sample.modifiers += map(HistoSys, histosys, sides[::2], sides[1::2])
         return sample
 
     def _add_use(self, sample_name: str, name: str, kind: str, node: Node) -> None:
@@ -210,15 +217,10 @@ class _ChannelDraft:
             self._samples[name].parameters |= parameters
 
 
-def _modifier(name: str, kind: str, data: Node, bins: int) -> Modifier:
-    """A modifier with one parameter."""
+def _factor(name: str, kind: str, data: Node) -> Modifier:
+    """A normsys, a normfactor or a lumi."""
     if kind == "normsys":
         return NormSys(name, *data.positive("hi", "lo"))
-    if kind == "histosys":
-        data.values("hi_data", "lo_data")
-        up = Histogram.of(data.member("hi_data").plain_numbers(bins))
-        down = Histogram.of(data.member("lo_data").plain_numbers(bins))
-        return HistoSys(name, up, down)
     _require_null(kind, data)
     return NormFactor(name)
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from finitemc._jit.compilation import address
-from finitemc._jit.records import Records
+from finitemc._jit.records import Records, address_of
 from finitemc._trace.bin_function import BinFunction
 from finitemc._typing import Floats, Ints
 from finitemc.description.modifiers.base import Effect, Factor, Layer, Response, Shape
@@ -48,20 +48,23 @@ class Responses:
     @cached_property
     def records(self) -> Ints:
         """A row for each, with the fields of ``ResponseRecord``."""
-        records = np.empty((len(self), 3), np.int64)
-        if self.functions:
-            routines = {each: routine_of(each) for each in set(self.functions)}
-            first = self._constants.ctypes.data
-            records[:, ROUTINE] = [routines[each] for each in self.functions]
-            records[:, PARAMETER] = self.parameters
-            records[:, CONSTANTS] = [first + 8 * at for at in self._offsets[:-1]]
-        return records
+        routines = {each: routine_of(each) for each in set(self.functions)}
+        first = address_of(self._constants)
+        columns = [
+            [routines[each] for each in self.functions],
+            self.parameters,
+            [first + 8 * offset for offset in self._offsets[:-1]],
+        ]
+        return np.array(columns, np.int64).T.copy()
 
     def numbered(self) -> Self:
         """The same, with each taking the parameter whose index is its own."""
         other = copy.copy(self)
         other.parameters = list(range(len(self)))
         return other
+
+
+_NO_RESPONSES = Responses([], {})
 
 
 class Scale(Evaluable):
@@ -110,7 +113,8 @@ class Effects:
         }
         self.size = len(index_of)
         self.factors = Responses(factors, index_of)
-        self.shapes = Responses([e for e in effects if type(e) is Shape], index_of)
+        shapes = [each for each in effects if type(each) is Shape]
+        self.shapes = Responses(shapes, index_of) if shapes else _NO_RESPONSES
         #: For each layer and bin, the index of the parameter that multiplies it, or −1.
         self.layers = [
             [index_of.get(name, -1) for name in each.parameters]
@@ -125,7 +129,10 @@ class Effects:
     @cached_property
     def record(self) -> Records:
         """Its ``kernel.EffectsRecord``."""
-        fields: dict[str, Any] = {"parameter_count": self.size}
+        fields: dict[str, Any] = {
+            "parameter_count": self.size,
+            "scratch_size": self.scratch_size,
+        }
         if self.factors:
             fields["factors"] = self.factors.records
             fields["factor_count"] = len(self.factors)
@@ -141,6 +148,12 @@ class Effects:
             fields["layer_count"] = len(self.layers)
             fields["layers"] = np.array(self.layers, np.int64)
         return Records(kernel.EffectsRecord, fields)
+
+    @property
+    def scratch_size(self) -> int:
+        """How many doubles of scratch the kernel needs for it."""
+        for_shapes = kernel.SHAPE_SIZE * len(self.shapes.functions)
+        return max(for_shapes, kernel.FACTOR_SIZE * len(self.factors.functions), 1)
 
     @property
     def bin_parameters(self) -> set[str]:

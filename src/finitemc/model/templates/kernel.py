@@ -32,6 +32,8 @@ class EffectsRecord(Struct):
     """All effects on one template."""
 
     parameter_count: int
+    #: How many doubles the weights of its shapes take, or the states of its factors.
+    scratch_size: int
     factors: ResponseRecord
     factor_count: int
     shapes: ResponseRecord
@@ -91,12 +93,15 @@ def _add_shapes(
     rows: Reals,
     bins: int,
     values: Reals,
-    weights: Derivatives,
+    all_weights: Derivatives,
     out: Reals,
     pairs: int,
 ) -> None:
+    respond(
+        effects.shapes, effects.shape_count, values, as_reals(all_weights), SHAPE_SIZE
+    )
     for s in range(effects.shape_count):
-        respond(effects.shapes[s], 1, values, as_reals(weights), SHAPE_SIZE)
+        weights = all_weights[2 * s]
         odd = rows + (2 + 2 * s) * bins
         by_odd, by_even = weights[0].value, weights[1].value
         for i in range(bins):
@@ -209,7 +214,7 @@ def answer(call: Call) -> None:
     pairs = 1 + call.derivatives * effects.parameter_count
     for i in range(2 * bins * pairs):
         call.out[i] = 0.0
-    scratch = np.empty(SHAPE_SIZE + FACTOR_SIZE * effects.factor_count)
+    scratch = np.empty(effects.scratch_size)
     rows = template.rows + call.toy * template.toy_stride
     _evaluate(effects, rows, bins, call.values, as_reals(scratch), call.out, pairs)
     finite = True

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from finitemc._jit.compilation import address
-from finitemc._jit.records import Records
+from finitemc._jit.records import Records, address_of
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.description.parameters import describe
 from finitemc.model.resampling import noisy_counts
@@ -60,10 +60,8 @@ class TemplateSource(Source):
         effects = self.effects
         values = np.array(values, np.float64)
         out = np.zeros((1 + derivatives * effects.size, 2, self.rows.shape[1]))
-        scratch = np.empty(
-            kernel.SHAPE_SIZE + kernel.FACTOR_SIZE * len(effects.factors)
-        )
-        rows = self.rows.ctypes.data
+        scratch = np.empty(effects.scratch_size)
+        rows = address_of(self.rows)
         kernel.evaluate(effects.record.address, rows, values, scratch, out)
         may_overflow = effects.morphing is not None or effects.layers
         if may_overflow and not np.isfinite(out[0]).all():
