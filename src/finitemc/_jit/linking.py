@@ -26,6 +26,17 @@ class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
+class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """Numba's passes, without those for closures and array expressions, which helpers lack."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        idle = ("InlineClosureLikes", "NopythonRewrites", "InlineOverloads")
+        passes.passes = [each for each in passes.passes if each[0].__name__ not in idle]
+        passes.finalize()
+        return [passes]
+
+
 def _flags(options: dict[str, Any]) -> Any:
     """Return the compiler's flags for a function that Python never calls."""
     flags = compiler.Flags()
@@ -55,6 +66,7 @@ def register(function: Callable[..., Any], options: dict[str, Any]) -> None:
             _flags(options),
             {},
             library,
+            pipeline_class=_Pipeline,
         )
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
