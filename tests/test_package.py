@@ -73,7 +73,7 @@ PUBLIC = {
     "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}, {METHOD}",
 }
 LAYERS = [
-    {"_typing", "_messages", "_reports", "_version"},
+    {"_typing", "_garbage", "_messages", "_reports", "_version"},
     {"_arguments"},
     {"_jit"},
     {"_math", "binning", "_execution"},

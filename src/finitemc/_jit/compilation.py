@@ -6,12 +6,10 @@
   ``records.call`` or ``records.run``.
 """
 
-import contextlib
 import functools
-import gc
 import inspect
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
@@ -19,6 +17,7 @@ from numba.core.ccallback import CFunc
 from numba.core.sigutils import normalize_signature
 from numba.extending import register_jitable
 
+from finitemc._garbage import without_collection
 from finitemc._jit.cache import KNOWN_NUMBA, Cache
 from finitemc._jit.records import Reals, numba_type
 
@@ -49,21 +48,10 @@ def kernel(function: F) -> F:
         return cast(F, _refuse)
     dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     dispatcher._cache = Cache(function, OPTIONS)
+    dispatcher.compile = without_collection()(dispatcher.compile)
     # This would import every Numba extension, though kernels take only arrays.
     dispatcher._compilation_chain_init_hook = lambda: None
     return cast(F, dispatcher)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would take a tenth of the compiler's time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 @functools.cache
@@ -78,7 +66,7 @@ def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> A
         function, normalize_signature(signature), {}, OPTIONS | options
     )
     compiled._cache = Cache(function, OPTIONS | options)
-    with _without_collection():
+    with without_collection():
         compiled.compile()
     return compiled
 
@@ -112,8 +100,7 @@ def entry(function: Any, *example: Any) -> Any:
     """
     if numba.config.DISABLE_JIT:
         _refuse()
-    with _without_collection():
-        return function.compile(example)
+    return function.compile(example)
 
 
 def _for_kernels(function: F, forceinline: bool) -> F:

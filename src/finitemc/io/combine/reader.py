@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from finitemc._garbage import without_collection
 from finitemc._messages import listing, nearest, warn
 from finitemc._typing import Floats
 from finitemc.binning.axis import Axis
@@ -59,9 +60,10 @@ def from_datacard(
     A sum with the card's ``channels`` and ``groups``. Its ``poi`` is ``"r"``, from 0 to ∞.
     """
     native = is_native(cost)
-    card = read(path)
-    hidden = blind_by_channel(blind, card.observed)
-    return cost_of(_describe(card, mass, native, hidden), cost, hidden)
+    with without_collection():
+        card = read(path)
+        hidden = blind_by_channel(blind, card.observed)
+        return cost_of(_describe(card, mass, native, hidden), cost, hidden)
 
 
 def _describe(

@@ -43,6 +43,9 @@ class Measurement:
     def claim(self, name: str, kind: str, modifier: Node) -> Parameter | None:
         """Note a modifier's use of a name. Returns its parameter, unless it has one in each bin."""
         key = name, kind
+        known = self._claimed.get(key)
+        if known is not None:
+            return known
         if key not in self._claimed:
             self._check_kind(name, kind, modifier)
             self._claimed[key] = (

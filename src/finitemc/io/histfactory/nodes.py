@@ -1,6 +1,7 @@
 """Reading a workspace's JSON, with errors that point to the faulty entry."""
 
 import collections
+import contextlib
 import itertools
 import json
 import math
@@ -29,7 +30,8 @@ class Node:
     """A value in a workspace, with its ``key`` in its ``parent``, so that errors can give a path.
 
     The top node has no parent, and its key names the file. Large workspaces have very many
-    numbers, so the methods that read them first try the usual case without making more nodes.
+    numbers, so what reads them first tries the usual case, in bulk and without making more nodes.
+    If that fails, the slow way finds the fault.
     """
 
     __slots__ = "key", "parent", "value"
@@ -84,32 +86,24 @@ class Node:
             self._wrong(f"an object with the key {key!r}")
         return self.member(key)
 
-    def values(self, *keys: str) -> Any:
-        """Return the plain values of an object with exactly these keys, of which there are several.
-
-        This is quicker than ``fields``.
-        """
-        value = self.value
-        if type(value) is dict and len(value) == len(keys):
-            try:
-                return itemgetter(*keys)(value)
-            except KeyError:
-                pass
+    def values(self, *keys: str) -> list[Any]:
+        """Return the plain values of an object with exactly these keys."""
         fields = self.fields(*keys)
         return [fields[key].value for key in keys]
 
     def positive(self, first: str, second: str) -> tuple[float, float]:
         """Return the values of an object that has exactly these two keys, both positive numbers."""
-        a, b = self.values(first, second)
-        if (
-            type(a) is type(b) is float
-            and SMALLEST_NUMBER < a < LARGEST_NUMBER
-            and SMALLEST_NUMBER < b < LARGEST_NUMBER
-        ):
-            return a, b
-        a = self.member(first).number(positive=True)
-        b = self.member(second).number(positive=True)
-        return a, b
+        if type(self.value) is dict and len(self.value) == 2:
+            a, b = self.value.get(first), self.value.get(second)
+            if (
+                type(a) is float
+                and type(b) is float
+                and SMALLEST_NUMBER < a < LARGEST_NUMBER
+                and SMALLEST_NUMBER < b < LARGEST_NUMBER
+            ):
+                return a, b
+        fields = self.fields(first, second)
+        return fields[first].number(positive=True), fields[second].number(positive=True)
 
     def items(self, size: int | None = None) -> list["Node"]:
         """Return the entries of a list, of which there must be ``size`` if that is given."""
@@ -182,14 +176,22 @@ class Node:
         return values
 
 
+def values_of(nodes: Sequence[Node], *keys: str) -> list[Any]:
+    """Return the plain values of many objects, which all have exactly these keys."""
+    objects = [node.value for node in nodes]
+    if set(map(type, objects)) == {dict} and set(map(len, objects)) == {len(keys)}:
+        with contextlib.suppress(KeyError):
+            return list(map(itemgetter(*keys), objects))
+    return [node.values(*keys) for node in nodes]
+
+
 def rows_of(nodes: Sequence[Node], keys: tuple[str, ...], size: int) -> Floats:
     """For each object in turn, its lists of ``size`` numbers under exactly these keys."""
-    rows = [row for node in nodes for row in node.values(*keys)]
-    # Checking all at once is much quicker. If that fails, each list finds its own fault.
+    rows = list(itertools.chain.from_iterable(values_of(nodes, *keys)))
     if set(map(type, rows)) == {list} and set(map(len, rows)) == {size}:
         numbers = list(itertools.chain.from_iterable(rows))
         if set(map(type, numbers)) == {float}:
-            table = np.array(numbers)
+            table = np.fromiter(numbers, np.float64, len(numbers))
             if np.abs(table).max() < LARGEST_NUMBER:
                 return table.reshape(-1, size)
     checked = [node.member(key).plain_numbers(size) for node in nodes for key in keys]

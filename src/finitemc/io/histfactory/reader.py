@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from finitemc._garbage import without_collection
 from finitemc._messages import nearest
 from finitemc._typing import Floats
 from finitemc.binning.axis import Axis
@@ -24,7 +25,7 @@ from finitemc.description.parameters import Parameter
 from finitemc.description.sample import Sample
 from finitemc.description.statistics import BinFactors
 from finitemc.io.histfactory.measurement import Measurement
-from finitemc.io.histfactory.nodes import Node, load, rows_of
+from finitemc.io.histfactory.nodes import Node, load, rows_of, values_of
 from finitemc.io.histfactory.patches import patched
 from finitemc.io.histfactory.per_bin import PerBinUse, is_fixed, number_bins
 from finitemc.io.root.rootfile import PathLike
@@ -73,11 +74,12 @@ def from_pyhf(
             "staterror='poisson' is a choice within pyhf's own likelihood. Pass cost='native' "
             "too, or leave it out."
         )
-    top = load(workspace)
-    if patch is not None:
-        top = patched(top, patch)
-    description = _describe(top, measurement, native, poisson)
-    return cost_of(description, cost, blind_by_channel(blind, description.channels))
+    with without_collection():
+        top = load(workspace)
+        if patch is not None:
+            top = patched(top, patch)
+        description = _describe(top, measurement, native, poisson)
+        return cost_of(description, cost, blind_by_channel(blind, description.channels))
 
 
 def _describe(
@@ -141,8 +143,9 @@ class _ChannelDraft:
         sample = _SampleDraft(fields["data"].numbers(bins), np.zeros(bins))
         seen = set()
         histosys: dict[str, Node] = {}
-        for node in fields["modifiers"].items():
-            name, kind, data = node.values("name", "type", "data")
+        nodes = fields["modifiers"].items()
+        listed = values_of(nodes, "name", "type", "data")
+        for node, (name, kind, data) in zip(nodes, listed, strict=True):
             if not type(name) is type(kind) is str:
                 name, kind = node.member("name").text(), node.member("type").text()
             key = name, kind

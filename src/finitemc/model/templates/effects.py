@@ -36,7 +36,9 @@ class Responses:
         self.parameters = [index_of[each.parameter] for each in effects]
         constants = [each.constants for each in effects]
         self._offsets = [0, *itertools.accumulate(map(len, constants))]
-        self._constants = np.array([*itertools.chain(*constants)], np.float64)
+        self._constants = np.fromiter(
+            itertools.chain.from_iterable(constants), np.float64, self._offsets[-1]
+        )
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -49,13 +51,12 @@ class Responses:
     def records(self) -> Ints:
         """A row for each, with the fields of ``ResponseRecord``."""
         routines = {each: routine_of(each) for each in set(self.functions)}
+        records = np.empty((len(self), 3), np.int64)
+        records[:, ROUTINE] = [routines[each] for each in self.functions]
+        records[:, PARAMETER] = self.parameters
         first = address_of(self._constants)
-        columns = [
-            [routines[each] for each in self.functions],
-            self.parameters,
-            [first + 8 * offset for offset in self._offsets[:-1]],
-        ]
-        return np.array(columns, np.int64).T.copy()
+        records[:, CONSTANTS] = [first + 8 * offset for offset in self._offsets[:-1]]
+        return records
 
     def numbered(self) -> Self:
         """The same, with each taking the parameter whose index is its own."""
