@@ -121,13 +121,16 @@ def _extended_length(s: Search, value: float, noise: float) -> float:
     """If the full step gained more than predicted, double it for as long as that helps."""
     length = 1.0
     if s.value - value > SURPRISING_GAIN * s.predicted + MEANINGFUL_GAIN * noise:
+        penalised_bins = s.request.penalised_bins
         for _ in range(_MOST_TRIALS):
             further = call(s.routines.try_step, s, length * 2, VALUE)
             if not further < value - noise:
                 break
             length *= 2
             value = further
+        # If the full step stands, it is accepted without being evaluated again.
         _set_trial(s, length)
+        s.request.penalised_bins = penalised_bins
     return length
 
 
