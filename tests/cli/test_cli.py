@@ -229,8 +229,21 @@ def test_convert_there_and_back(tmp_path, capsys):
     (tmp_path / "a.json").write_text(json.dumps(counting_workspace()))
     names = [str(tmp_path / name) for name in ("a.json", "b.txt", "c.json")]
     assert main(["convert", *names[:2]]) == main(["convert", *names[1:]]) == 0
-    assert not capsys.readouterr().err
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert "range of the signal strength, from 0 to 10" in warning
     assert fm.fit(fm.from_pyhf(names[2], "native")).values["r"] == pytest.approx(2)
+
+
+def test_convert_keeps_its_patch_and_guesses_no_format(tmp_path, capsys):
+    workspace, patch = tmp_path / "w.json", tmp_path / "p.json"
+    workspace.write_text(json.dumps(counting_workspace()))
+    patch.write_text("[]")
+    assert main(["convert", str(workspace), str(patch), "--patch", str(patch)]) == 2
+    assert "would replace the input" in capsys.readouterr().err
+    assert main(["convert", str(workspace), str(tmp_path / "out.json.gz")]) == 2
+    assert "names no format" in capsys.readouterr().err
+    assert patch.read_text() == "[]"
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_convert_changes_nothing_if_it_refuses(tmp_path, capsys):

@@ -103,3 +103,13 @@ def test_a_mask_of_full_shape():
     with pytest.raises(ValueError, match=r"booleans of shape \(2, 3\)"):
         cost.mask = [True] * 6
     assert cost.ndata == 3
+
+
+def test_a_subclass_with_its_own_value_shifts_no_channel_names():
+    class Doubled(fm.PoissonBinnedNLL):
+        def _value(self, args):
+            return 2 * super()._value(args)
+
+    plain = fm.PoissonBinnedNLL([9], {"a": [8]}, name="plain")
+    total = Doubled([5], {"a": [4]}, name="doubled") + plain
+    assert total.channels == {"plain": plain}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import hist
 import numpy as np
@@ -46,6 +46,11 @@ class Grid:
             for axis in axes
         )
         self.size = math.prod(self.shape)
+
+    @classmethod
+    def numbered(cls, size: int) -> Self:
+        """So many bins, which have numbers and no edges."""
+        return cls([Axis(np.arange(size + 1.0))], "drop", has_edges=False)
 
     def same_as(self, other: "Grid") -> bool:
         """Return true if both grids bin every event alike."""
@@ -235,7 +240,7 @@ class Grid:
             and set(array.tolist()) <= {0, 1}
         ):
             warn(
-                f"The mask {listing(map(str, array))} is taken as the indices of the bins to keep. "
+                f"The mask {listing(map(str, array))} is taken as the indices of bins. "
                 "If it says yes or no for each bin, pass booleans."
             )
         return kept.ravel()

@@ -11,10 +11,11 @@ from finitemc.cli.options import parser
 __all__ = ["LIKELIHOODS", "main"]
 
 _INPUT_ERRORS = (OSError, ValueError, TypeError, KeyError, ImportError, RuntimeError)
-#: The exit statuses of failures. The last is the shell's convention for Ctrl-C.
+#: The exit statuses of failures. The last two are the shell's conventions for these signals.
 _NOT_CONVERGED = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status: int = options.command(options)
         except NotConvergedError:
             status = _NOT_CONVERGED
+        except BrokenPipeError:  # the reader has seen enough, as in "| head"
+            status = _BROKEN_PIPE
         except _INPUT_ERRORS as error:
             message = error.args[0] if isinstance(error, KeyError) else error
             print(f"finitemc: error: {message}", file=sys.stderr)

@@ -15,12 +15,19 @@ def run(options: argparse.Namespace) -> int:
     if inputs.kind_of(options) == "ROOT file":
         raise ValueError("convert takes a datacard or a workspace, not a ROOT file.")
     output: Path = options.output.expanduser()
-    cost = inputs.read(options, inputs.NATIVE)
-    if os.path.exists(output) and output.samefile(Path(options.file).expanduser()):  # noqa: PTH110
+    ending = output.suffix.lower()
+    if ending not in (".json", ".txt", ".dat"):
         raise ValueError(
-            f"The output would replace the input, {options.file!r}. Name another file."
+            f"{output.name!r} names no format. End it in .json for a workspace, or in .txt for "
+            "a datacard."
         )
-    if output.suffix.lower() == ".json":
+    cost = inputs.read(options, inputs.NATIVE)
+    for path in inputs.files_of(options):
+        if os.path.exists(output) and output.samefile(path):  # noqa: PTH110
+            raise ValueError(
+                f"The output would replace the input, {str(path)!r}. Name another file."
+            )
+    if ending == ".json":
         text = json.dumps(fm.to_pyhf(cost, options.poi), indent=1, allow_nan=False)
         write_files({output: f"{text}\n".encode()})
     else:

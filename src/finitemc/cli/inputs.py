@@ -150,6 +150,13 @@ def read(options: argparse.Namespace, likelihood: str) -> Any:
     return _of_histograms(options, cost)
 
 
+def files_of(options: argparse.Namespace) -> list[Path]:
+    """The file of the model, and those of its patches."""
+    patches = map(_patch, options.patch or ())
+    names = [each[0] if isinstance(each, tuple) else each for each in patches]
+    return [Path(each).expanduser() for each in (options.file, *names)]
+
+
 def _patch(text: str) -> Any:
     for at in (i for i, character in enumerate(text) if character == ":"):
         if not os.path.isfile(text) and os.path.isfile(text[:at]):  # noqa: PTH113

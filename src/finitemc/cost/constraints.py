@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from finitemc._messages import listing, nearest, warn
-from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
 from finitemc.cost.hooks import (
     ChannelCost,
@@ -44,7 +43,7 @@ class PoissonConstraint(ChannelCost):
     def __init__(
         self, name: str, parameter: Parameter, constraint: PoissonCount
     ) -> None:
-        grid = Grid([Axis(np.arange(2.0))], "drop", has_edges=False)
+        grid = Grid.numbered(1)
         grid.name = f"constraint of {name}"
         nominal = Histogram.of([constraint.rate], [0.0])
         sample = Sample(name, nominal, (NormFactor(name),), {name: parameter})

@@ -82,7 +82,7 @@ class NamedCost(Cost):  # type: ignore[misc]
             return np.full(len(x), nan_or_raise(x, error))
 
     def grad(self, *args: Any) -> Floats:
-        """The exact gradient, for the same arguments as a call."""
+        """The gradient, for the same arguments as a call."""
         return self._grad(args)
 
     def _has_grad(self) -> bool:
@@ -175,8 +175,9 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
     @property
     def channels(self) -> dict[str, Any]:
         """The binned costs by name. One without a name has its number, as in ``"0"``."""
-        costs = [each for each in self._channels if not each._channel.auxiliary]
-        return dict(zip(self._total.region_names, costs, strict=False))
+        ours = (each for each in self._channels if _computes_as(each, ChannelCost))
+        costs = [each for each in ours if not each._channel.auxiliary]
+        return dict(zip(self._total.region_names, costs, strict=True))
 
     @property
     def _total(self) -> Total:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeGuard
 
 import numpy as np
 
@@ -40,6 +40,22 @@ class Gaussian:
     def width(self) -> float:
         """The standard deviation of the first parameter."""
         return math.sqrt(self.variances[0])
+
+    @property
+    def widths(self) -> Floats:
+        """A row of widths below the centre, and a row of those above it."""
+        return np.sqrt([self.variances, self.variances])
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether its widths are the same on both sides."""
+        return np.array_equal(*self.widths)
+
+    def pull(self, value: float) -> float:
+        """How many widths a value of the first parameter lies above the centre."""
+        offset = value - float(self.centre[0])
+        below, above = self.widths[:, 0]
+        return float(offset / (above if offset > 0 else below))
 
     @property
     def precision(self) -> Floats:
@@ -113,7 +129,6 @@ class SplitGaussian(Gaussian):
 
     @property
     def widths(self) -> Floats:
-        """A row of widths below the centre, and a row of those above it."""
         return np.sqrt([self.covariance, self.variances_above])
 
     @property
@@ -154,3 +169,8 @@ class PoissonCount:
 
 
 Constraint = Gaussian | PoissonCount
+
+
+def has_unit_width(constraint: Constraint | None) -> TypeGuard[Gaussian]:
+    """Whether it is a Gaussian of width 1 on both sides, as that of a systematic is."""
+    return isinstance(constraint, Gaussian) and bool((constraint.widths == 1).all())

@@ -8,9 +8,8 @@ import numpy as np
 
 from finitemc._messages import listing, warn
 from finitemc._typing import Floats
-from finitemc.description.analysis import ChannelDescription, Description
-from finitemc.description.modifiers.base import Factor, Shape
-from finitemc.description.modifiers.norm_factor import NormFactor
+from finitemc.description.analysis import ChannelDescription
+from finitemc.description.modifiers.base import Factor, Modifier
 from finitemc.description.modifiers.variation import Variation
 from finitemc.description.sample import Sample
 
@@ -20,8 +19,6 @@ NEGLIGIBLE = 1e-3
 _REACH = 4.0
 # Of the difference between its two sides: the most that a shape dips below both and the nominal.
 _DIP = 0.1
-# A missing bound is written as so many times what the data could allow.
-_BOUND_MARGIN = 10.0
 
 
 class Differences:
@@ -34,6 +31,13 @@ class Differences:
     def refuse(self, what: str, remedy: str) -> NoReturn:
         """Raise the error for something that the format cannot hold."""
         raise ValueError(f"A {self._format} cannot hold {what}. {remedy}")
+
+    def refuse_modifier(self, modifier: Modifier, sample: str) -> NoReturn:
+        """Raise the error for a kind of modifier that the format's writer does not know."""
+        what = type(modifier).__name__
+        if hasattr(modifier, "parameter"):
+            what += f" {modifier.parameter!r}"
+        self.refuse(f"the {what} of {sample}", "State it as a LogNormal or a Morph.")
 
     def note(self, sentence: str, subject: str) -> None:
         """Note a difference. The sentence follows the format's name, and has {} for its subjects."""
@@ -73,45 +77,12 @@ def may_turn_negative(sample: Sample) -> bool:
     variance = np.zeros(len(nominal))
     variations = (each for each in sample.modifiers if isinstance(each, Variation))
     for modifier in variations:
-        for effect in modifier.effects(nominal):
-            if isinstance(effect, Shape):
-                rises = np.array([effect.up, effect.down]) - nominal
-                # Next to zero, the smooth interpolation also dips a little against its direction.
-                fall = np.maximum(-rises.min(axis=0), _dip(rises))
-                variance += (effect.constants[0] * fall) ** 2
+        rises = np.array(modifier.shapes(nominal)) - nominal
+        # Next to zero, the smooth interpolation also dips a little against its direction.
+        variance += np.maximum(-rises.min(axis=0), _dip(rises)) ** 2
     return bool((nominal < _REACH * np.sqrt(variance)).any())
 
 
 def _dip(rises: Floats) -> Floats:
     """How far a one-sided rise falls below the nominal, per σ of the reach."""
     return np.asarray(_DIP * np.abs(rises[0] - rises[1]) / _REACH)
-
-
-def finite_bounds(description: Description, name: str) -> tuple[float, float]:
-    """The bounds of a scale, where an infinite one becomes ten times what would give all data."""
-    parameter = description.parameters[name]
-    observed = predicted = 0.0
-    for channel in description.channels.values():
-        yields = [_yield_per_unit(description, each, name) for each in channel.samples]
-        if any(yields):
-            observed += float(channel.counts.sum())
-            predicted += sum(yields)
-    allowed = (observed + _BOUND_MARGIN) / predicted if predicted else 0.0
-    ends = [abs(end) for end in parameter[1:3] if math.isfinite(end)]
-    size = _BOUND_MARGIN * max(allowed, abs(parameter.initial), 1.0, *ends)
-    size = float(f"{size:.1e}")
-    low = parameter.low if math.isfinite(parameter.low) else -size
-    return low, parameter.high if math.isfinite(parameter.high) else size
-
-
-def _yield_per_unit(description: Description, sample: Sample, name: str) -> float:
-    """The size of a sample's yield if this scale is 1, with its other scales at their start."""
-    scales = [
-        each.parameter for each in sample.modifiers if isinstance(each, NormFactor)
-    ]
-    if name not in scales:
-        return 0.0
-    others = (
-        description.parameters[each].initial or 1.0 for each in scales if each != name
-    )
-    return abs(sample.constant * float(sample.histogram.sumw.sum()) * math.prod(others))

@@ -2,6 +2,7 @@
 
 import fnmatch
 import functools
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from finitemc.cost.hooks import Sum, channel_of
 from finitemc.cost.native import NativeChi2
 from finitemc.description.analysis import ChannelDescription, Description
 from finitemc.description.histogram import Histogram
+from finitemc.description.parameters import Parameter
 from finitemc.description.sample import Sample
 from finitemc.model.channel import NegativeWeightsError
 from finitemc.model.component import DescribedModel
@@ -53,13 +55,27 @@ def cost_of(description: Description, cost: Choice, blind: Mapping[str, Any]) ->
     """The constrained sum of all channels, each with this kind of cost."""
     kind = cost if callable(cost) else NativeChi2
     channels = [
-        _named_channel(name, channel, kind, blind[name])
+        _named_channel(
+            name, _with_parameters(channel, description.parameters), kind, blind[name]
+        )
         for name, channel in description.channels.items()
     ]
     total = constrained(channels)
     total.poi = description.poi
     total.groups = dict(description.groups)
     return total
+
+
+def _with_parameters(
+    channel: ChannelDescription, parameters: Mapping[str, Parameter]
+) -> ChannelDescription:
+    """The channel, with the bounds and constraints that the whole analysis gives its parameters."""
+    samples = []
+    for sample in channel.samples:
+        own = {name: parameters[name] for name in sample.parameters}
+        is_same = all(map(operator.is_, own.values(), sample.parameters.values()))
+        samples.append(sample if is_same else replace(sample, parameters=own))
+    return replace(channel, samples=tuple(samples))
 
 
 def _named_channel(
@@ -75,6 +91,8 @@ def _named_channel(
             raise ValueError(f"Channel {name!r}: {error}") from None
     for message in messages:
         warn(f"Channel {name!r}: {message}")
+    if channel.masked is not None:
+        built.mask = ~channel.masked.reshape(channel.grid.shape)
     found = channel_of(built)
     if found is not None:
         found.grid.name = name

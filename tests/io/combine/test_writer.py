@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import pytest
@@ -140,6 +141,75 @@ def test_keywords_are_plain_names(tmp_path, role, text):
 def test_what_cannot_be_held_is_refused(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         fm.to_datacard(quietly(channel, **options), tmp_path / "card.txt", poi="mu")
+
+
+@pytest.mark.parametrize("bins", [1, 2])
+@pytest.mark.parametrize(
+    ("kind", "error", "setting"),
+    [
+        ("shapefactor", None, {}),
+        ("staterror", 5.0, {"fixed": True, "inits": 1.3}),
+        ("staterror", 0.0, {"sigmas": 0.1, "fixed": False}),
+    ],
+)
+def test_factors_in_bins_are_never_dropped(tmp_path, bins, kind, error, setting):
+    factor = {
+        "name": "g",
+        "type": kind,
+        "data": None if error is None else [error] * bins,
+    }
+    strength = {"name": "mu", "type": "normfactor", "data": None}
+    samples = [
+        {"name": "s", "data": [10.0] * bins, "modifiers": [strength]},
+        {"name": "b", "data": [100.0] * bins, "modifiers": [factor]},
+    ]
+    setting = {key: v if key == "fixed" else [v] * bins for key, v in setting.items()}
+    config = {"poi": "mu", "parameters": [{"name": "g", **setting}]}
+    workspace = {
+        "channels": [{"name": "sr", "samples": samples}],
+        "observations": [{"name": "sr", "data": [130] * bins}],
+        "measurements": [{"name": "m", "config": config}],
+    }
+    with pytest.raises(ValueError, match=f"cannot hold the {kind} 'g'"):
+        fm.to_datacard(fm.from_pyhf(workspace, "native"), tmp_path / "card.txt")
+
+
+def test_a_card_under_histfactory_keeps_its_mc_errors(tmp_path):
+    quietly(fm.to_datacard, channel(fm.ConwayChi2), tmp_path / "a.txt", poi="mu")
+    cost = fm.from_datacard(tmp_path / "a.txt", fm.HistFactoryChi2)
+    with warns("in place of the staterror"):
+        fm.to_datacard(cost, tmp_path / "b.txt")
+    assert_same_likelihood(
+        *(fm.from_datacard(tmp_path / name, "native") for name in ("a.txt", "b.txt"))
+    )
+
+
+def test_what_the_signal_strength_loses_is_mentioned(tmp_path):
+    def bounded(mu: Annotated[float, 0:3] = 1.0):
+        return mu
+
+    def far(mu: Annotated[float, 0:] = 500.0):
+        return mu
+
+    for scale, message in (bounded, "from 0 to 3"), (far, "at 1, and not at 500"):
+        cost = fm.PoissonBinnedNLL([9], {"s": exact([2], scale)})
+        with warns(message):
+            fm.to_datacard(cost, tmp_path / "card.txt", poi="mu")
+
+
+def test_a_signal_without_events_is_refused(tmp_path):
+    cost = quietly(fm.PoissonBinnedNLL, [9], {"s": exact([0]), "b": exact([8])})
+    with pytest.raises(ValueError, match="scales no sample with events"):
+        fm.to_datacard(cost, tmp_path / "card.txt", poi="s")
+
+
+def test_missing_optional_shapes_need_no_search_of_the_file(tmp_path, monkeypatch):
+    """A list of all keys for each of them would make a large card take hours."""
+    fm.to_datacard(channel(), tmp_path / "card.txt", poi="mu")
+    assert "shape?" in (tmp_path / "card.txt").read_text()
+    monkeypatch.delattr("finitemc.io.root.rootfile.classes")
+    back = fm.from_datacard(tmp_path / "card.txt", "native")
+    assert_same_likelihood(channel(), back, {"mu": "r"})
 
 
 def test_cropping_is_mentioned(tmp_path):

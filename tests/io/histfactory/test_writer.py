@@ -1,6 +1,7 @@
 """Written workspaces, read back and fitted by pyhf."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -301,3 +302,51 @@ def test_what_is_held_nearly_warns(build, message):
 def test_what_cannot_be_held_is_refused(build, message):
     with pytest.raises(ValueError, match=f"A workspace cannot hold .*({message})"):
         fm.to_pyhf(build())
+
+
+def settings(spec):
+    return {
+        each["name"]: each for each in spec["measurements"][0]["config"]["parameters"]
+    }
+
+
+@pytest.mark.parametrize("strength", ["1.0", "0.5"])
+def test_a_logarithmic_shape_agrees_at_one_sigma(tmp_path, strength):
+    shape = {"n": fm.Morph([85, 25], [30, 65])}
+    cost = fm.PoissonBinnedNLL([60, 40], {"r": exact([50, 50], systematics=shape)})
+    card = tmp_path / "card.txt"
+    quietly(fm.to_datacard, fm.constrained(cost), card)
+    text, count = re.subn(
+        r"(?m)^n +shape\S* +\S+$", f"n shapeN {strength}", card.read_text()
+    )
+    assert count == 1
+    card.write_text(text)
+    before = fm.from_datacard(card, "native")
+    spec = quietly(written, before)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        peer = pyhf.Workspace(spec).model()
+    assert peer.config.par_order == list(before.start)[::-1]
+    for theta in 1.0, -1.0:
+        expected, _ = before.channels["ch1"].prediction([1.0, theta])
+        np.testing.assert_allclose(peer.expected_actualdata([theta, 1.0]), expected)
+
+
+def test_a_split_gaussian_keeps_its_range_on_each_side(tmp_path):
+    (tmp_path / "card.txt").write_text(
+        "bin a\nobservation 9\nbin a a\nprocess s b\nprocess 0 1\nrate 2 7\n"
+        "k rateParam a b 1\nk param 1 -0.05/+0.2 [0.8,1.8]\n"
+    )
+    spec = quietly(written, fm.from_datacard(tmp_path / "card.txt", "native"))
+    np.testing.assert_allclose(settings(spec)["k"]["bounds"], [[-4, 4]])
+
+
+def test_an_invented_bound_leaves_room_for_the_fit():
+    samples = {
+        "s": exact(SIGNAL, lambda s=1.0, lumi=1.0: s * lumi),
+        "b": exact(BACKGROUND, 1.0),
+    }
+    cost = fm.PoissonBinnedNLL(DATA, samples)
+    control = fm.PoissonBinnedNLL([200], {"c": exact([1e5], "lumi")})
+    for measurement in NormalConstraint("lumi", 0.002, 0.0001), control:
+        ((_, high),) = settings(written(cost + measurement, "s"))["s"]["bounds"]
+        assert high > 10 * fm.fit(cost + measurement).values["s"] > 1000

@@ -32,21 +32,39 @@ class CombineShape(Variation):
 
     def effects(self, nominal: Floats) -> Sequence[Effect]:
         effects: list[Effect] = []
-        up, down = self.up.sumw, self.down.sumw
-        if self.morphing.splits_norm:
-            ratios = self.total_ratios(nominal)
-            up, down = up / ratios[0], down / ratios[1]
-            if self.changes_total(nominal):
-                factors = (ratio**self.strength for ratio in ratios)
-                effects.append(log_normal_factor(self.parameter, *factors))
+        if self.changes_total(nominal):
+            factors = (ratio**self.strength for ratio in self.total_ratios(nominal))
+            effects.append(log_normal_factor(self.parameter, *factors))
+        up, down = self._without_change_of_total(nominal)
         if self.morphing.logarithmic:
-            up, down = _logarithmic(up, nominal), _logarithmic(down, nominal)
+            # The kernel undoes the logarithm after it has interpolated.
+            up = nominal * (1 + _log_ratio(up, nominal))
+            down = nominal * (1 + _log_ratio(down, nominal))
         constants = vertical_constants(self.strength, self.morphing.smooth_range)
         return [*effects, Shape(vertical, self.parameter, up, down, constants)]
 
+    def shapes(self, nominal: Floats) -> tuple[Floats, Floats]:
+        up, down = self._without_change_of_total(nominal)
+        return self._at_strength(up, nominal), self._at_strength(down, nominal)
 
-def _logarithmic(varied: Floats, nominal: Floats) -> Floats:
-    """nominal × (1 + ln(varied/nominal)), which the kernel undoes after interpolating."""
+    def _without_change_of_total(self, nominal: Floats) -> tuple[Floats, Floats]:
+        if not self.morphing.splits_norm:
+            return self.up.sumw, self.down.sumw
+        up_ratio, down_ratio = self.total_ratios(nominal)
+        return self.up.sumw / up_ratio, self.down.sumw / down_ratio
+
+    def _at_strength(self, varied: Floats, nominal: Floats) -> Floats:
+        """The yields at 1σ, which are those of ``varied`` if the entry is 1."""
+        if not self.morphing.logarithmic:
+            return varied + (self.strength - 1) * (varied - nominal)
+        yields = nominal * np.exp(self.strength * _log_ratio(varied, nominal))
+        if self.morphing.keeps_total:
+            yields *= nominal.sum() / yields.sum()
+        return np.asarray(yields)
+
+
+def _log_ratio(varied: Floats, nominal: Floats) -> Floats:
+    """ln(varied/nominal), or zero where either is not positive."""
     positive = (varied > 0) & (nominal > 0)
     ratio = np.divide(varied, nominal, out=np.ones(len(nominal)), where=positive)
-    return np.asarray(nominal * (1 + np.log(ratio)))
+    return np.asarray(np.log(ratio))

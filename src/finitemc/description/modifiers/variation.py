@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from finitemc._typing import Floats
 from finitemc.description.histogram import Histogram
-from finitemc.description.modifiers.base import Modifier
+from finitemc.description.modifiers.base import Modifier, Shape
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -21,3 +21,8 @@ class Variation(Modifier):
         if total == 0:
             return 1.0, 1.0
         return float(self.up.sumw.sum()) / total, float(self.down.sumw.sum()) / total
+
+    def shapes(self, nominal: Floats) -> tuple[Floats, Floats]:
+        """The yields at θ = +1 and at θ = −1, before any factor that comes with them."""
+        (shape,) = (each for each in self.effects(nominal) if isinstance(each, Shape))
+        return shape.up, shape.down

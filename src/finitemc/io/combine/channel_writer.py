@@ -14,7 +14,7 @@ from finitemc.description.statistics import AutoMCStats, BinFactors
 from finitemc.io.combine.column_writer import ColumnWriter
 from finitemc.io.combine.parameter_writer import ParameterWriter
 from finitemc.io.combine.words import checked_name, number
-from finitemc.io.differences import Differences
+from finitemc.io.differences import Differences, may_turn_negative
 
 
 class ChannelWriter:
@@ -29,11 +29,15 @@ class ChannelWriter:
         differences: Differences,
     ) -> None:
         self._differences = differences
-        self._subject = f"channel {key!r}"
         channel = description.channels[key]
         self.name = f"ch{position + 1}" if channel.grid.name is None else key
+        self._subject = f"channel {self.name!r}"
         checked_name(self.name, "channel", differences)
         self.edges, self.label = _axis(channel)
+        factors = _bin_factors(channel)
+        for each in factors:
+            self._check_factors(each, channel)
+        self._has_free_factors = any(each.free.any() for each in factors)
         channel = self._without_masked_bins(channel)
         self.counts = channel.counts
         self.columns = [
@@ -109,24 +113,27 @@ class ChannelWriter:
                 numbers = f"{number(each.threshold)} {int(each.includes_signal)}{mode}"
                 self._note_other_signals(each)
                 return f"{self.name} autoMCStats {numbers}"
-        if morphings:
-            # It came from a card, whose line decides how shapes are cropped even without nuisances.
-            return (
-                None
-                if morphings[0].keeps_total
-                else f"{self.name} autoMCStats -1 0{mode}"
-            )
-        factors = [each for each in channel.statistics if isinstance(each, BinFactors)]
+        if self._has_free_factors:
+            self._note_other_cropping(channel)
+            return f"{self.name} autoMCStats 0 1{mode}"
+        if not morphings:
+            return f"{self.name} autoMCStats 0 1" if channel.uses_sumw2 else None
+        # It came from a card, whose line decides how shapes are cropped even without nuisances.
+        if morphings[0].keeps_total:
+            return None
+        return f"{self.name} autoMCStats -1 0{mode}"
+
+    def _note_other_cropping(self, channel: ChannelDescription) -> None:
         for sample in channel.samples:
-            factors += [
-                each.factors
-                for each in sample.modifiers
-                if isinstance(each, BinParameters)
-            ]
-        for each in factors:
-            self._check_factors(each, channel)
-        has_nuisances = channel.uses_sumw2 or any(each.free.any() for each in factors)
-        return f"{self.name} autoMCStats 0 1" if has_nuisances else None
+            morphing = sample.morphing
+            if morphing is None or not morphing.keeps_total:
+                continue
+            if morphing.logarithmic or may_turn_negative(sample):
+                self._differences.note(
+                    "has autoMCStats, with which Combine no longer keeps the total of {} when "
+                    "it morphs and crops its bins",
+                    f"sample {sample.name!r} of {self._subject}",
+                )
 
     def _note_other_signals(self, statistics: AutoMCStats) -> None:
         signals = {each.process for each in self.columns if each.is_signal}
@@ -143,12 +150,29 @@ class ChannelWriter:
             self._differences.refuse(
                 subject, "Its only factors in each bin are autoMCStats' around 1."
             )
+        has_errors = np.any(list(factors.errors.values()), axis=0)
+        samples = [each for each in channel.samples if each.name in factors.errors]
+        has_yield = np.any([each.histogram.sumw for each in samples], axis=0)
+        if (factors.free & has_yield & ~has_errors).any():
+            self._differences.refuse(
+                f"{subject}, since its samples have no errors where it has a width",
+                "State that width as errors of the samples.",
+            )
         if factors.free.any() and channel.other_likelihood is None:
             self._differences.note(
                 "has autoMCStats in place of the staterror or shapesys of {}. That is one Gaussian "
-                "in each bin, whose width follows the fit",
+                "in each bin, whose width comes from the histograms' errors and follows the fit",
                 self._subject,
             )
+
+
+def _bin_factors(channel: ChannelDescription) -> list[BinFactors]:
+    """All factors in its bins, whether they are solved for or are parameters of the fit."""
+    solved = [each for each in channel.statistics if isinstance(each, BinFactors)]
+    modifiers = (each for sample in channel.samples for each in sample.modifiers)
+    return solved + [
+        each.factors for each in modifiers if isinstance(each, BinParameters)
+    ]
 
 
 def _axis(channel: ChannelDescription) -> tuple[Floats, str]:

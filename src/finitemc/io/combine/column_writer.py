@@ -104,10 +104,7 @@ class ColumnWriter:
         elif isinstance(modifier, HistoSys | MorphShape | CombineShape):
             self._add_shape(modifier)
         elif not isinstance(modifier, BinParameters):  # ChannelWriter sees to those
-            self._differences.refuse(
-                f"the {type(modifier).__name__} of {self._subject}",
-                "State it as a LogNormal or a Morph.",
-            )
+            self._differences.refuse_modifier(modifier, self._subject)
 
     def _add_scale(self, name: str) -> None:
         scale_kind, parameter = self._scale_kind(name)

@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 
 from finitemc.description.analysis import Description
-from finitemc.description.constraints import Gaussian, PoissonCount, SplitGaussian
+from finitemc.description.constraints import Gaussian, PoissonCount, has_unit_width
 from finitemc.description.modifiers.combine_shape import CombineShape
 from finitemc.description.modifiers.norm_factor import RateFormula
 from finitemc.description.parameters import Parameter
+from finitemc.io.bounds import finite_bounds
 from finitemc.io.combine.column_writer import ColumnWriter, ScaleKind
 from finitemc.io.combine.parameters import NUISANCE_REACH, SHAPE_REACH, STRENGTH
 from finitemc.io.combine.words import checked_name, number
-from finitemc.io.differences import Differences, finite_bounds
+from finitemc.io.differences import Differences
 
 _ABSENT = "-"
 # Relative: the rounding of a gmM's count.
@@ -52,11 +53,17 @@ class ParameterWriter:
                 f"the constraint on the signal strength {self._poi!r}",
                 "Choose a free scale as poi.",
             )
-        if parameter.low != 0 or parameter.high == 0:
+        if (parameter.low, parameter.high) != (0, math.inf):
             self._differences.note(
                 "cannot hold the range of the signal strength, {}. Give it to Combine as --rMin "
                 "and --rMax, and to finitemc as m.limits or --range",
                 f"from {parameter.low:g} to {parameter.high:g}",
+            )
+        if parameter.initial != 1:
+            self._differences.note(
+                "starts the signal strength at 1, and not at {}. Give Combine that value with "
+                "--setParameters, and a range that holds it with --rMax",
+                f"{parameter.initial:g}",
             )
 
     def comments(self) -> list[str]:
@@ -101,7 +108,20 @@ class ParameterWriter:
             self._differences.refuse(
                 f"the systematic {self._poi!r} as its signal", "Name a scale."
             )
+        acts = any(each.is_signal or self._in_formula(each) for each in columns)
+        if self._poi is not None and not acts:
+            self._differences.refuse(
+                f"{self._poi!r} as its signal, since it scales no sample with events",
+                "Name another scale.",
+            )
         return rows, others + self._group_lines()
+
+    def _in_formula(self, column: ColumnWriter) -> bool:
+        """Whether the parameter of interest is an argument of a column's formulas."""
+        return (
+            column.formula is not None
+            and self._poi in column.formula.function.parameters
+        )
 
     def _declare(self, name: str) -> str:
         self._declared.add(name)
@@ -164,15 +184,7 @@ class ParameterWriter:
 
     def _check_nuisance(self, name: str, parameter: Parameter) -> None:
         constraint = parameter.constraint
-        is_symmetric = isinstance(constraint, Gaussian) and not isinstance(
-            constraint, SplitGaussian
-        )
-        if not (
-            is_symmetric
-            and constraint
-            and constraint.width == 1
-            and not constraint.centre
-        ):
+        if not has_unit_width(constraint) or constraint.centre[0] != 0:
             self._differences.refuse(
                 f"the systematic {name!r}, whose constraint is no Gaussian of width 1 around 0",
                 "Give it one, and adjust its variations to match.",
@@ -265,10 +277,8 @@ class ParameterWriter:
                     f"the constraint of {name!r}, which is centred outside its bounds",
                     "Widen those.",
                 )
-            width = number(constraint.width)
-            if isinstance(constraint, SplitGaussian):
-                below, above = constraint.widths[:, 0]
-                width = f"-{number(below)}/+{number(above)}"
+            below, above = map(number, constraint.widths[:, 0])
+            width = below if constraint.is_symmetric else f"-{below}/+{above}"
             lines.append(
                 f"{name} param {number(centre)} {width} [{number(low)},{number(high)}]"
             )

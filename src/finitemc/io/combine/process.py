@@ -1,6 +1,5 @@
 """One column of a datacard as a sample."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -172,10 +171,10 @@ class Process:
         """Whether either side has a histogram."""
         if self._line is None:
             return False
-        for side in ("Up", "Down"):
-            with contextlib.suppress(KeyError):
-                return bool(self._read(name + side).values.size)
-        return False
+        return any(
+            self._shapes.has(self._line, *self.column[:2], name + side)
+            for side in ("Up", "Down")
+        )
 
     def _read(self, variation: str) -> StoredHistogram:
         assert self._line is not None

@@ -151,9 +151,7 @@ def _data(
             rates.fail(
                 f"channel {name!r} has no histograms, so it needs an 'observation'."
             )
-        return Grid([Axis(np.arange(2.0))], "drop", has_edges=False), np.array(
-            [stated or 0.0]
-        )
+        return Grid.numbered(1), np.array([stated or 0.0])
     if stated is not None and not blind:
         total = data.values.sum()
         if (

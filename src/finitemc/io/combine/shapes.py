@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,21 +63,37 @@ class Shapes(contextlib.ExitStack):
             )
         return None
 
+    def has(self, line: Line, channel: str, process: str, variation: str) -> bool:
+        """Whether there is a histogram for a variation of a process."""
+        if not _has_pattern_for_variations(line):
+            return False
+        file, key = self._location(line, channel, process, variation)
+        with _blaming(line):
+            directory, path = self._open(file)
+            return rootfile.has_key(directory, path, key)
+
     def read(
         self, line: Line, channel: str, process: str, variation: str = ""
     ) -> StoredHistogram:
         """Read a process's histogram, or that of a variation. A missing one raises ``KeyError``."""
-        if variation and len(line.words) < 6:
+        if variation and not _has_pattern_for_variations(line):
             raise KeyError(
                 f"{line.where}: there is no pattern for the variation {variation!r}."
             )
+        file, key = self._location(line, channel, process, variation)
+        with _blaming(line):
+            return self._histogram(file, key)
+
+    def _location(
+        self, line: Line, channel: str, process: str, variation: str
+    ) -> tuple[str, str]:
+        """The file and the key of a histogram."""
         keywords = {
             "CHANNEL": channel,
             "PROCESS": process,
             "SYSTEMATIC": variation,
             "MASS": self._mass,
         }
-
         file = _filled_in(line, line.words[3], keywords)
         key = _filled_in(line, line.words[5 if variation else 4], keywords)
         if ":" in key:
@@ -85,23 +101,20 @@ class Shapes(contextlib.ExitStack):
                 f"the shape {key!r} is in a RooWorkspace or a tree. Only TH1 histograms are "
                 "supported; write the shapes out as those."
             )
-        try:
-            return self._histogram(file, key)
-        except KeyError as error:
-            raise KeyError(f"{line.where}: {error.args[0]}") from None
-        except FileNotFoundError as error:
-            raise FileNotFoundError(f"{line.where}: {error}") from None
-        except (OSError, TypeError, ValueError) as error:
-            raise ValueError(f"{line.where}: {error}") from None
+        return file, key
 
-    def _histogram(self, file: str, key: str) -> StoredHistogram:
-        """Read a TH1 from a file beside the card, or else in the working directory."""
+    def _open(self, file: str) -> tuple[Any, str]:
+        """The top directory and the path of a file beside the card, or else in the working directory."""
         path = file if rootfile.is_remote(file) else str(self._card.folder / file)
         if not os.path.isfile(path) and os.path.isfile(file):  # noqa: PTH113
             path = file
         if path not in self._files:
             self._files[path] = self.enter_context(rootfile.opened(path))
-        stored = rootfile.fetch(self._files[path], path, key, "TH1[CSILFD]", "a TH1")
+        return self._files[path], path
+
+    def _histogram(self, file: str, key: str) -> StoredHistogram:
+        directory, path = self._open(file)
+        stored = rootfile.fetch(directory, path, key, "TH1[CSILFD]", "a TH1")
         with rootfile.reading(path, repr(key)):
             values = np.array(stored.values(), np.float64)
             variances = None
@@ -117,6 +130,23 @@ class Shapes(contextlib.ExitStack):
                     f"{key!r} in {path!r} is not finite. Check the weights in it."
                 )
         return shape
+
+
+def _has_pattern_for_variations(line: Line) -> bool:
+    return len(line.words) >= 6
+
+
+@contextlib.contextmanager
+def _blaming(line: Line) -> Iterator[None]:
+    """Put the card's line in front of an error about its files."""
+    try:
+        yield
+    except KeyError as error:
+        raise KeyError(f"{line.where}: {error.args[0]}") from None
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"{line.where}: {error}") from None
+    except (OSError, TypeError, ValueError) as error:
+        raise ValueError(f"{line.where}: {error}") from None
 
 
 def _filled_in(line: Line, pattern: str, keywords: Mapping[str, str | None]) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 from finitemc._garbage import without_collection
 from finitemc._messages import nearest
 from finitemc._typing import Floats
-from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
 from finitemc.cost.gamma import EffectiveBinnedNLL
 from finitemc.cost.hooks import Sum
@@ -195,7 +194,7 @@ class _ChannelDraft:
                 statistics.append(factors)
                 solved.update(use.errors)
         samples = tuple(draft.described(name) for name, draft in self._samples.items())
-        grid = Grid([Axis(np.arange(len(self._counts) + 1.0))], "drop", has_edges=False)
+        grid = Grid.numbered(len(self._counts))
         return ChannelDescription(grid, self._counts, samples, tuple(statistics))
 
     def _factors(self, use: PerBinUse, native: bool, poisson: bool) -> BinFactors:

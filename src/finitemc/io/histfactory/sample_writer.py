@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from finitemc._typing import Bools, Floats
+from finitemc._typing import Bools
 from finitemc.description.analysis import Description
-from finitemc.description.constraints import Gaussian, SplitGaussian
-from finitemc.description.modifiers.base import Factor, Modifier, Shape
+from finitemc.description.constraints import Gaussian
+from finitemc.description.modifiers.base import Factor, Modifier
 from finitemc.description.modifiers.bin_parameters import BinParameters
 from finitemc.description.modifiers.combine_shape import CombineShape
 from finitemc.description.modifiers.histosys import HistoSys
@@ -87,10 +87,9 @@ class SampleWriter:
         for modifier in self.sample.modifiers:
             if isinstance(modifier, NormFactor):
                 constraint = self._description.parameters[modifier.parameter].constraint
-                is_lumi = modifier.parameter == "lumi" and not isinstance(
-                    constraint, SplitGaussian
-                )
-                if isinstance(constraint, Gaussian) and not is_lumi:
+                if not isinstance(constraint, Gaussian):
+                    continue
+                if not (modifier.parameter == "lumi" and constraint.is_symmetric):
                     found[modifier.parameter] = constraint
         return found
 
@@ -114,10 +113,7 @@ class SampleWriter:
                 "It has only products of parameters.",
             )
         elif not isinstance(modifier, BinParameters):  # BinFactorWriter adds those
-            self._differences.refuse(
-                f"the {type(modifier).__name__} of {self._subject}",
-                "State it as a LogNormal or a Morph.",
-            )
+            self._differences.refuse_modifier(modifier, self._subject)
 
     def _add_scale(self, name: str) -> None:
         constrained = self._constrained_scales()
@@ -131,9 +127,7 @@ class SampleWriter:
     def _add_constrained_scale(self, name: str, constraint: Gaussian) -> None:
         """A scale c + σθ. A histosys is exactly that if it is the sample's only shape."""
         centre = float(constraint.centre[0])
-        below = above = constraint.width
-        if isinstance(constraint, SplitGaussian):
-            below, above = constraint.widths[:, 0].tolist()
+        below, above = constraint.widths[:, 0].tolist()
         if name == self._description.poi or not centre > (
             0 if self._is_linear else below
         ):
@@ -165,26 +159,22 @@ class SampleWriter:
         nominal = self.sample.histogram.sumw
         for effect in modifier.effects(nominal):
             if isinstance(effect, Factor):
-                up, down = factor_at(effect, 1.0), factor_at(effect, -1.0)
-                self._gather_log_normal(modifier.parameter, up, down)
-            elif isinstance(effect, Shape):
-                self._add_shape(effect, nominal)
-
-    def _add_shape(self, shape: Shape, nominal: Floats) -> None:
-        strength, smooth_range = shape.constants[:2]
-        up, down = shape.up, shape.down
-        if strength != 1:
-            up, down = (nominal + strength * (side - nominal) for side in (up, down))
-        if strength != smooth_range:
+                factors = factor_at(effect, 1.0), factor_at(effect, -1.0)
+                self._gather_log_normal(modifier.parameter, *factors)
+        if (
+            isinstance(modifier, CombineShape)
+            and modifier.strength != modifier.morphing.smooth_range
+        ):
             self._differences.note(
                 "smooths the shape {} within ±1σ, where Combine takes a narrower range",
-                repr(shape.parameter),
+                repr(modifier.parameter),
             )
+        up, down = modifier.shapes(nominal)
         sides = {
             "hi_data": (self._constant * up)[self._kept].tolist(),
             "lo_data": (self._constant * down)[self._kept].tolist(),
         }
-        self._append(shape.parameter, "systematic", "histosys", sides)
+        self._append(modifier.parameter, "systematic", "histosys", sides)
 
     def _gather_log_normal(self, name: str, up: float, down: float) -> None:
         """A sample can have one normsys of each name, and log-normal factors multiply exactly."""
@@ -213,7 +203,8 @@ class SampleWriter:
             return
         if morphing.logarithmic:
             self._differences.note(
-                "interpolates the shapes of {} linearly, and not in their logarithm",
+                "interpolates the shapes of {} linearly between their values at ±1σ, and not in "
+                "their logarithm",
                 self._subject,
             )
         elif may_turn_negative(self.sample):

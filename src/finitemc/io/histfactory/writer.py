@@ -7,9 +7,10 @@ import numpy as np
 
 from finitemc._typing import Bools
 from finitemc.description.analysis import ChannelDescription, Description
-from finitemc.description.constraints import Gaussian, PoissonCount, SplitGaussian
+from finitemc.description.constraints import Gaussian, PoissonCount, has_unit_width
 from finitemc.description.parameters import Parameter
-from finitemc.io.differences import Differences, finite_bounds
+from finitemc.io.bounds import finite_bounds
+from finitemc.io.differences import Differences
 from finitemc.io.from_cost import describe
 from finitemc.io.histfactory.bin_factor_writer import BinFactorWriter
 from finitemc.io.histfactory.measurement import DEFAULTS
@@ -21,7 +22,7 @@ from finitemc.io.histfactory.sample_writer import (
 )
 
 # In σ: the bounds that are written for a nuisance without any.
-_NUISANCE_REACH = 10.0
+_WRITTEN_REACH = 10.0
 
 
 def to_pyhf(cost: Any, poi: str | None = None) -> dict[str, Any]:
@@ -29,7 +30,8 @@ def to_pyhf(cost: Any, poi: str | None = None) -> dict[str, Any]:
 
     What a workspace cannot hold is an error that names it. What it holds only nearly gives a
     warning that says how it differs. A workspace has no choice of likelihood, so only
-    `HistFactoryChi2`, `PoissonBinnedNLL` and a workspace's native cost are kept exactly.
+    `HistFactoryChi2` with its Gaussian staterror, `PoissonBinnedNLL` and a workspace's native
+    cost are kept exactly.
 
     Parameters
     ----------
@@ -135,36 +137,30 @@ class _WorkspaceWriter:
             gaussian = {"auxdata": [centre], "sigmas": [constraint.width]}
             return _ranges(name, parameter, bounds, None) | gaussian
         # SampleWriter has made it a nuisance in units of its width.
-        start, low, high = (
-            (x - centre) / constraint.width for x in (parameter.initial, *bounds)
-        )
+        start, low, high = map(constraint.pull, (parameter.initial, *bounds))
         bounds = (
-            max(low, min(-_NUISANCE_REACH, start)),
-            min(high, max(_NUISANCE_REACH, start)),
+            max(low, min(-_WRITTEN_REACH, start)),
+            min(high, max(_WRITTEN_REACH, start)),
         )
         return _ranges(name, Parameter(start, low, high), bounds, DEFAULTS["normsys"])
 
     def _systematic_setting(self, name: str, parameter: Parameter) -> Json:
         constraint = parameter.constraint
-        is_symmetric = isinstance(constraint, Gaussian) and not isinstance(
-            constraint, SplitGaussian
-        )
-        if not (is_symmetric and constraint is not None and constraint.width == 1):
+        if not has_unit_width(constraint):
             self._differences.refuse(
                 f"the systematic {name!r}, whose constraint is no Gaussian of width 1",
                 "Give it one, and scale its variations to match.",
             )
-        assert isinstance(constraint, Gaussian)
         centre = float(constraint.centre[0])
         low = (
             parameter.low
             if math.isfinite(parameter.low)
-            else min(centre, 0) - _NUISANCE_REACH
+            else min(centre, 0) - _WRITTEN_REACH
         )
         high = (
             parameter.high
             if math.isfinite(parameter.high)
-            else max(centre, 0) + _NUISANCE_REACH
+            else max(centre, 0) + _WRITTEN_REACH
         )
         setting = _ranges(name, parameter, (low, high), DEFAULTS["normsys"])
         return setting | {"auxdata": [centre]} if centre else setting

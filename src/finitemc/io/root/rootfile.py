@@ -131,6 +131,12 @@ def _lookup(directory: Any, name: str) -> Any:
     return None
 
 
+def has_key(directory: Any, path: str, key: str) -> bool:
+    """Whether there is an object at ``key``. Unlike a failing `fetch`, this searches no other keys."""
+    with reading(path, f"the key {key!r}"):
+        return _lookup(directory, key.strip("/")) is not None
+
+
 def fetch(directory: Any, path: str, key: str, pattern: str, wanted: str) -> Any:
     """Return the object at ``key``, whose class must match the regular expression ``pattern``.
 
