@@ -119,8 +119,13 @@ def imports(part):
     """The other parts of the package that one part imports."""
     paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
     nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_bytes())))
-    modules = (node.module for node in nodes if isinstance(node, ast.ImportFrom))
-    return {name.split(".")[1] for name in modules if name.startswith("finitemc.")} - {
+    names = []
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("finitemc.")} - {
         part
     }
 

@@ -37,7 +37,7 @@ def means(cost, truth, data_rates, mc_rates, most):
         if probability <= NEGLIGIBLE_PROBABILITY:
             continue
         data, *factors = np.split(np.array(counts, float), cuts)
-        noisy = [each.repeated(n) for each, n in zip(sources, factors, strict=False)]
+        noisy = [each.resampled(n) for each, n in zip(sources, factors, strict=False)]
         samples = channel.samples.with_sources(noisy + sources[len(noisy) :])
         equation = equation_of(total.with_terms([channel.on_data(data, samples)]))
         found += probability * equation(truth).vectors

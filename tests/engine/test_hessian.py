@@ -142,7 +142,7 @@ def test_compiled_second_derivatives_of_many_events(rng, resampled):
     )
     ((channel, _),) = total_of(cost).channels
     (source,), x = channel.model.sources, channel.model.start
-    source = source.repeated(1.0 * rng.poisson(1, 90_001)) if resampled else source
+    source = source.resampled(1.0 * rng.poisson(1, 90_001)) if resampled else source
     slopes = rng.normal(size=14)
 
     def gradient(*x):

@@ -113,7 +113,7 @@ class BinnedCost(ChannelCost):
         self._set_channel(channel)
         if empty == "warn":
             warn_left_out(grid, counts, channel.active)
-        _warn_of_inert_parameters(channel.opened() if hidden.any() else channel)
+        _warn_of_inert_parameters(channel.unblinded() if hidden.any() else channel)
         warn_at_start(channel)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Constraints for systematics, and the slips that lose one."""
+"""Adding constraints, and warnings about those that are missing, doubled or misspelt."""
 
 import collections
 import difflib

@@ -221,7 +221,7 @@ class _ChannelEquation:
         return [
             source.name
             for source, indices in self._sources
-            if source.hides_samples(x[indices], self.bins)
+            if source.looks_like_mixture(x[indices], self.bins)
         ]
 
     def __call__(self, x: Floats) -> Terms:

@@ -48,7 +48,7 @@ def surveyed(
         if rival.value < landscape.best.value + RELEVANT_RIVAL:
             warn(
                 "The debiased test looks only around the best fit, but the likelihood has "
-                f"another minimum at {problem.describe(rival.x)}. Fit and test from there too."
+                f"another minimum at {problem.point_text(rival.x)}. Fit and test from there too."
             )
     chosen, root, _ = find_root(chosen, axes, landscape.best.x)
     return chosen, Survey(root, [], [])
@@ -59,7 +59,7 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
 
     If the MC's noise does not matter around ``x``, it returns ``problem`` itself.
     """
-    if problem.total.is_opaque:
+    if problem.total.has_only_outside_costs:
         raise TypeError(
             "Debiasing needs to see the MC, which a plain function hides. Fit one of "
             "finitemc's costs, or a sum that has one."
@@ -127,7 +127,7 @@ def find_root(
         "parameter meets its limit. Merge samples or bins, or simulate more."
     )
     if np.count_nonzero(tested) == 1:
-        # Whatever the test of this parameter rejected would be chance, so nothing is tested.
+        # The MC cannot determine this parameter, so every value of it is accepted.
         problem = problem.but(statistic=ScoreTest(tested & ~undetermined))
     elif root.valid:
         return problem, root, undetermined

@@ -240,7 +240,7 @@ def _fill_directions(
         p = int(chosen[a])
         for q in range(plan.size):
             direction[q] = covariance[p, q] / math.sqrt(covariance[p, p])
-            # What presses against a bound is no bias.
+            # This cancels the fit's own gradient, which is not zero at a bound.
             sums.score[a] += direction[q] * request.gradient[q]
         for e in range(plan.function_count):
             external = plan.externals[e]

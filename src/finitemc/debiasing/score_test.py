@@ -72,7 +72,8 @@ class ScoreTest:
     def toys_use_fitted_mc(self, for_power: bool) -> bool:
         """The test's size hardly depends on the true MC rates, but its power does.
 
-        Noise in those rates would help to tell the samples apart.
+        Taking the simulated rates as true would count their noise as real differences of shape,
+        and so overstate the power.
         """
         return for_power
 

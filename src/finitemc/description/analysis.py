@@ -21,9 +21,9 @@ class ChannelDescription:
     statistics: tuple[Statistics, ...] = ()
     #: The bins that a mask leaves out, or ``None``.
     masked: Bools | None = None
-    #: Whether its likelihood allows for the MC's noise through sumw2, and not through those.
+    #: True if the likelihood reads sumw2 in place of the nuisances in ``statistics``.
     uses_sumw2: bool = False
-    #: The name of the cost, if its likelihood is not Poisson's with just the nuisances of ``statistics``.
+    #: The name of the cost if no file format has its likelihood, for the writers' warning.
     other_likelihood: str | None = None
 
 

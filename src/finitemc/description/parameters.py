@@ -136,7 +136,7 @@ def _limits(
     return limits
 
 
-def describe(names: Iterable[str], values: Iterable[float]) -> str:
+def point_text(names: Iterable[str], values: Iterable[float]) -> str:
     """Parameters with their values, for a message."""
     parts = [f"{name}={value:.10g}" for name, value in zip(names, values, strict=True)]
     return listing(parts, most=_MOST_DESCRIBED) or "no parameters"

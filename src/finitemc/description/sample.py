@@ -29,13 +29,14 @@ class Sample:
         sumw  = constant × Π factors(θ) × Π bin factors(i) × (nominal(i) + Σ shapes(i, θ))
         sumw2 = (constant × Π factors(θ) × Π bin factors(i))² × nominal sumw2(i)
 
-    where each factor and each shape is the effect of a modifier.
+    where each factor and each shape is the effect of a modifier. With ``morphing``, the sum
+    in brackets follows Combine's rules: it is cropped at zero, and may be scaled to its total.
     """
 
     name: str
     nominal: Histogram | Calculation
     modifiers: tuple[Modifier, ...] = ()
-    #: All that it depends on. Those of a scale function or a calculation come first.
+    #: All its parameters. Those of its scale function or calculation must come first.
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     constant: float = 1.0
     #: Whether its total is known exactly, so that only its shape has MC noise.

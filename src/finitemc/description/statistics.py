@@ -35,7 +35,7 @@ class BinFactors:
     #: Equal bounds fix γ.
     low: Floats
     high: Floats
-    #: The number of its first bin, where the name has bins in several channels.
+    #: The index of this channel's first γ, which is not zero if the name spans channels.
     first: int = 0
 
     @classmethod
@@ -71,7 +71,7 @@ class BinFactors:
         return self.low < self.high
 
     @property
-    def acts(self) -> Bools:
+    def differs_from_one(self) -> Bools:
         """The bins whose γ is not fixed at 1."""
         return np.asarray(
             (self.low != 1) | (self.high != 1) | (self.kind == "shapefactor")
@@ -96,7 +96,7 @@ class BinFactors:
         """The name of each bin's γ as a parameter of the fit, or ``None`` if it needs none."""
         return [
             f"{self.name}[{self.first + i}]" if acts else None
-            for i, acts in enumerate(self.acts.tolist())
+            for i, acts in enumerate(self.differs_from_one.tolist())
         ]
 
     def parameters(self) -> dict[str, Parameter]:

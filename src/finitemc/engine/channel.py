@@ -21,7 +21,7 @@ from finitemc.model.channel import ChannelModel
 class Channel(ChannelModel):
     """One term of a fit.
 
-    Toys treat the MC's noise in one of two ways, and only this class tells them apart. As a
+    Toys treat the MC's noise in one of two ways; see ``resamples_mc``. As a
     rule they resample the MC. If the likelihood has nuisances of its own, as in a workspace or
     a datacard, they redraw the auxiliary data of those, and leave the MC as it is.
     """

@@ -16,7 +16,7 @@ _LEAST_MC_SHARE = 2.0
 # A prediction that keeps this share of its distance to the data has not come closer.
 _KEPT_DISTANCE = 0.8
 # In MC errors: a smaller yield is in effect zero.
-_VANISHING_YIELD = 0.01
+_CANCELLED_YIELD = 0.01
 
 
 def not_positive(counts: Floats, sumw: Floats, sumw2: Floats) -> Bools:
@@ -36,7 +36,7 @@ def _idle(channel: Channel, sumw: Floats) -> Bools:
 def vanishing_bins(channel: Channel, x: Floats) -> str:
     """A list of the bins whose samples cancel or are negative at ``x``, where fits can stall."""
     sumw, sumw2 = channel.moments(x)
-    near_zero = (sumw < _VANISHING_YIELD * np.sqrt(sumw2)) & ~_idle(channel, sumw)
+    near_zero = (sumw < _CANCELLED_YIELD * np.sqrt(sumw2)) & ~_idle(channel, sumw)
     return channel.grid.list_bins(channel.active & near_zero, sumw)
 
 

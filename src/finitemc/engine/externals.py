@@ -75,7 +75,7 @@ class Externals:
             return source
 
         evaluable = for_kernel(source)
-        # Python remembers a result, which pays where a minimiser moves one parameter of many.
+        # The Python source caches its last result, which pays if Minuit mostly moves others' parameters.
         rarely_moves = self._order < FISHER and 2 * len(own) <= self._size
         remembers = rarely_moves and not isinstance(source, TemplateSource)
         compiled = None if remembers else evaluable.compiled(factors)
@@ -145,7 +145,7 @@ def _factors(channel: Channel, number: int) -> Floats | None:
 
 
 def _toy_of(source: Source, factors: Floats | None, toy: int) -> Source:
-    return source if factors is None else source.repeated(factors[toy])
+    return source if factors is None else source.resampled(factors[toy])
 
 
 def _step(function: Evaluable, channel: Channel) -> float:

@@ -38,7 +38,7 @@ class TemplateTable:
         self.templates = {
             i: source
             for i, source in enumerate(model.sources)
-            if isinstance(source, TemplateSource) and not source.effects.layers
+            if isinstance(source, TemplateSource) and not source.effects.bin_factors
         }
         #: The numbers of the other sources, which the kernel calls as externals.
         self.others = [i for i in range(len(model.sources)) if i not in self.templates]
@@ -139,7 +139,7 @@ class TemplateTable:
             own = (
                 template.rows[np.newaxis]
                 if factors is None
-                else template.repeated_rows(factors)
+                else template.resampled_rows(factors)
             )
             if isinstance(likelihood, PerSampleLikelihood):
                 own = likelihood.kernel_rows(own)

@@ -19,14 +19,14 @@ from finitemc.likelihoods.poisson_counts import POISSON
 from finitemc.model.source import Source
 from finitemc.model.templates.source import TemplateSource
 
-# Minuit's own first guess at an error: this share of the start value, or this size at zero.
-_RELATIVE_ERROR_GUESS = 0.01
+#: Minuit's own first guess at an error: this share of the start value, or this size at zero.
+RELATIVE_ERROR_GUESS = 0.01
 _ERROR_GUESS_AT_ZERO = 0.1
 # In events: a difference that chance can give even the emptiest bin.
 _FEW_EVENTS = 10
 # Chance puts no more than one bin in so many far from its data.
 _BINS_PER_OUTLIER = 200
-# A prediction of so many times all data has lost touch with them.
+# A total prediction above this multiple of the data counts as diverged.
 _OVERWHELMING = 100
 
 
@@ -129,9 +129,9 @@ class Total:
         """The sum with Poisson's likelihood in every channel."""
         return self.with_channels(lambda each, _: each.but(likelihood=POISSON))
 
-    def opened(self, masked_channels: bool = False) -> Self:
+    def unblinded(self, masked_channels: bool = False) -> Self:
         """The sum without blind bins, whose data are then zero or what they were set to."""
-        return self.with_channels(lambda each, _: each.opened(masked_channels))
+        return self.with_channels(lambda each, _: each.unblinded(masked_channels))
 
     def resampling_mc(self) -> Self:
         """The sum with the closest likelihoods whose toys have new MC."""
@@ -160,7 +160,7 @@ class Total:
         return list(names)
 
     @property
-    def is_opaque(self) -> bool:
+    def has_only_outside_costs(self) -> bool:
         """Whether all its terms come from outside finitemc."""
         return len(self.outside_costs) == len(self.terms)
 
@@ -189,7 +189,7 @@ class Total:
                 indices = indices[[name not in term.inert for name in term.parameters]]
             has_effect[indices] = True
         errors = np.where(
-            start != 0, _RELATIVE_ERROR_GUESS * np.abs(start), _ERROR_GUESS_AT_ZERO
+            start != 0, RELATIVE_ERROR_GUESS * np.abs(start), _ERROR_GUESS_AT_ZERO
         )
         return Defaults(start, errors, bounds, has_effect & (bounds[0] < bounds[1]))
 

@@ -1,1 +1,1 @@
-"""ROOT histograms and ntuples, and pyhf workspaces."""
+"""Files: ROOT histograms and ntuples, pyhf workspaces, Combine datacards and saved results."""

@@ -7,4 +7,5 @@ non-finite ``k`` or ``sumw2`` raise a ``ValueError``; in jitted code they give N
 
 from finitemc.likelihoods.functions import effective, mean, mode, poisson
 
+# These are public. The other files here hold the likelihoods as the costs use them.
 __all__ = ["effective", "mean", "mode", "poisson"]

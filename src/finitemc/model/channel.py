@@ -122,7 +122,7 @@ class ChannelModel:
         start = self.samples.start
         return sum(len(source.event_counts(start[at])) for source, at in self.samples)
 
-    def opened(self, if_masked: bool = False) -> Self:
+    def unblinded(self, if_masked: bool = False) -> Self:
         """The channel without blind bins, and on request without a mask that leaves no bin."""
         selected = self.selected
         if if_masked and not selected.any():
@@ -134,7 +134,7 @@ class ChannelModel:
         variances = None if self.data_scale is None else counts / self.data_scale
         return self.but(counts=counts, variances=variances, samples=samples, truth=None)
 
-    def varied(self, draws: Draws) -> tuple[Self, Bools]:
+    def as_toy_batch(self, draws: Draws) -> tuple[Self, Bools]:
         """The channel as a batch of toys, and for each toy the bins with data but no MC."""
         without_mc = (draws.counts > 0) & self.unmasked
         for source, factors in zip(self.samples.sources, draws.factors, strict=True):
@@ -156,7 +156,7 @@ class ChannelModel:
         if self.draws is None:
             return self
         sources = [
-            source if factors is None else source.repeated(factors[index])
+            source if factors is None else source.resampled(factors[index])
             for source, factors in zip(
                 self.samples.sources, self.draws.factors, strict=True
             )

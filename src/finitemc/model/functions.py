@@ -15,7 +15,7 @@ from finitemc._typing import Floats
 from finitemc.binning.contents import read, with_variances
 from finitemc.binning.grid import Grid
 from finitemc.binning.moments import simulated
-from finitemc.description.parameters import describe
+from finitemc.description.parameters import point_text
 from finitemc.description.sample import Sample
 from finitemc.model.component import Component
 from finitemc.model.source import Source
@@ -95,7 +95,7 @@ class _FunctionSource(Source):
             return self._moments(values)
         except ValueError as error:
             raise ValueError(
-                f"At {describe(self.parameters, values)}: {error}"
+                f"At {point_text(self.parameters, values)}: {error}"
             ) from error
 
     def evaluate(self, values: Floats, derivatives: bool = False) -> Floats:
@@ -139,7 +139,7 @@ class _AnalyticSource(_FunctionSource):
         rounding = (sumw < 0) & (sumw > -_ROUNDING * np.abs(cdf).max())
         return np.stack([np.where(rounding, 0.0, sumw), np.zeros(len(sumw))])
 
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         return self
 
 
@@ -161,7 +161,7 @@ class _ComputedSource(_FunctionSource):
             contents = read(result, subject)
         return simulated(contents, self._grid, subject) * self._fluctuation
 
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         toy = copy.copy(self)
         toy._fluctuation = self._fluctuation * factors
         toy.occupied = toy._fluctuation > 0

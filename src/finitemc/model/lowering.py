@@ -10,7 +10,7 @@ from finitemc.description.modifiers.base import Effect, Factor, Shape
 from finitemc.description.parameters import start_values
 from finitemc.description.sample import Calculation, Sample
 from finitemc.model.model import Model
-from finitemc.model.scaled.source import MorphedEvents
+from finitemc.model.scaled.source import ModifiedEvents
 from finitemc.model.source import Source
 from finitemc.model.templates.effects import Effects
 from finitemc.model.templates.source import TemplateSource
@@ -28,7 +28,7 @@ def lower(sample: Sample, grid: Grid) -> Source:
     source: Source = sample.nominal.source
     if not sample.modifiers:
         return source
-    return MorphedEvents(source, _relative_template(sample, source, grid))
+    return ModifiedEvents(source, _relative_template(sample, source, grid))
 
 
 def lower_histogram(sample: Sample) -> TemplateSource:

@@ -59,7 +59,7 @@ class Model:
             return self
         factors = best_fit_factors(units, counts, scale, used)
         pairs = zip(self.sources, factors, strict=True)
-        return self.with_sources([source.repeated(own) for source, own in pairs])
+        return self.with_sources([source.resampled(own) for source, own in pairs])
 
     def each(self, x: Floats, derivatives: bool = False) -> list[Floats]:
         """The result of each source's ``evaluate``."""

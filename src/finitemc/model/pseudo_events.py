@@ -38,5 +38,5 @@ class PseudoEvents(Source):
         one_event = np.stack([weight, squared(weight)], axis=1)
         return one_event[..., np.newaxis] * self.occupied
 
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         return type(self)(self._donor, self.occupied & (factors > 0))

@@ -65,7 +65,7 @@ class Evaluable(ABC):
     def compiled(self, factors: Floats | None) -> Routine | None:
         """A routine that computes the same without Python, if there is one.
 
-        With ``factors``, it has a toy for each row; see ``Source.repeated``.
+        With ``factors``, it has a toy for each row; see ``Source.resampled``.
         """
         return None
 
@@ -96,7 +96,7 @@ class Source(Evaluable):
     keeps_total = False
 
     @abstractmethod
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         """A toy of the source, in which each resampling unit counts ``factors`` times."""
 
     def resampling_units(self, values: Floats) -> ResamplingUnits:
@@ -117,7 +117,7 @@ class Source(Evaluable):
         """Its single events, if it knows them."""
         return None
 
-    def hides_samples(self, values: Floats, bins: Ints) -> bool:
+    def looks_like_mixture(self, values: Floats, bins: Ints) -> bool:
         """Whether it seems to be a sum of samples that parameters change in different ways.
 
         For one sample without events, sumw2 goes with the square of sumw in each bin.

@@ -34,14 +34,14 @@ class Wrapper(Source):
         moments = self.inner.evaluate(self.inner_values(values), derivatives)
         return self.shared.spread(moments, INNER, derivatives)
 
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         other = copy.copy(self)
-        other.inner = self.inner.repeated(factors)
+        other.inner = self.inner.resampled(factors)
         other.generated = other.inner.generated
         return other
 
     def event_counts(self, values: Floats) -> Floats:
         return self.inner.event_counts(self.inner_values(values))
 
-    def hides_samples(self, values: Floats, bins: Ints) -> bool:
-        return self.inner.hides_samples(self.inner_values(values), bins)
+    def looks_like_mixture(self, values: Floats, bins: Ints) -> bool:
+        return self.inner.looks_like_mixture(self.inner_values(values), bins)

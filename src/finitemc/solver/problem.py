@@ -15,15 +15,15 @@ from finitemc._messages import nearest, warn
 from finitemc._trace.user.differences import confined
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
-from finitemc.description.parameters import describe
-from finitemc.engine.terms import OutsideCost, Total
+from finitemc.description.parameters import point_text
+from finitemc.engine.terms import RELATIVE_ERROR_GUESS, OutsideCost, Total
 from finitemc.solver.minimizer import Minimizer
 from finitemc.solver.minuit import handover
 from finitemc.solver.minuit.handover import MinuitFunction, MinuitParameters
 from finitemc.solver.outcome import KINK, LOWEST, STATUS
 from finitemc.solver.result import REFIT, Effort, Minima, Minimum
 from finitemc.solver.statistic import LikelihoodRatio, TestStatistic
-from finitemc.solver.tolerances import AT_BOUND, EQUALLY_LOW, LOWER_MINIMUM, START_ERROR
+from finitemc.solver.tolerances import AT_BOUND, EQUALLY_LOW, LOWER_MINIMUM
 
 # These attributes follow from the others, so copies and pickles leave them out.
 _DERIVED = ("minimizer", "frame")
@@ -81,7 +81,7 @@ class Problem:
         unusable = ~(parameters.errors > 0) | (parameters.errors == math.inf)
         parameters.errors[unusable] = 1.0
         total = total_of(objective.cost)
-        if total.is_opaque:
+        if total.has_only_outside_costs:
             errordef = getattr(objective.cost, "errordef", minuit.errordef)
             term = OutsideCost(*objective[:3], errordef, objective.precision)
             total = Total.of_function(parameters.names, term)
@@ -102,7 +102,9 @@ class Problem:
         for i, value in problem.point(start, may_be_fixed=True).items():
             problem.values[i] = value
             if not has_errors:
-                problem.errors[i] = START_ERROR * abs(value) or problem.errors[i]
+                problem.errors[i] = (
+                    RELATIVE_ERROR_GUESS * abs(value) or problem.errors[i]
+                )
         return problem
 
     @classmethod
@@ -190,9 +192,9 @@ class Problem:
                 )
         return point
 
-    def describe(self, x: Floats) -> str:
+    def point_text(self, x: Floats) -> str:
         """Write the free parameters' values for a message."""
-        return describe(self.free_names, x[self.free])
+        return point_text(self.free_names, x[self.free])
 
     def value(self, x: Floats) -> float:
         """Evaluate the cost in χ², that is, divided by its errordef."""
@@ -284,7 +286,7 @@ class Problem:
         found = self.minimize_twice(start, point)
         if not found.valid:
             raise RuntimeError(
-                f"A fit failed, even when retried, near {self.describe(found.x)}. Limit the "
+                f"A fit failed, even when retried, near {self.point_text(found.x)}. Limit the "
                 "parameters to where the model is defined, or fix one that has no effect."
             )
         return found
@@ -301,6 +303,6 @@ class Problem:
         if rival.value < best.value - LOWER_MINIMUM and not self.statistic.is_local:
             warn(
                 f"Found a lower minimum, by {best.value - rival.value:.3g} in −2 ln L, at "
-                f"{self.describe(rival.x)}. Results refer to it; fit again from there."
+                f"{self.point_text(rival.x)}. Results refer to it; fit again from there."
             )
         return rival if rival.value < best.value else best

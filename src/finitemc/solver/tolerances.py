@@ -35,8 +35,6 @@ NEGLIGIBLE_GAIN = 1e-6
 
 # Parameters
 
-#: As a fraction of a start value. It is the guess of the error before a fit, as in iminuit.
-START_ERROR = 0.01
 #: In errors. A parameter this close to a bound is at that bound, as for iminuit.
 AT_BOUND = 1e-2
 #: An eigenvalue of a correlation matrix. Below it (a correlation of 0.9995) errors are unreliable.

@@ -282,7 +282,7 @@ def test_toys_have_the_variance_of_the_model(variance):
     rng = np.random.default_rng(3)
     mean = source.event_counts(x)
     drawn = [
-        source.repeated(rng.poisson(mean) / mean).evaluate(x)[0, 0] for _ in range(400)
+        source.resampled(rng.poisson(mean) / mean).evaluate(x)[0, 0] for _ in range(400)
     ]
     np.testing.assert_allclose(np.var(drawn, axis=0), source.evaluate(x)[0, 1], 0.3)
 

@@ -11,7 +11,7 @@ from finitemc._trace.recording.tracing import trace
 from finitemc._trace.tolerances import SAME_RESULT
 from finitemc._trace.user.arguments import PlainWeight
 from finitemc._typing import Floats, Ints
-from finitemc.description.parameters import describe
+from finitemc.description.parameters import point_text
 
 # About this many events are enough to show a wrong trace, and quick to check.
 _VALIDATION_EVENTS = 1000
@@ -83,11 +83,11 @@ def compare(plain: PlainWeight, values: Floats, traced: Callable[[], Floats]) ->
         agrees = _agrees(plain, values, traced())
     except Exception as error:  # the kernel would carry on where the function stops
         raise UntraceableError(
-            f"it fails at {describe(parameters, values)}: {error}"
+            f"it fails at {point_text(parameters, values)}: {error}"
         ) from None
     if not agrees:
         raise UntraceableError(
-            f"its compiled form gives other weights at {describe(parameters, values)}"
+            f"its compiled form gives other weights at {point_text(parameters, values)}"
         )
 
 

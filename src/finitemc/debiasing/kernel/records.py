@@ -28,8 +28,8 @@ class SampleInBin(Struct):
     nearby_weight: float
     #: How many events of that weight the neighbours lend to this bin, as a prior.
     lent: float
-    #: If set, a bin with many small weights is believed. Otherwise it is taken to lack, by
-    #: chance, one of the large weights that its neighbours have.
+    #: If set, a bin with many small weights keeps about its own weight. Otherwise it takes its
+    #: neighbours' larger one, since it may lack such events only by chance.
     unrelated_bins: int
     #: This sample's parts of the `BinTotals` fields with these names.
     prior: float

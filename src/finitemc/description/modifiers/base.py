@@ -1,7 +1,7 @@
 """The contract that every modifier keeps.
 
 A modifier holds what the user or a file stated. Its ``effects`` say what that does to a
-sample, in the only three ways that the kernels know: a ``Factor``, a ``Shape`` or a ``Layer``.
+sample, in the only three ways that the kernels know: a ``Factor``, a ``Shape`` or a ``PerBinFactor``.
 
 A factor or a shape has a *response*: a plain function that Numba compiles, such as
 
@@ -57,24 +57,29 @@ class Factor(NamedTuple):
 class Shape(NamedTuple):
     """A change of sumw in each bin. It leaves sumw2 as it is.
 
-    The response writes two weights: ``out[0]`` for the odd part of the variations,
-    (up − down)/2, and ``out[1]`` for their even part, (up + down)/2 − nominal.
+    The response writes two weights, each with both derivatives, and the yields change by
+
+        out[0].value × (up − down)/2 + out[1].value × ((up + down)/2 − nominal)
+
+    The changes of a sample's shapes add up, and do not multiply. A shape that is to keep
+    the sample's total must see to that itself.
     """
 
     response: Response
     parameter: str
+    #: Two sets of yields, in the units of the nominal ones and before any factor.
     up: Floats
     down: Floats
     constants: Sequence[float] = ()
 
 
-class Layer(NamedTuple):
+class PerBinFactor(NamedTuple):
     """For each bin, the name of a parameter that multiplies it, or ``None``."""
 
     parameters: Sequence[str | None]
 
 
-Effect = Factor | Shape | Layer
+Effect = Factor | Shape | PerBinFactor
 
 
 class Modifier(ABC):
@@ -84,4 +89,8 @@ class Modifier(ABC):
 
     @abstractmethod
     def effects(self, nominal: Floats) -> Sequence[Effect]:
-        """What it does to a sample with these nominal yields."""
+        """What it does to a sample with these nominal yields.
+
+        Their bins are numbered flat, with any flow bins that are kept. For reweighted events,
+        they are the yields at the start values.
+        """

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from finitemc._typing import Floats
-from finitemc.description.modifiers.base import Effect, Layer, Modifier
+from finitemc.description.modifiers.base import Effect, Modifier, PerBinFactor
 from finitemc.description.statistics import BinFactors
 
 
@@ -15,4 +15,4 @@ class BinParameters(Modifier):
     factors: BinFactors
 
     def effects(self, nominal: Floats) -> Sequence[Effect]:
-        return (Layer(self.factors.parameter_names()),)
+        return (PerBinFactor(self.factors.parameter_names()),)

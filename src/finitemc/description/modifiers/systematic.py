@@ -30,12 +30,15 @@ class Systematic(ABC):
     def _modifier(
         self, parameter: str, nominal: Floats, grid: Grid, subject: str
     ) -> Modifier:
-        """Its modifier on a sample with these nominal yields, which messages call ``subject``."""
+        """Its modifier on a sample with these nominal yields, which messages call ``subject``.
+
+        Any check of the binning belongs here.
+        """
 
 
 def checked_systematics(given: Any) -> dict[str, Systematic]:
     """The argument ``systematics`` as a dict, or an error that says what is wrong with it."""
-    wanted = "a dict from names to fm.LogNormal or fm.Morph, as in {'lumi': fm.LogNormal(1.02)}"
+    wanted = "a dict from names to systematics, as in {'lumi': fm.LogNormal(1.02)}"
     if given is None:
         return {}
     try:

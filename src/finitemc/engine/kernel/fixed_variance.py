@@ -33,7 +33,8 @@ class FixedVariance(Struct):
 def _rescale(cell: Reals, groups: int, factor: float) -> float:
     """Multiply the groups' sumw2 in one bin, and return their sum.
 
-    A group without a yield is left out, as its sumw2 only stands for a weight.
+    A group without a yield is left out, as its sumw2 is no variance: it encodes the mean
+    weight that Barlow and Beeston's likelihood needs.
     """
     total = 0.0
     for g in range(groups):

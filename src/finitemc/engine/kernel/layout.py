@@ -19,7 +19,8 @@ class ExternalRecord(Struct):
 
     routine: int
     context: int
-    #: Null, or a routine for where the first is undefined. It may know better, or say why.
+    #: Null, or a Python routine for where the first is undefined. It returns a result, or raises
+    #: the error that the user sees.
     fallback: int
     #: Null, or a routine for its second derivatives.
     hessian_routine: int
@@ -30,8 +31,8 @@ class ExternalRecord(Struct):
     step: float
     #: Whether those differences go both ways, as they must where they give a whole Hessian.
     central: int
-    #: What is known: 0 for nothing, 1 for the results and 2 with derivatives. The values of the
-    #: parameters that it is known for follow.
+    #: The state of its cache: 0 if empty, 1 with results and 2 with derivatives too. After that
+    #: come the values of the parameters for which the cache holds.
     at_known: int
     at_results: int
     at_adjoints: int

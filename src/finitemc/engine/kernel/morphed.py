@@ -51,7 +51,7 @@ def linearise(context: Context) -> None:
                 morph = context.term.morphs[number]
                 yields = request.scratch + morph.at_results
                 _gather(channel, block, yields, row)
-                # Where there is no yield, the row keeps what the likelihood has put there.
+                # At a yield of zero, the sumw2 that the likelihood wrote into the table stays.
                 for i in range(block_size(channel, block)[0]):
                     if row[i] != 0:
                         scale = channel.data_scale[block * BLOCK + i]

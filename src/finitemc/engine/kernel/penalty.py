@@ -26,14 +26,17 @@ from finitemc.likelihoods.blocks import (
 
 @inline
 def is_penalised(work: Reals, i: int) -> bool:
-    """Whether the penalty sets this bin's gradient. An empty bin at zero keeps that from above."""
+    """Whether the penalty sets this bin's gradient.
+
+    A bin with no data and a yield of zero keeps the likelihood's right-hand derivative.
+    """
     rate = work[RATE * BLOCK + i]
     return rate < 0 or (rate < FLOOR and work[DATA * BLOCK + i] > 0)
 
 
 @inline
 def _height(k: float, channel: ChannelRecord) -> float:
-    # Enough to outgrow what a rising sumw2 can take off the likelihood.
+    # The penalty must rise faster than a growing sumw2 can lower −ln L.
     return k * (3 + channel.quadratic * k / FLOOR)
 
 
@@ -95,4 +98,5 @@ def set_penalty_gradients(channel: ChannelRecord, work: Reals, count: int) -> No
             height = _height(work[DATA * BLOCK + i], channel)
             work[D_SUMW * BLOCK + i] = -height / (2 * FLOOR - rate) - (rate < 0)
         if rate < FLOOR and work[SUMW2 * BLOCK + i] == 0:
-            work[D_SUMW2 * BLOCK + i] = 0.0  # it would only measure the floor
+            # Here this derivative is an artefact of FLOOR.
+            work[D_SUMW2 * BLOCK + i] = 0.0

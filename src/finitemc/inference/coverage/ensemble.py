@@ -70,7 +70,7 @@ class Ensemble:
         for term, indices in self.asimov.terms:
             if isinstance(term, Channel):
                 draws = self._draw_channel(term, self._truth[indices], count, streams)
-                channel, without_mc = term.varied(draws)
+                channel, without_mc = term.as_toy_batch(draws)
                 if self._resample_mc:
                     channel = channel.with_redrawn_nuisances(streams, count)
                 _record_empty_bins(term, draws, without_mc, refused, messages)

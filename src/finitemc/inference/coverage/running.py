@@ -15,9 +15,9 @@ R = TypeVar("R")
 _MOST_FITS = 10_000_000
 #: The arrays of one batch hold about this many numbers.
 _NUMBERS_PER_BATCH = 1 << 19
-_LARGEST_BATCH = 250
+_MOST_TOYS_PER_BATCH = 250
 #: Toys that call Python are slow, so small batches share them out better among workers.
-_LARGEST_PYTHON_BATCH = 10
+_MOST_PYTHON_TOYS_PER_BATCH = 10
 
 
 class Job(NamedTuple):
@@ -38,7 +38,11 @@ def batch_size(total: Total) -> int:
     numbers = len(total.parameters) ** 2
     for channel, _ in total.channels:
         numbers += channel.table.size + channel.unit_count
-    most = _LARGEST_PYTHON_BATCH if total.packed.calls_python else _LARGEST_BATCH
+    most = (
+        _MOST_PYTHON_TOYS_PER_BATCH
+        if total.packed.calls_python
+        else _MOST_TOYS_PER_BATCH
+    )
     return min(max(_NUMBERS_PER_BATCH // numbers, 1), most)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table
 from finitemc._typing import Bools, Floats
-from finitemc.description.parameters import describe
+from finitemc.description.parameters import point_text
 from finitemc.inference.coverage.calibration import (
     Calibration,
     Distribution,
@@ -124,7 +124,7 @@ class Scan(Report):
                 warn(
                     f"The {cl:.1%} region lacks another minimum, only "
                     f"{rival.value - self._best.value:.3g} higher in −2 ln L, at "
-                    f"{describe(self.values, rival.x)}. Scan a grid that reaches it."
+                    f"{point_text(self.values, rival.x)}. Scan a grid that reaches it."
                 )
 
     def _is_within_grid(self, fit: Minimum) -> bool:

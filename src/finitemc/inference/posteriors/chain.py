@@ -199,7 +199,7 @@ def _highest_peak(problem: Problem) -> Minimum:
     relevant = [each for each in rivals if each.value < best.value + RELEVANT_RIVAL]
     if relevant:
         warn(
-            f"The likelihood has another peak, at {problem.describe(relevant[0].x)}, which the "
+            f"The likelihood has another peak, at {problem.point_text(relevant[0].x)}, which the "
             "walkers are unlikely to reach. Sample each peak within limits of its own."
         )
     return best

@@ -75,7 +75,7 @@ class LogPosterior:
             total -= problem.value(x) / 2
         if math.isnan(total):
             raise ValueError(
-                f"The posterior is NaN at {problem.describe(x)}. Limit the parameters to where "
+                f"The posterior is NaN at {problem.point_text(x)}. Limit the parameters to where "
                 "the cost and the prior are defined."
             )
         return total

@@ -38,7 +38,7 @@ def asimov(cost: Any, values: Any = None) -> Any:
         raise wrong("cost", "a cost or a sum of costs", cost)
     total = total_of(cost)
     truth = _true_values(cost, values)
-    expected = Ensemble(total.opened(), truth).asimov
+    expected = Ensemble(total.unblinded(), truth).asimov
     marked = expected.with_channels(
         lambda channel, indices: channel.but(truth=truth[indices])
     )

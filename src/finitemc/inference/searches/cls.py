@@ -180,7 +180,7 @@ def _with_predicted_data(problem: Problem, index: int) -> Problem | None:
     has_blind_bins = any(channel.blind.any() for channel, _ in total.channels)
     if not (signal_is_hidden or has_blind_bins):
         return None
-    opened = total.opened(masked_channels=signal_is_hidden)
+    opened = total.unblinded(masked_channels=signal_is_hidden)
     # The fit fixed these parameters only because no visible bin depends on them.
     released = opened.defaults.free & ~has_effect
     if signal_is_hidden and not released[index]:
@@ -188,7 +188,7 @@ def _with_predicted_data(problem: Problem, index: int) -> Problem | None:
     x = problem.solve(best_fit(problem).x, {index: 0.0}).x
     asimov = Ensemble(total, x, fitted_mc=True).asimov
     predicted = problem.but(
-        total=asimov.opened(masked_channels=signal_is_hidden),
+        total=asimov.unblinded(masked_channels=signal_is_hidden),
         values=x,
         free=problem.free | released,
     )

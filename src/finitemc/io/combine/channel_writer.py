@@ -48,17 +48,17 @@ class ChannelWriter:
         if not self.columns:
             differences.refuse(f"{self._subject}, which has no events", "Leave it out.")
         #: Whether it is one bin that needs no histograms.
-        self.is_counted = len(self.counts) == 1 and not any(
+        self.is_counting_channel = len(self.counts) == 1 and not any(
             each.variations or each.nominal.moments[1].any() or each.sample.morphing
             for each in self.columns
         )
-        if self.name[0].isdigit() and not self.is_counted:
+        if self.name[0].isdigit() and not self.is_counting_channel:
             differences.refuse(
                 f"the name {self.name!r} of a channel with shapes, which Combine would change",
                 "Start it with a letter.",
             )
         self.statistics_line = (
-            None if self.is_counted else self._statistics_line(channel)
+            None if self.is_counting_channel else self._statistics_line(channel)
         )
         if channel.other_likelihood is not None:
             differences.note(

@@ -63,7 +63,7 @@ class ColumnWriter:
         self.norms: dict[str, tuple[float, float]] = {}
         self.shapes: dict[str, Variation] = {}
         #: The name of its gmN, and those of its gmM.
-        self.counted: str | None = None
+        self.gmn_parameter: str | None = None
         self._count = 1.0
         self.gammas: list[str] = []
         for modifier in sample.modifiers:
@@ -114,9 +114,9 @@ class ColumnWriter:
             self.rate_params.append(name)
         elif scale_kind is ScaleKind.GM_M:
             self.gammas.append(name)
-        elif self.counted is None:
+        elif self.gmn_parameter is None:
             assert isinstance(parameter.constraint, PoissonCount)
-            self.counted = name
+            self.gmn_parameter = name
             self._count = parameter.constraint.count
         else:
             self._differences.refuse(

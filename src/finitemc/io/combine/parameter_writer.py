@@ -146,7 +146,9 @@ class ParameterWriter:
         self, name: str, constraint: PoissonCount, columns: Sequence[ColumnWriter]
     ) -> dict[str, dict[int, str]]:
         counted = {
-            i: number(c.unit_yield) for i, c in enumerate(columns) if c.counted == name
+            i: number(c.unit_yield)
+            for i, c in enumerate(columns)
+            if c.gmn_parameter == name
         }
         if counted:
             return {f"gmN {number(constraint.count)}": counted}

@@ -30,7 +30,7 @@ def root_file(channels: Sequence[ChannelWriter], card_name: str) -> bytes:
     with uproot.recreate(buffer) as file:
         file[_OWNER] = _as_text(card_name)
         for channel in channels:
-            if channel.is_counted:
+            if channel.is_counting_channel:
                 continue
             data = Histogram.of(channel.counts)
             file[f"{channel.name}/data_obs/{NOMINAL}"] = _th1(data, channel)

@@ -55,7 +55,7 @@ def to_datacard(
     shapes_path = card_path.with_name(f"{stem}.shapes.root")
     text = _card_text(description, channels, parameters, shapes_path, differences)
     files = {}
-    if not all(channel.is_counted for channel in channels):
+    if not all(channel.is_counting_channel for channel in channels):
         require_replaceable(shapes_path, card_path.name)
         files[shapes_path] = root_file(channels, card_path.name)
     # Warnings may be errors, and then nothing is to be written.
@@ -107,13 +107,13 @@ def _card_text(
 
 
 def _shapes_lines(channels: list[ChannelWriter], shapes_path: Path) -> list[str]:
-    if all(channel.is_counted for channel in channels):
+    if all(channel.is_counting_channel for channel in channels):
         return []
     histograms = (
         f"{shapes_path.name} $CHANNEL/$PROCESS/{NOMINAL} $CHANNEL/$PROCESS/$SYSTEMATIC"
     )
     lines = [
-        f"shapes * {channel.name} {'FAKE' if channel.is_counted else histograms}"
+        f"shapes * {channel.name} {'FAKE' if channel.is_counting_channel else histograms}"
         for channel in channels
     ]
     return [*lines, _RULE]

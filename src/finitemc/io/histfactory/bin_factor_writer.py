@@ -127,7 +127,7 @@ class BinFactorWriter:
         default = BinFactors.of_errors(
             factors.name, factors.kind, errors, nominal, factors.poisson
         )
-        # A factor on nothing may as well be what pyhf makes of it.
+        # Where the yield is zero, γ has no effect, so it is fixed at 1 as in pyhf.
         idle = (nominal == 0) & ~default.free & factors.free
         if idle.any() and not factors.free.all():
             low, high = (

@@ -10,8 +10,8 @@ from finitemc._typing import Floats
 from finitemc.description.statistics import BinFactors
 from finitemc.io.histfactory.measurement import Settings
 from finitemc.io.histfactory.nodes import Node
+from finitemc.solver.newton.minimizer import MOST_PARAMETERS
 
-_MOST_PARAMETERS = 5000
 # Relative: a setting this close to pyhf's default is that default, written out.
 _SAME_SETTING = 1e-9
 _MEANINGLESS = {
@@ -121,9 +121,9 @@ class PerBinUse:
 
     def require_few_bins(self) -> None:
         """Refuse more parameters than a fit takes."""
-        if self.bins > _MOST_PARAMETERS:
+        if self.bins > MOST_PARAMETERS:
             self.node.fail(
-                f"needs {self.bins:,} parameters, and a fit takes {_MOST_PARAMETERS:,}. Merge bins."
+                f"needs {self.bins:,} parameters, and a fit takes {MOST_PARAMETERS:,}. Merge bins."
             )
 
 

@@ -184,7 +184,7 @@ class _ChannelDraft:
         solved: set[str] = set()
         for use in sorted(self.uses.values(), key=lambda each: -len(each.errors)):
             factors = self._factors(use, native, poisson)
-            if not factors.acts.any():
+            if not factors.differs_from_one.any():
                 continue
             # The likelihood can solve for one factor on a sample, but not for a product of two.
             overlaps = native and not solved.isdisjoint(use.errors)

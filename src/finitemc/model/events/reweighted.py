@@ -65,7 +65,7 @@ class Reweighted(Component):
         debiasing uses it. Without it, the number is taken as Poisson-distributed, and errors come out a
         little too large if most of the simulated events reach the fit.
     systematics
-        A `LogNormal`, `Morph` or `Shift` per parameter name, as on `Template`. A `Morph`
+        A `Shift`, or any systematic of a `Template`, per parameter name. A `Morph`
         multiplies each bin by its ratio to this sample at the weight's start values.
     counts
         The column that says how many MC events a row stands for. The weight is their total.

@@ -12,7 +12,7 @@ from finitemc._trace.checks import Checks
 from finitemc._trace.running.evaluators import WeightEvaluator
 from finitemc._trace.user.differences import bounds_in_force
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.description.parameters import describe
+from finitemc.description.parameters import point_text
 from finitemc.model.resampling import ResamplingUnits
 from finitemc.model.source import Events, Routine, Source
 
@@ -100,7 +100,7 @@ class ReweightedSource(Source):
                 more = f", and {len(bad) - 1} more events are as bad"
             raise ValueError(
                 f"Event {self._order[first]} of sample {self.name!r} has the weight "
-                f"{weights[0, first]} at {describe(self.parameters, values)}{more}. Cut such "
+                f"{weights[0, first]} at {point_text(self.parameters, values)}{more}. Cut such "
                 "events, or limit the parameters to where the weight is defined."
             )
         return weights
@@ -157,7 +157,7 @@ class ReweightedSource(Source):
     def events(self, values: Floats, derivatives: bool = False) -> Events:
         return Events(self.offsets, self.weights(values, derivatives), self._times())
 
-    def hides_samples(self, values: Floats, bins: Ints) -> bool:
+    def looks_like_mixture(self, values: Floats, bins: Ints) -> bool:
         return False
 
     def resampling_units(self, values: Floats) -> ResamplingUnits:
@@ -176,7 +176,7 @@ class ReweightedSource(Source):
         other.name = name
         return other
 
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         before = 1.0 if self.multiplicity is None else self.multiplicity
         other = self._with_multiplicity(factors * before)
         other.generated = math.inf  # the factors are Poisson counts

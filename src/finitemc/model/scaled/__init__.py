@@ -1,1 +1,1 @@
-"""Any sample times a factor in each bin."""
+"""Any sample times a factor in each bin: ``Scaled``, and the modifiers of reweighted events."""

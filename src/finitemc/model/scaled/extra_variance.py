@@ -65,10 +65,10 @@ class ExtraVariance(Source):
             events.offsets, product(weights, growth), times, ratio(shares, growth)
         )
 
-    def hides_samples(self, values: Floats, bins: Ints) -> bool:
-        return self._scaled.hides_samples(self._scaled_values(values), bins)
+    def looks_like_mixture(self, values: Floats, bins: Ints) -> bool:
+        return self._scaled.looks_like_mixture(self._scaled_values(values), bins)
 
-    def repeated(self, factors: Floats) -> Self:
+    def resampled(self, factors: Floats) -> Self:
         toy = copy.copy(self)
         if self._fluctuation is not None:
             factors = factors * self._fluctuation

@@ -5,7 +5,7 @@ import numpy as np
 from finitemc._trace.bin_function import BinFunction
 from finitemc._typing import Bools, Floats
 from finitemc.binning.grid import Grid
-from finitemc.description.parameters import describe
+from finitemc.description.parameters import point_text
 from finitemc.model.dual import squared
 from finitemc.model.source import Evaluable, Routine
 
@@ -35,7 +35,9 @@ class GridFunction(Evaluable):
     def refuse(self, bad: Bools, found: Floats, values: Floats, fault: str) -> None:
         """Raise an error that names the ``bad`` bins, if there are any."""
         if bad.any():
-            where = f"in sample {self._sample!r} at {describe(self.parameters, values)}"
+            where = (
+                f"in sample {self._sample!r} at {point_text(self.parameters, values)}"
+            )
             problem = f"{self._function.role}, {where}, is {fault}"
             self._grid.refuse(bad, found, problem, "Limit the parameters.")
 

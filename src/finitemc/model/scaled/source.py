@@ -68,7 +68,7 @@ class ScaledSource(Wrapper):
         return compiled_product(self.inner, [self.factor], factors)
 
 
-class MorphedEvents(ScaledSource):
+class ModifiedEvents(ScaledSource):
     """Events times a template of ones, whose shapes change sumw and leave sumw2."""
 
     def _scaled_events(self, events: Events, factors: Floats) -> Events:

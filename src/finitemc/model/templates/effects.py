@@ -13,10 +13,16 @@ from finitemc._jit.compilation import address
 from finitemc._jit.records import Records, address_of
 from finitemc._trace.bin_function import BinFunction
 from finitemc._typing import Floats, Ints
-from finitemc.description.modifiers.base import Effect, Factor, Layer, Response, Shape
+from finitemc.description.modifiers.base import (
+    Effect,
+    Factor,
+    PerBinFactor,
+    Response,
+    Shape,
+)
 from finitemc.description.modifiers.norm_factor import proportional
 from finitemc.description.morphing import CombineMorphing
-from finitemc.description.parameters import Parameter, describe
+from finitemc.description.parameters import Parameter, point_text
 from finitemc.model.source import Evaluable, Routine
 from finitemc.model.templates import kernel, morphing
 from finitemc.model.templates.responses import routine_of
@@ -59,7 +65,7 @@ class Responses:
         return records
 
     def numbered(self) -> Self:
-        """The same, with each taking the parameter whose index is its own."""
+        """A copy in which response i reads parameter i."""
         other = copy.copy(self)
         other.parameters = list(range(len(self)))
         return other
@@ -83,7 +89,7 @@ class Scale(Evaluable):
         if not math.isfinite(rows[0, 0]):
             raise ValueError(
                 f"The scale of sample {self._sample!r} is {rows[0]} at "
-                f"{describe(self.parameters, values)}. It must be one finite number; limit "
+                f"{point_text(self.parameters, values)}. It must be one finite number; limit "
                 "the parameters to where it is."
             )
         return rows
@@ -116,11 +122,11 @@ class Effects:
         self.factors = Responses(factors, index_of)
         shapes = [each for each in effects if type(each) is Shape]
         self.shapes = Responses(shapes, index_of) if shapes else _NO_RESPONSES
-        #: For each layer and bin, the index of the parameter that multiplies it, or −1.
-        self.layers = [
+        #: For each per-bin factor and bin, the index of the parameter that multiplies it, or −1.
+        self.bin_factors = [
             [index_of.get(name, -1) for name in each.parameters]
             for each in effects
-            if type(each) is Layer
+            if type(each) is PerBinFactor
         ]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -144,10 +150,10 @@ class Effects:
             fields["morphing_routine"] = address(morphing.apply)
             fields["logarithmic"] = self.morphing.logarithmic
             fields["keeps_total"] = self.morphing.keeps_total
-        if self.layers:
-            fields["layer_routine"] = address(kernel.apply_layers)
-            fields["layer_count"] = len(self.layers)
-            fields["layers"] = np.array(self.layers, np.int64)
+        if self.bin_factors:
+            fields["bin_factor_routine"] = address(kernel.apply_bin_factors)
+            fields["bin_factor_count"] = len(self.bin_factors)
+            fields["bin_factors"] = np.array(self.bin_factors, np.int64)
         return Records(kernel.EffectsRecord, fields)
 
     @property
@@ -160,7 +166,7 @@ class Effects:
     def bin_parameters(self) -> set[str]:
         """The names of the parameters that each multiply one bin."""
         names = list(self.parameters)
-        return {names[i] for layer in self.layers for i in layer if i >= 0}
+        return {names[i] for row in self.bin_factors for i in row if i >= 0}
 
     def is_plain_scale(self, name: str) -> bool:
         """Whether a parameter does nothing but multiply the whole template."""
@@ -175,7 +181,7 @@ class Effects:
         return (
             responses == [proportional]
             and index not in self.shapes.parameters
-            and not any(index in layer for layer in self.layers)
+            and not any(index in row for row in self.bin_factors)
         )
 
     def of_shapes_alone(self) -> "Effects":

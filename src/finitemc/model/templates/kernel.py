@@ -42,10 +42,10 @@ class EffectsRecord(Struct):
     morphing_routine: int
     logarithmic: int
     keeps_total: int
-    #: Null, or ``apply_layers``; and for each layer and bin, a parameter's index or −1.
-    layer_routine: int
-    layer_count: int
-    layers: Integers
+    #: Null, or ``apply_bin_factors``; and for each per-bin factor and bin, a parameter's index or −1.
+    bin_factor_routine: int
+    bin_factor_count: int
+    bin_factors: Integers
 
 
 class TemplateRecord(Struct):
@@ -146,13 +146,13 @@ def _multiply(moments: Reals, bins: int, scale: float) -> None:
         moments[bins + i] *= scale * scale
 
 
-def apply_layers(
+def apply_bin_factors(
     effects: EffectsRecord, bins: int, values: Reals, out: Reals, pairs: int
 ) -> None:
     """Multiply each bin by the parameters that it has of its own."""
-    for layer in range(effects.layer_count):
+    for row in range(effects.bin_factor_count):
         for i in range(bins):
-            parameter = effects.layers[layer * bins + i]
+            parameter = effects.bin_factors[row * bins + i]
             if parameter < 0:
                 continue
             factor = values[parameter]
@@ -185,8 +185,8 @@ def _evaluate(
     _add_shapes(effects, rows, bins, values, as_derivatives(scratch), out, pairs)
     if effects.morphing_routine:
         run(effects.morphing_routine, effects, rows, bins, out, pairs)
-    if effects.layer_routine:
-        run(effects.layer_routine, effects, bins, values, out, pairs)
+    if effects.bin_factor_routine:
+        run(effects.bin_factor_routine, effects, bins, values, out, pairs)
     _apply_factors(effects, bins, values, as_factor_states(scratch), out, pairs)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from finitemc._jit.compilation import address
 from finitemc._jit.records import Records, address_of
 from finitemc._typing import Bools, Floats, Ints
-from finitemc.description.parameters import describe
+from finitemc.description.parameters import point_text
 from finitemc.model.resampling import noisy_counts
 from finitemc.model.source import Routine, Source
 from finitemc.model.templates import kernel
@@ -63,9 +63,9 @@ class TemplateSource(Source):
         scratch = np.empty(effects.scratch_size)
         rows = address_of(self.rows)
         kernel.evaluate(effects.record.address, rows, values, scratch, out)
-        may_overflow = effects.morphing is not None or effects.layers
+        may_overflow = effects.morphing is not None or effects.bin_factors
         if may_overflow and not np.isfinite(out[0]).all():
-            where = describe(self.parameters, values[: len(self.parameters)])
+            where = point_text(self.parameters, values[: len(self.parameters)])
             raise ValueError(
                 f"Sample {self.name!r} is not finite at {where}. Limit these parameters."
             )
@@ -77,7 +77,7 @@ class TemplateSource(Source):
         fields = {
             "effects": self.effects.record,
             "bins": self.rows.shape[1],
-            "rows": self.rows if factors is None else self.repeated_rows(factors),
+            "rows": self.rows if factors is None else self.resampled_rows(factors),
             "toy_stride": 0 if factors is None else self.rows.size,
         }
         return address(kernel.answer), Records(kernel.TemplateRecord, fields)
@@ -91,7 +91,7 @@ class TemplateSource(Source):
         # The rows know the number of events even where the scale is zero.
         return noisy_counts(self.rows[0], self.rows[1])
 
-    def repeated_rows(self, factors: Floats) -> Floats:
+    def resampled_rows(self, factors: Floats) -> Floats:
         """For each row of factors, the rows of that toy."""
         # Variations are made of the same events, so they follow the nominal.
         rows = self.rows * factors[:, np.newaxis]
@@ -102,9 +102,9 @@ class TemplateSource(Source):
             rows[:, 1] *= ratio
         return np.ascontiguousarray(rows)
 
-    def repeated(self, factors: Floats) -> Self:
-        rows = self.repeated_rows(factors[np.newaxis])[0]
+    def resampled(self, factors: Floats) -> Self:
+        rows = self.resampled_rows(factors[np.newaxis])[0]
         return type(self)(self.name, rows, self.effects, self.total)
 
-    def hides_samples(self, values: Floats, bins: Ints) -> bool:
+    def looks_like_mixture(self, values: Floats, bins: Ints) -> bool:
         return False

@@ -49,8 +49,8 @@ class Template(Component):
         For a histogram that does not store its variances: ``"poisson"`` if they equal
         the values, ``"zero"``, or an array.
     systematics
-        A `LogNormal` or `Morph` per parameter name. These parameters start at 0 and are
-        shared by name; `constrained` adds their Gaussians.
+        A systematic, such as `LogNormal` or `Morph`, per parameter name. These parameters start
+        at 0 and are shared by name; `constrained` adds their Gaussians.
     """
 
     def __init__(

@@ -44,7 +44,7 @@ def best_fit(problem: Problem) -> Minimum:
     given = Minimum(problem.values, problem.value(problem.values), True)
     if not math.isfinite(given.value):
         raise ValueError(
-            f"The cost is {given.value} at {problem.describe(given.x)}. Fit again."
+            f"The cost is {given.value} at {problem.point_text(given.x)}. Fit again."
         )
     warn_of_orphans(problem.total)
     found = problem.minimize(problem.values)

@@ -154,6 +154,7 @@ class Newton(Minimizer):
 
     def _rescue(self, fit: _StalledFit, start: Floats, found: Minima) -> Minima:
         """Go on from where Newton's method gave up, supposing that it met a kink."""
+        # The second barrier retreats towards the first stall, and not towards the start.
         for method in (self._by_barrier, self._by_barrier, self._by_bundle):
             if found.valid[0] or found.outcomes[0, STATUS] == NOT_FINITE:
                 break
