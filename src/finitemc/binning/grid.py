@@ -277,7 +277,7 @@ class Grid:
         """Return the first few chosen bins with their values, for a message."""
         bins = np.flatnonzero(chosen)
         texts = (
-            f"{self.point_text(i)} ({values[i]:.8g}{unit})" for i in bins[:_LISTED_BINS]
+            f"{self.describe(i)} ({values[i]:.8g}{unit})" for i in bins[:_LISTED_BINS]
         )
         text = listing(texts, len(bins), _LISTED_BINS)
         if self.name is not None and len(bins):
