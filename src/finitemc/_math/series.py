@@ -18,15 +18,15 @@ def economised(
     result = [Fraction(each) for each in series]
     while len(result) > terms:
         n = len(result) - 1
-        # T_n in powers of (x − low), then in powers of x.
-        shifted = [
+        # T_n in powers of (x − low), which Horner's scheme then turns into powers of x.
+        chebyshev = [
             Fraction(n * comb(n + j, 2 * j), n + j) * (4 / (low - high)) ** j
             for j in range(n + 1)
         ]
-        chebyshev = [
-            sum(shifted[j] * comb(j, i) * (-low) ** (j - i) for j in range(i, n + 1))
-            for i in range(n + 1)
-        ]
+        if low:
+            for first in range(n):
+                for j in range(n - 1, first - 1, -1):
+                    chebyshev[j] -= low * chebyshev[j + 1]
         amount = result.pop() / chebyshev.pop()
         result = [c - amount * t for c, t in zip(result, chebyshev, strict=True)]
     return tuple(map(float, result))

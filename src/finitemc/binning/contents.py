@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import sys
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -117,7 +118,8 @@ def _moments_among(table: Mapping[str, Any]) -> tuple[str, str] | None:
 
 def as_floats(source: Any, subject: str) -> Floats:
     """Return a float64 copy of an array of real numbers."""
-    if np.ma.is_masked(source):
+    # Nothing is masked until numpy.ma is loaded, and loading it would slow a short script.
+    if "numpy.ma" in sys.modules and np.ma.is_masked(source):
         raise ValueError(f"{subject} is a masked array. Fill it, and set cost.mask.")
     try:
         array = np.asarray(source)
