@@ -97,9 +97,8 @@ class BinNuisances:
         ``moments`` has sumw and sumw2 of each source, in the shape (sources, 2, bins).
         """
         bins, groups = self.rules.shape[:2]
-        sums = np.zeros(
-            (groups + 1, 2, bins)
-        )  # the last is for sources without a group
+        # The last row is for sources without a group.
+        sums = np.zeros((groups + 1, 2, bins))
         np.add.at(sums, members, moments)
         total = sums[:, 0].sum(axis=0)
         yields, variances = sums[:-1].transpose(1, 2, 0)
@@ -141,8 +140,9 @@ class BinNuisances:
     ) -> tuple[Floats, Self]:
         """The expected counts at ``x``, and the nuisances centred on the values that give those."""
         model = channel.samples
+        if not self.group_of:
+            return model.total(x)[0], self
         moments = np.array([each[0] for each in model.each(x)])
-        fitted = fitted and bool(self.group_of)
         solution = self.solution(channel, self.members(model), moments, fitted)
         rules = self.rules.copy()
         rules[..., CENTRE] = solution.factors
