@@ -13,6 +13,7 @@ def workspaces(folder):
     """The arguments of from_pyhf but for the cost: each file, and its patch."""
     files = [*folder.glob("atlas/*.json"), *folder.glob("hs3/*_hifa.json")]
     files += [path for path in folder.glob("made/*.json") if path.stem != "simplified"]
+    files += folder.glob("atlas/sbottom/*/BkgOnly.json")
     patches = folder.glob("atlas/sbottom/*/patch*")
     return [(path, None) for path in sorted(files)] + [
         (patch.with_name("BkgOnly.json"), patch) for patch in sorted(patches)

@@ -37,7 +37,7 @@ def channel(
         ("combine/edge/*.txt", fm.EffectiveBinnedNLL, 70),
         ("combine/[ct]*/*.txt", "native", 9),
         ("combine/*.txt", "native", 1),
-        ("combine/vhbb/*Zee*.txt", "native", 1),
+        ("combine/vhbb/*.txt", "native", 2),
     ],
 )
 def test_every_card_comes_back(data_dir, tmp_path, pattern, cost, least):

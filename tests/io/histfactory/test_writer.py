@@ -60,7 +60,7 @@ def model(scale=1.0, **systematics):
 
 def test_every_published_workspace_comes_back(data_dir):
     found = workspaces(data_dir)
-    assert len(found) >= 13
+    assert len(found) >= 15
     for path, patch in found:
         cost = quietly(fm.from_pyhf, path, "native", patch)
         back = quietly(fm.from_pyhf, written(cost), "native")
