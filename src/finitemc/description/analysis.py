@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 from finitemc._typing import Bools, Floats
 from finitemc.binning.grid import Grid
+from finitemc.description.modifiers.bin_parameters import BinParameters
 from finitemc.description.parameters import Parameter, merge
 from finitemc.description.sample import Sample
-from finitemc.description.statistics import Statistics
+from finitemc.description.statistics import BinFactors, Statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,20 @@ class ChannelDescription:
     uses_sumw2: bool = False
     #: The name of the cost if no file format has its likelihood, for the writers' warning.
     other_likelihood: str | None = None
+
+    @property
+    def solved_factors(self) -> list[BinFactors]:
+        """The factors in its bins that the likelihood solves for."""
+        return [each for each in self.statistics if isinstance(each, BinFactors)]
+
+    @property
+    def factors_as_parameters(self) -> list[BinFactors]:
+        """The factors in its bins that are parameters of the fit, each once."""
+        modifiers = (each for sample in self.samples for each in sample.modifiers)
+        factors = (
+            each.factors for each in modifiers if isinstance(each, BinParameters)
+        )
+        return list(dict.fromkeys(factors))
 
 
 @dataclass(frozen=True, eq=False)

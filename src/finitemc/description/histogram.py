@@ -41,6 +41,11 @@ class Histogram:
         """The MC's variance in each bin, or ``None`` if the input had no errors."""
         return self.moments[1] if len(self.moments) > 1 else None
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether any bin has an MC variance."""
+        return bool(self.moments[1:].any())
+
     def scaled(self, factor: float) -> Self:
         """The histogram with every weight multiplied by a factor."""
         sumw2 = self.sumw2

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from finitemc.description.histogram import Histogram
 from finitemc.description.modifiers.base import Modifier
+from finitemc.description.modifiers.variation import Variation
 from finitemc.description.morphing import CombineMorphing
 from finitemc.description.parameters import Parameter
 
@@ -53,3 +54,8 @@ class Sample:
         """The nominal histogram, for callers that know that the sample has one."""
         assert isinstance(self.nominal, Histogram)
         return self.nominal
+
+    @property
+    def variations(self) -> list[Variation]:
+        """Its modifiers that have an up and a down histogram."""
+        return [each for each in self.modifiers if isinstance(each, Variation)]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from finitemc._typing import Floats
-from finitemc.description.modifiers.variation import Variation
 from finitemc.engine.channel import Channel
 from finitemc.likelihoods.native.propagation import Propagated, propagate
 
@@ -46,10 +45,8 @@ class Evaluation:
         """
         changed = set()
         for sample in self.channel.description.samples:
-            for modifier in sample.modifiers:
-                if not (
-                    isinstance(modifier, Variation) and modifier.parameter == parameter
-                ):
+            for modifier in sample.variations:
+                if modifier.parameter != parameter:
                     continue
                 histogram = modifier.up if side == "up" else modifier.down
                 if histogram.sumw2 is None:

@@ -10,7 +10,6 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.description.analysis import ChannelDescription
 from finitemc.description.modifiers.base import Factor, Modifier
-from finitemc.description.modifiers.variation import Variation
 from finitemc.description.sample import Sample
 
 #: In errors: a difference that moves no result by more than this is not worth a warning.
@@ -75,8 +74,7 @@ def may_turn_negative(sample: Sample) -> bool:
     """Whether its shapes can take any bin below zero, where only Combine crops it."""
     nominal = sample.histogram.sumw
     variance = np.zeros(len(nominal))
-    variations = (each for each in sample.modifiers if isinstance(each, Variation))
-    for modifier in variations:
+    for modifier in sample.variations:
         rises = np.array(modifier.shapes(nominal)) - nominal
         # Next to zero, the smooth interpolation also dips a little against its direction.
         variance += np.maximum(-rises.min(axis=0), _dip(rises)) ** 2

@@ -82,7 +82,7 @@ def _describe_channel(
     statistics = channel.description.statistics if likelihood.sees_mc_variance else ()
     if likelihood.nuisances is not None:
         statistics = likelihood.nuisances.described()
-    has_errors = any(each.histogram.moments[1].any() for each in samples)
+    has_errors = any(each.histogram.has_errors for each in samples)
     uses_sumw2 = (
         has_errors and likelihood.sees_mc_variance and likelihood.nuisances is None
     )

@@ -18,6 +18,7 @@ from typing import Any
 import numba
 
 from finitemc._jit.compilation import inline
+from finitemc._jit.records import Reals
 from finitemc._typing import Floats
 
 #: The most bins in a block. It is no power of two, so that rows do not compete for cache sets.
@@ -55,3 +56,9 @@ BlockRoutine = Callable[[Any, int, int, Any, int], None]
 def rows(work: Any, sources: int) -> Floats:
     """The work area as an array, with a column for each bin."""
     return numba.carray(work, (SOURCES + STRIDE * sources, BLOCK))
+
+
+@inline
+def group_rows(work: Reals, group: int) -> Reals:
+    """The rows of one group in the work area, which are laid out like those of the totals."""
+    return work + (SOURCES + STRIDE * group) * BLOCK

@@ -16,7 +16,6 @@ from finitemc.engine.kernel.blocks import (
     block_table,
     group_of,
     group_of_shape,
-    group_rows,
     run_likelihood,
 )
 from finitemc.engine.kernel.layout import Context
@@ -38,6 +37,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
+    group_rows,
 )
 
 

@@ -5,7 +5,7 @@ from finitemc._jit.intrinsics import LANES
 from finitemc._jit.records import Reals, run
 from finitemc._math.vectors import WIDTH
 from finitemc.engine.kernel.layout import ChannelRecord, Context
-from finitemc.likelihoods.blocks import BLOCK, SOURCES, STRIDE
+from finitemc.likelihoods.blocks import BLOCK
 
 
 @inline
@@ -21,12 +21,6 @@ def block_table(context: Context, block: int) -> Reals:
     channel = context.channel
     rows = block + 2 * (channel.template_starts[block] + channel.shape_starts[block])
     return context.table + rows * channel.width
-
-
-@inline
-def group_rows(work: Reals, group: int) -> Reals:
-    """The rows of one group in the work area, which are laid out like those of the totals."""
-    return work + (SOURCES + STRIDE * group) * BLOCK
 
 
 @inline

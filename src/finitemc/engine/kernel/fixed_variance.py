@@ -5,7 +5,6 @@ The samples share that variance in the proportions that they would have had.
 
 from finitemc._jit.compilation import helper, inline
 from finitemc._jit.records import Reals, Struct, run
-from finitemc.engine.kernel.blocks import group_rows
 from finitemc.likelihoods.blocks import (
     BLOCK,
     D_SUMW,
@@ -14,6 +13,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VARIANCE_RATIO,
+    group_rows,
 )
 
 # A smaller ratio could not be undone without overflow.

@@ -11,9 +11,9 @@ from finitemc._jit.compilation import inline
 from finitemc._jit.records import Reals
 from finitemc._math.vectors import set_scaled
 from finitemc.description.modifiers.base import Derivatives
-from finitemc.engine.kernel.blocks import block_size, block_table, group_of, group_rows
+from finitemc.engine.kernel.blocks import block_size, block_table, group_of
 from finitemc.engine.kernel.layout import ChannelRecord, Context
-from finitemc.likelihoods.blocks import BLOCK, D_SUMW
+from finitemc.likelihoods.blocks import BLOCK, D_SUMW, group_rows
 
 
 def tangent(theta: float, constants: Reals, out: Derivatives) -> None:

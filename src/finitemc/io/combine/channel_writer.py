@@ -7,8 +7,6 @@ import numpy as np
 from finitemc._typing import Floats
 from finitemc.description.analysis import ChannelDescription, Description
 from finitemc.description.histogram import Histogram
-from finitemc.description.modifiers.bin_parameters import BinParameters
-from finitemc.description.modifiers.variation import Variation
 from finitemc.description.sample import Sample
 from finitemc.description.statistics import AutoMCStats, BinFactors
 from finitemc.io.combine.column_writer import ColumnWriter
@@ -34,7 +32,7 @@ class ChannelWriter:
         self._subject = f"channel {self.name!r}"
         checked_name(self.name, "channel", differences)
         self.edges, self.label = _axis(channel)
-        factors = _bin_factors(channel)
+        factors = channel.solved_factors + channel.factors_as_parameters
         for each in factors:
             self._check_factors(each, channel)
         self._has_free_factors = any(each.free.any() for each in factors)
@@ -49,7 +47,7 @@ class ChannelWriter:
             differences.refuse(f"{self._subject}, which has no events", "Leave it out.")
         #: Whether it is one bin that needs no histograms.
         self.is_counting_channel = len(self.counts) == 1 and not any(
-            each.variations or each.nominal.moments[1].any() or each.sample.morphing
+            each.variations or each.nominal.has_errors or each.sample.morphing
             for each in self.columns
         )
         if self.name[0].isdigit() and not self.is_counting_channel:
@@ -73,8 +71,8 @@ class ChannelWriter:
         kept = ~channel.masked
         samples = []
         for sample in channel.samples:
-            has_shapes = any(isinstance(each, Variation) for each in sample.modifiers)
-            if has_shapes or (sample.morphing and (sample.histogram.sumw < 0).any()):
+            is_cropped = sample.morphing and (sample.histogram.sumw < 0).any()
+            if sample.variations or is_cropped:
                 self._differences.refuse(
                     f"the mask of {self._subject}, since Combine normalises the shapes of "
                     f"{sample.name!r} over the bins that it has",
@@ -89,14 +87,13 @@ class ChannelWriter:
 
     def _has_events(self, sample: Sample) -> bool:
         """A sample that is zero everywhere is left out, as Combine would skip it."""
-        variations = [each for each in sample.modifiers if isinstance(each, Variation)]
         histograms = [
             sample.histogram,
-            *(h for each in variations for h in (each.up, each.down)),
+            *(h for each in sample.variations for h in (each.up, each.down)),
         ]
         if sample.constant and any(each.sumw.any() for each in histograms):
             return True
-        if sample.constant and sample.histogram.moments[1].any():
+        if sample.constant and sample.histogram.has_errors:
             self._differences.note(
                 "leaves out {}, and its MC errors, as it has no yield",
                 f"sample {sample.name!r} of {self._subject}",
@@ -164,15 +161,6 @@ class ChannelWriter:
                 "in each bin, whose width comes from the histograms' errors and follows the fit",
                 self._subject,
             )
-
-
-def _bin_factors(channel: ChannelDescription) -> list[BinFactors]:
-    """All factors in its bins, whether they are solved for or are parameters of the fit."""
-    solved = [each for each in channel.statistics if isinstance(each, BinFactors)]
-    modifiers = (each for sample in channel.samples for each in sample.modifiers)
-    return solved + [
-        each.factors for each in modifiers if isinstance(each, BinParameters)
-    ]
 
 
 def _axis(channel: ChannelDescription) -> tuple[Floats, str]:

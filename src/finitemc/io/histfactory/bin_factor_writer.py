@@ -9,7 +9,6 @@ import numpy as np
 from finitemc._typing import Bools, Floats
 from finitemc.description.analysis import ChannelDescription, Description
 from finitemc.description.constraints import Gaussian
-from finitemc.description.modifiers.bin_parameters import BinParameters
 from finitemc.description.statistics import AutoMCStats, BinFactors
 from finitemc.io.differences import Differences
 from finitemc.io.histfactory.sample_writer import Json, SampleWriter, modifier_json
@@ -47,16 +46,12 @@ class BinFactorWriter:
                 'fm.from_pyhf(workspace, "native") gives them',
                 channel.other_likelihood,
             )
-        solved = [each for each in channel.statistics if isinstance(each, BinFactors)]
+        solved = channel.solved_factors
         if not solved and self._needs_staterror(name, channel):
             solved = _staterror_of_sumw2(channel)
         for factors in solved:
             self._add(name, self._named(factors, name), samples, kept)
-        modifiers = (each for sample in channel.samples for each in sample.modifiers)
-        as_parameters = (
-            each.factors for each in modifiers if isinstance(each, BinParameters)
-        )
-        for factors in dict.fromkeys(as_parameters):
+        for factors in channel.factors_as_parameters:
             if not kept.all():
                 self._differences.refuse(
                     f"the {factors.kind} {factors.name!r} in the masked channel {name!r}",
@@ -207,7 +202,7 @@ class BinFactorWriter:
 
 def _staterror_of_sumw2(channel: ChannelDescription) -> list[BinFactors]:
     """One staterror on all samples that have MC errors."""
-    noisy = [each for each in channel.samples if each.histogram.moments[1].any()]
+    noisy = [each for each in channel.samples if each.histogram.has_errors]
     if not noisy:
         return []
     errors = {each.name: np.sqrt(each.histogram.moments[1]) for each in noisy}

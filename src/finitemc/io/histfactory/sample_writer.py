@@ -54,14 +54,11 @@ class SampleWriter:
         self.uses: Uses = {}
         self.modifiers: list[Json] = []
         self._log_normals: dict[str, tuple[float, float]] = {}
-        self._is_linear = not any(
-            isinstance(each, Variation) for each in sample.modifiers
-        )
+        self._is_linear = not sample.variations
 
+        self._constrained = self._constrained_scales()
         # A constrained scale is written relative to its centre.
-        centres = [
-            float(each.centre[0]) for each in self._constrained_scales().values()
-        ]
+        centres = [float(each.centre[0]) for each in self._constrained.values()]
         self._constant = sample.constant * math.prod(centres)
         #: The factor from its histogram's errors to those that are written.
         self.unit = abs(self._constant)
@@ -116,9 +113,8 @@ class SampleWriter:
             self._differences.refuse_modifier(modifier, self._subject)
 
     def _add_scale(self, name: str) -> None:
-        constrained = self._constrained_scales()
-        if name in constrained:
-            self._add_constrained_scale(name, constrained[name])
+        if name in self._constrained:
+            self._add_constrained_scale(name, self._constrained[name])
         elif isinstance(self._description.parameters[name].constraint, Gaussian):
             self._append(name, "lumi", "lumi", None)
         else:
@@ -197,9 +193,7 @@ class SampleWriter:
 
     def _note_morphing(self) -> None:
         morphing = self.sample.morphing
-        if morphing is None or not any(
-            isinstance(m, Variation) for m in self.sample.modifiers
-        ):
+        if morphing is None or not self.sample.variations:
             return
         if morphing.logarithmic:
             self._differences.note(

@@ -31,6 +31,7 @@ from finitemc.likelihoods.blocks import (
     SUMW,
     SUMW2,
     VALUE,
+    group_rows,
 )
 
 #: The fields of a rule. ``WIDTH`` is a Gaussian's width, or a Poisson constraint's mean at
@@ -50,11 +51,6 @@ _NEGLIGIBLE_RATE = 1e-6
 _POLE_TOLERANCE = 1e-9
 # It keeps ln γ finite.
 _LEAST_GAMMA = 1e-300
-
-
-@inline
-def _group(cell: Reals, g: int) -> Reals:
-    return cell + (SOURCES + g * STRIDE) * BLOCK
 
 
 @inline
@@ -99,7 +95,7 @@ def _rate_at(
     rate = base - t * variance
     fall = variance
     for g in range(groups):
-        group = _group(cell, g)
+        group = group_rows(cell, g)
         nu = group[SUMW * BLOCK]
         gamma, gamma_fall = _best_factor(_rule(rules, g), t * nu)
         group[_GAMMA * BLOCK] = gamma
@@ -115,7 +111,7 @@ def _solve(cell: Reals, groups: int, rules: Reals) -> tuple[float, float, float]
     variance = 0.0
     for g in range(groups):
         if _rule(rules, g)[KIND] == ADDED:
-            variance += _group(cell, g)[SUMW2 * BLOCK]
+            variance += group_rows(cell, g)[SUMW2 * BLOCK]
     base = cell[SUMW * BLOCK] + rules[0] * math.sqrt(variance)
     empty = k == 0 and variance == 0
     t = 1.0 if empty else 0.0
@@ -143,7 +139,7 @@ def _solve(cell: Reals, groups: int, rules: Reals) -> tuple[float, float, float]
         t = next_t
     # After an auxiliary count of zero, γ jumps at one t, and takes whatever the data need.
     for g in range(groups):
-        group, rule = _group(cell, g), _rule(rules, g)
+        group, rule = group_rows(cell, g), _rule(rules, g)
         nu = group[SUMW * BLOCK]
         on_pole = abs(rule[WIDTH] + t * nu) < _POLE_TOLERANCE * rule[WIDTH]
         if rule[KIND] == POISSON and on_pole and rule[LOW] < rule[HIGH] and t < 1:
@@ -158,7 +154,7 @@ def _can_rise(cell: Reals, groups: int, rules: Reals) -> bool:
     """Whether a bin's nuisances can make its rate positive."""
     highest = cell[RATE * BLOCK]
     for g in range(groups):
-        group, rule = _group(cell, g), _rule(rules, g)
+        group, rule = group_rows(cell, g), _rule(rules, g)
         if rule[KIND] == ADDED and group[SUMW2 * BLOCK] > 0:
             return True
         nu = group[SUMW * BLOCK]
@@ -188,7 +184,7 @@ def value(work: Reals, count: int, groups: int, options: Reals, offset: int) -> 
         k = cell[DATA * BLOCK]
         total = log_and_deviance(k, rate, k - rate)[1] + variance * t * t / 2
         for g in range(groups):
-            group, rule = _group(cell, g), _rule(rules, g)
+            group, rule = group_rows(cell, g), _rule(rules, g)
             total += _constraint(rule, group[_GAMMA * BLOCK])
             variance += group[SUMW * BLOCK] ** 2 * _best_factor(rule, 0.0)[1]
         cell[VALUE * BLOCK] = total
@@ -211,7 +207,7 @@ def gradient(work: Reals, count: int, groups: int, options: Reals, offset: int) 
         cell[D_SUMW2 * BLOCK] = 0.0
         pulls = t != 0 and cell[RATE * BLOCK] > FLOOR
         for g in range(groups):
-            group = _group(cell, g)
+            group = group_rows(cell, g)
             is_added = pulls and _rule(rules, g)[KIND] == ADDED
             group[D_SUMW * BLOCK] = t * (group[_GAMMA * BLOCK] - 1) if pulls else 0.0
             group[D_SUMW2 * BLOCK] = by_variance if is_added else 0.0
