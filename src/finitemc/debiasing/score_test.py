@@ -48,6 +48,8 @@ class ScoreTest:
 
     is_local: ClassVar[bool] = True
     is_costly: ClassVar[bool] = True
+    # The distribution of this statistic hardly depends on the true MC rates.
+    toys_use_fitted_mc: ClassVar[bool] = False
 
     def minimizer(
         self, total: Total, bounds: Floats, errors: Floats, ncall: int | None
@@ -68,14 +70,6 @@ class ScoreTest:
     ) -> PullFunction:
         """Use the pulls of the real data, since Asimov data would share the MC's noise."""
         return ScoreSolver(total, self.tested, bounds, errors).pull
-
-    def toys_use_fitted_mc(self, for_power: bool) -> bool:
-        """The test's size hardly depends on the true MC rates, but its power does.
-
-        Taking the simulated rates as true would count their noise as real differences of shape,
-        and so overstate the power.
-        """
-        return for_power
 
 
 class ScoreSolver(Minimizer):

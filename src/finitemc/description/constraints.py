@@ -106,14 +106,16 @@ class Gaussian:
         """The constraint of one toy in a batch."""
         return self.centred(self.centre[index]) if self.centre.ndim == 2 else self
 
-    def redrawn(self, streams: Iterator[np.random.Generator], toys: int) -> Self:
-        """A batch of toys, each with a new auxiliary measurement around the centre."""
-        noise = next(streams).standard_normal((toys, len(self.centre)))
+    def drawn_centres(
+        self, streams: Iterator[np.random.Generator], toys: int
+    ) -> Floats:
+        """For each toy, a new auxiliary measurement around the centre."""
+        noise = next(streams).standard_normal((toys, len(self.covariance)))
         if not self.is_correlated:
-            return self.centred(self.centre + noise * np.sqrt(self.covariance))
+            return np.asarray(self.centre + noise * np.sqrt(self.covariance))
         # BLAS would make the last digits depend on the number of toys and of threads.
         root = np.linalg.cholesky(self.covariance)
-        return self.centred(self.centre + np.einsum("ij,tj->ti", root, noise))
+        return np.asarray(self.centre + np.einsum("ij,tj->ti", root, noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,12 +144,14 @@ class SplitGaussian(Gaussian):
     def precision_at(self, x: Floats) -> Floats:
         return np.where(x > self.centre, self.precision_above, self.precision)
 
-    def redrawn(self, streams: Iterator[np.random.Generator], toys: int) -> Self:
+    def drawn_centres(
+        self, streams: Iterator[np.random.Generator], toys: int
+    ) -> Floats:
         below, above = self.widths
-        distance = np.abs(next(streams).standard_normal((toys, len(self.centre))))
+        distance = np.abs(next(streams).standard_normal((toys, len(below))))
         # A centre below the truth puts the truth on the side with the upper width.
         is_lower = next(streams).random(distance.shape) < above / (below + above)
-        return self.centred(self.centre + distance * np.where(is_lower, -above, below))
+        return np.asarray(self.centre + distance * np.where(is_lower, -above, below))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Binned data with a model and a likelihood: what stands behind a cost."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -52,7 +51,8 @@ class Channel(ChannelModel):
         """Whether its toys have new MC."""
         return self.likelihood.nuisances is None
 
-    def _with_nuisances(self, nuisances: BinNuisances) -> Self:
+    def with_nuisances(self, nuisances: BinNuisances) -> Self:
+        """The channel with other nuisances in its bins."""
         return self.but(likelihood=replace(self.likelihood, nuisances=nuisances))
 
     def expecting(self, x: Floats, fitted: bool) -> Self:
@@ -64,7 +64,7 @@ class Channel(ChannelModel):
             samples = self.conditioned(x) if fitted else self.samples
             return self.on_data(np.maximum(samples.total(x)[0], 0.0), samples)
         rates, nuisances = self.likelihood.nuisances.expecting(self, x, fitted)
-        return self.on_data(np.maximum(rates, 0.0), self.samples)._with_nuisances(
+        return self.on_data(np.maximum(rates, 0.0), self.samples).with_nuisances(
             nuisances
         )
 
@@ -74,19 +74,11 @@ class Channel(ChannelModel):
             return [np.empty(0) for _ in self.samples.sources]
         return [source.event_counts(x[indices]) for source, indices in self.samples]
 
-    def with_redrawn_nuisances(
-        self, streams: Iterator[np.random.Generator], toys: int
-    ) -> Self:
-        """The batch of toys with new auxiliary data, if its likelihood has any."""
-        if self.likelihood.nuisances is None:
-            return self
-        return self._with_nuisances(self.likelihood.nuisances.redrawn(streams, toys))
-
     def toy(self, index: int) -> Self:
         toy = super().toy(index)
         if self.likelihood.nuisances is None:
             return toy
-        return toy._with_nuisances(self.likelihood.nuisances.toy(index))
+        return toy.with_nuisances(self.likelihood.nuisances.toy(index))
 
     def resampling_mc(self) -> Self:
         """The channel with the closest likelihood whose toys have new MC."""

@@ -1,5 +1,8 @@
 """Seeds, and the streams of random numbers that follow from them."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 
@@ -13,3 +16,8 @@ def entropy(seed: int | None) -> int:
 def generator(seed: int, *key: int) -> np.random.Generator:
     """Return the independent stream of this key, which is the same in every process."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def streams(seed: int, *key: int) -> Iterator[np.random.Generator]:
+    """Yield a stream for each array of a batch of toys, so that no array shifts another."""
+    return (generator(seed, *key, part) for part in itertools.count())

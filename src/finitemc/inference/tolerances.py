@@ -51,8 +51,25 @@ TIE = 1e-4
 LEAST_TIES = 3
 #: In toys. It keeps rounding from raising a quantile's rank that is exactly an integer.
 RANK_ROUNDING = 1e-9
-#: In toys. An upper limit needs at least this many in the tail beyond the confidence level.
+#: In toys. A limit or a threshold needs at least this many beyond the confidence level.
 LEAST_TAIL_TOYS = 5
+#: In toys, or in effective toys if they are weighted. The error of a tail with fewer is itself
+#: too uncertain to quote without a warning.
+RELIABLE_TAIL_TOYS = 10
+
+# Reweighted toys
+
+#: In χ². Below 2σ, plain toys find a tail well enough.
+LEAST_REWEIGHTED_STATISTIC = 4.0
+#: A relative difference in χ². Toys need only be drawn near their goal, as weights correct the rest.
+TILT_PRECISION = 0.01
+#: As fractions of the plain toys. The most extreme 5% must be among the 20% that the reweighted
+#: toys favour most. Nine in ten are, if the two rankings have a correlation of 0.86.
+EXTREME_FRACTION = 0.05
+FAVOURED_FRACTION = 0.2
+LEAST_FAVOURED_SHARE = 0.9
+#: In standard deviations. Some toys of an upper limit are drawn at this deficit, for the −2σ band.
+BAND_DEFICIT = 2.0
 
 # Scans
 

@@ -24,6 +24,8 @@ class TestStatistic(Protocol):
     is_local: ClassVar[bool]
     #: Whether its fits are slow enough that a scan should have fewer points.
     is_costly: ClassVar[bool]
+    #: Whether the toys of a test take the fitted MC rates for the true ones, and not the simulated.
+    toys_use_fitted_mc: ClassVar[bool]
 
     def minimizer(
         self, total: Total, bounds: Floats, errors: Floats, ncall: int | None
@@ -41,18 +43,14 @@ class TestStatistic(Protocol):
     ) -> PullFunction | None:
         """Make a function for expected limits, or return ``None`` if they need Asimov data."""
 
-    def toys_use_fitted_mc(self, for_power: bool) -> bool:
-        """Whether toys take the fitted MC rates for the true ones, and not the observed rates.
-
-        ``for_power`` says that the toys are drawn from another hypothesis than the tested one.
-        """
-
 
 class LikelihoodRatio:
     """The `TestStatistic` that is the cost itself, so that its rise is −2Δln L."""
 
     is_local: ClassVar[bool] = False
     is_costly: ClassVar[bool] = False
+    # The true MC rates are nuisances like any other.
+    toys_use_fitted_mc: ClassVar[bool] = True
 
     def minimizer(
         self, total: Total, bounds: Floats, errors: Floats, ncall: int | None
@@ -72,7 +70,3 @@ class LikelihoodRatio:
 
     def pull_function(self, total: Total, bounds: Floats, errors: Floats) -> None:
         """There is none, since expected limits come from Asimov data."""
-
-    def toys_use_fitted_mc(self, for_power: bool) -> bool:
-        """The true MC rates are nuisances, so toys always take their fitted values."""
-        return True

@@ -4,19 +4,24 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from finitemc._messages import collecting, warn
 from finitemc._typing import Floats
-from finitemc.inference.coverage.ensemble import (
-    Ensemble,
-)
+from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.inference.coverage.reweighting import WeightedToys
 from finitemc.inference.coverage.running import Job, batch_size, run_toys
+from finitemc.inference.coverage.variates import Sampling
 from finitemc.inference.estimates import Estimate, checked_level, fraction
-from finitemc.inference.seeds import entropy
-from finitemc.inference.tolerances import LEAST_TIES, RANK_ROUNDING, TIE
+from finitemc.inference.seeds import entropy, streams
+from finitemc.inference.tolerances import (
+    LEAST_TIES,
+    RANK_ROUNDING,
+    RELIABLE_TAIL_TOYS,
+    TIE,
+)
 from finitemc.solver.exploring.survey import survey
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import REFIT, Effort, Minima, Minimum
@@ -24,8 +29,6 @@ from finitemc.solver.tolerances import NEGLIGIBLE_GAIN
 
 #: Each toy is fitted from at most this many further minima.
 _MOST_RIVALS = 8
-#: If a threshold lacks toys, the message advises enough to put this many beyond it.
-_ADVISED_TAIL_TOYS = 10
 
 #: Given a batch of toys and a start for each, it returns their test statistics. The statistic
 #: of a toy whose fit fails is NaN.
@@ -109,8 +112,24 @@ class Distribution:
         return len(self.values) - int(np.searchsorted(self.values, observed - TIE))
 
     def pvalue(self, observed: float) -> Estimate:
-        """Return the p-value. The observation counts as a toy, so the result is never 0."""
-        return fraction(self.count_from(observed) + 1, len(self.values) + 1)
+        """Return the p-value, and warn if few toys decide it.
+
+        The observation counts as a toy, so the result is never 0.
+        """
+        toys = len(self.values)
+        extreme = self.count_from(observed)
+        if not extreme:
+            warn(
+                f"None of {toys:,} toys is as extreme as the data, so the p-value is an upper "
+                "bound, and a significance is a lower bound. Use more toys."
+            )
+        elif extreme < min(RELIABLE_TAIL_TOYS, toys):
+            needed = float(f"{2 * RELIABLE_TAIL_TOYS * toys / extreme:.1g}")
+            warn(
+                f"The p-value rests on only {extreme} of {toys:,} toys, so it and its error are "
+                f"rough. Use about {needed:,.0f} toys."
+            )
+        return fraction(extreme + 1, toys + 1)
 
     def threshold(self, cl: float) -> float:
         """Return the largest statistic whose p-value is above 1 − cl."""
@@ -118,7 +137,7 @@ class Distribution:
         if rank > len(self.values):
             raise ValueError(
                 f"{len(self.values)} toys are too few for a level of {cl:.4g}. Use at "
-                f"least {math.ceil(_ADVISED_TAIL_TOYS / (1 - cl))}."
+                f"least {math.ceil(RELIABLE_TAIL_TOYS / (1 - cl))}."
             )
         return float(self.values[rank - 1]) + TIE
 
@@ -128,6 +147,17 @@ class Distribution:
         return bool(observed > TIE and ties >= LEAST_TIES)
 
 
+class Case(NamedTuple):
+    """The toys of one test."""
+
+    ensemble: Ensemble
+    statistic: Statistic
+    #: For importance sampling, the distributions that the toys come from in turn.
+    mixture: Sequence[Sampling] = ()
+    #: Cases with the same key get the same random numbers.
+    key: tuple[int, ...] = ()
+
+
 class Calibration:
     """The settings of the toys that give test statistics their distributions."""
 
@@ -135,72 +165,86 @@ class Calibration:
         self, problem: Problem, toys: int, seed: int | None, resample_mc: bool = True
     ) -> None:
         self.toys = toys
-        self._problem = problem
-        self._seed = entropy(seed)
+        self.seed = entropy(seed)
+        self.problem = problem
         self._resample_mc = resample_mc
+
+    def ensemble(self, truth: Floats, fitted_mc: bool | None = None) -> Ensemble:
+        """Return the experiments at ``truth``. By default, the statistic chooses their MC rates."""
+        if fitted_mc is None:
+            fitted_mc = self.problem.statistic.toys_use_fitted_mc
+        total = self.problem.total
+        return Ensemble(total, truth, mc=self._resample_mc, fitted_mc=fitted_mc)
 
     def distribution(
         self, truth: Floats, statistic: Statistic, executor: Executor | None = None
     ) -> Distribution:
         """Return the distribution of one statistic in toys drawn at ``truth``."""
-        return self.run([(truth, statistic)], executor)[0]
+        return self.distributions([(truth, statistic)], executor)[0]
 
-    def run(
+    def distributions(
         self,
-        cases: Sequence[tuple[Floats, Statistic]],
+        tests: Sequence[tuple[Floats, Statistic]],
         executor: Executor | None = None,
     ) -> list[Distribution]:
-        """Return a distribution for each case, which is a pair of true parameters and statistic."""
-        task = _ToyStatistics(self._problem, cases, self._seed, self._resample_mc)
-        size = batch_size(self._problem.total)
-        batches = run_toys(task, self.toys, size, executor, len(cases))
-        distributions = [Distribution(np.concatenate(each)) for each in batches]
-        if failed := sum(each.failed for each in distributions):
-            count = sum(len(each.values) for each in distributions)
+        """Return a distribution for each pair of true parameters and statistic."""
+        cases = [Case(self.ensemble(truth), statistic) for truth, statistic in tests]
+        results = self.run(cases, self.toys, executor)
+        return [Distribution(each.statistics) for each in results]
+
+    def run(
+        self, cases: Sequence[Case], toys: int, executor: Executor | None = None
+    ) -> list[WeightedToys]:
+        """Draw and fit so many toys for each case."""
+        size = batch_size(self.problem.total)
+        task = _ToyStatistics(self.problem, cases, self.seed, size)
+        batches = run_toys(task, toys, size, executor, len(cases))
+        results = [WeightedToys.joined(each) for each in batches]
+        if failed := sum(np.isnan(each.statistics).sum() for each in results):
+            count = sum(len(each.statistics) for each in results)
             warn(
                 f"The fits of {failed:,} of {count:,} toys failed. They "
                 "count as extreme, which can only raise p-values and widen regions."
             )
-        return distributions
+        return results
 
 
 class _ToyStatistics:
     """A task for an executor, which draws a batch of toys and computes their statistics."""
 
     def __init__(
-        self,
-        problem: Problem,
-        cases: Sequence[tuple[Floats, Statistic]],
-        seed: int,
-        resample_mc: bool,
+        self, problem: Problem, cases: Sequence[Case], seed: int, batch_size: int
     ) -> None:
         self._problem = problem
         self._cases = cases
         self._seed = seed
-        self._resample_mc = resample_mc
-        self._prepared: dict[int, tuple[Ensemble, Statistic]] = {}
+        self._batch_size = batch_size
+        self._statistics: dict[int, Statistic] = {}
 
-    def __call__(self, job: Job) -> Floats:
-        truth, statistic = self._cases[job.case]
-        if job.case not in self._prepared:
-            self._prepared[job.case] = self._prepare(truth, statistic)
-        ensemble, statistic = self._prepared[job.case]
-        batch = ensemble.draw(self._seed, job.number, job.toys)
-        starts = np.tile(truth, (job.toys, 1))
+    def __call__(self, job: Job) -> WeightedToys:
+        ensemble, _, mixture, key = self._cases[job.case]
+        random = streams(self._seed, *key, job.number)
+        if mixture:
+            first = job.number * self._batch_size
+            origins = (first + np.arange(job.toys)) % len(mixture)
+            drawn = Sampling.mixed(mixture, origins).draw(random, job.toys)
+            logs = np.array([mixture[0].log_ratio(each, drawn) for each in mixture])
+        else:
+            origins = np.zeros(job.toys, np.int64)
+            drawn = ensemble.sampling.draw(random, job.toys)
+            logs = np.zeros((1, job.toys))
+        batch = ensemble.batch_of(drawn, job.toys)
+        starts = np.tile(ensemble.truth, (job.toys, 1))
+        statistic = self._statistic(job.case)
         values = statistic(self._problem.but(total=batch.total), starts)
-        return np.where(batch.refused, math.nan, values)
+        return WeightedToys(np.where(batch.refused, math.nan, values), origins, logs)
 
-    def _prepare(
-        self, truth: Floats, statistic: Statistic
-    ) -> tuple[Ensemble, Statistic]:
-        """Do the work that all batches of one case share."""
-        problem = self._problem
-        tested = statistic.point if isinstance(statistic, PointTest) else {}
-        for_power = any(truth[i] != value for i, value in tested.items())
-        fitted_mc = problem.statistic.toys_use_fitted_mc(for_power)
-        ensemble = Ensemble(
-            problem.total, truth, mc=self._resample_mc, fitted_mc=fitted_mc
-        )
-        if isinstance(statistic, PointTest):
-            statistic = statistic.with_rivals(problem.but(total=ensemble.asimov), truth)
-        return ensemble, statistic
+    def _statistic(self, case: int) -> Statistic:
+        """Return a case's statistic, with the starts that all its batches share."""
+        if case not in self._statistics:
+            ensemble, statistic, _, _ = self._cases[case]
+            if isinstance(statistic, PointTest):
+                typical = self._problem.but(total=ensemble.asimov)
+                statistic = statistic.with_rivals(typical, ensemble.truth)
+            self._statistics[case] = statistic
+        return self._statistics[case]

@@ -1,8 +1,7 @@
 """Drawing pseudo-experiments (toys) in batches."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,15 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.description.constraints import Gaussian
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Term, Total
-from finitemc.inference.seeds import generator
+from finitemc.inference.coverage.variates import (
+    Centres,
+    Counts,
+    Drawn,
+    Sampling,
+    Variate,
+)
+from finitemc.inference.seeds import streams
+from finitemc.likelihoods.native.nuisances import BinNuisances
 from finitemc.model import empty_bins
 from finitemc.model.channel import Draws
 
@@ -45,7 +52,7 @@ class Ensemble:
         fitted_mc: bool = False,
     ) -> None:
         require_drawable(total)
-        self._truth = truth
+        self.truth = truth
         self._resample_data = data
         self._resample_mc = mc
 
@@ -60,61 +67,76 @@ class Ensemble:
         #: The experiment in which nothing fluctuates.
         self.asimov = total.with_terms(terms)
 
+    @functools.cached_property
+    def sampling(self) -> Sampling:
+        """The distribution of the random numbers behind its toys."""
+        return self.sampling_of(self)
+
+    def sampling_of(self, other: "Ensemble") -> Sampling:
+        """The distribution of random numbers that makes its toys those of another truth."""
+        variates: list[Variate] = []
+        for term, indices in other.asimov.terms:
+            if isinstance(term, Channel):
+                # Both must count a sample's events alike, so this ensemble's truth decides.
+                variates.append(self._counts(term, self.truth[indices]))
+                if (nuisances := self._redrawn_nuisances(term)) is not None:
+                    constraint, counts = nuisances.auxiliary_data()
+                    variates += [Centres(constraint), Counts(counts)]
+            elif isinstance(term, Gaussian) and self._resample_data:
+                variates.append(Centres(term))
+        return Sampling(variates)
+
     def draw(self, seed: int, number: int, count: int) -> Batch:
         """Draw the batch of this ``number``. A larger ``count`` only adds toys at its end."""
-        # Each array has a stream of its own, and is drawn toy by toy.
-        streams = (generator(seed, number, part) for part in itertools.count())
+        return self.batch_of(self.sampling.draw(streams(seed, number), count), count)
+
+    def batch_of(self, drawn: Sequence[Drawn], count: int) -> Batch:
+        """Make the toys that these values of the variates stand for."""
+        values = (each.values for each in drawn)
         refused = np.zeros(count, bool)
         messages: _Messages = {}
         terms: list[Term] = []
         for term, indices in self.asimov.terms:
             if isinstance(term, Channel):
-                draws = self._draw_channel(term, self._truth[indices], count, streams)
+                draws = self._draws(term, self.truth[indices], next(values))
                 channel, without_mc = term.as_toy_batch(draws)
-                if self._resample_mc:
-                    channel = channel.with_redrawn_nuisances(streams, count)
+                if (nuisances := self._redrawn_nuisances(term)) is not None:
+                    redrawn = nuisances.with_auxiliary_data(next(values), next(values))
+                    channel = channel.with_nuisances(redrawn)
                 _record_empty_bins(term, draws, without_mc, refused, messages)
                 term = channel
             elif isinstance(term, Gaussian) and self._resample_data:
-                term = term.redrawn(streams, count)
+                term = term.centred(next(values))
             terms.append(term)
         return Batch(self.asimov.with_terms(terms), refused, messages)
 
-    def _draw_channel(
-        self,
-        channel: Channel,
-        x: Floats,
-        count: int,
-        streams: Iterator[np.random.Generator],
-    ) -> Draws:
-        """Draw a channel's data and its MC events, all in one array of Poisson counts."""
-        data_means = self._data_means(channel, count, streams)
+    def _redrawn_nuisances(self, channel: Channel) -> BinNuisances | None:
+        """Return the channel's nuisances in each bin, if toys give them new auxiliary data."""
+        nuisances = channel.likelihood.nuisances
+        if self._resample_mc and nuisances is not None and nuisances.group_of:
+            return nuisances
+        return None
+
+    def _counts(self, channel: Channel, x: Floats) -> Counts:
+        """Put a channel's data and its MC events into one array of Poisson counts."""
+        data_means = channel.counts * channel.scale * self._resample_data
+        means = np.concatenate([data_means, *self._event_means(channel, x)])
+        variance = channel.likelihood.extra_variance
+        if variance is None or not self._resample_data:
+            return Counts(means)
+        widths = np.zeros(len(means))
+        widths[: len(data_means)] = np.sqrt(variance) * channel.scale
+        return Counts(means, widths)
+
+    def _draws(self, channel: Channel, x: Floats, values: Floats) -> Draws:
+        """Split the values of ``_counts`` into the data and each sample's factors."""
         event_means = self._event_means(channel, x)
         ends = np.cumsum([len(channel.counts), *map(len, event_means)])
-        means = np.empty((count, ends[-1]))
-        data_columns, *event_columns = np.split(means, ends[:-1], axis=1)
-        data_columns[:] = data_means
-        for columns, mean in zip(event_columns, event_means, strict=True):
-            columns[:] = mean
-        counts, *events = np.split(next(streams).poisson(means), ends[:-1], axis=1)
+        counts, *events = np.split(values, ends[:-1], axis=1)
         factors = list(map(_resampling_factors, events, event_means))
         if self._resample_data:
             return Draws(counts / channel.scale, factors)
-        return Draws(np.tile(channel.counts, (count, 1)), factors)
-
-    def _data_means(
-        self, channel: Channel, count: int, streams: Iterator[np.random.Generator]
-    ) -> Floats:
-        """Return the Poisson means of the data, smeared by any systematic variance."""
-        expected = channel.counts
-        if not self._resample_data:
-            return np.zeros(len(expected))
-        variance = channel.likelihood.extra_variance
-        if variance is None:
-            return expected * channel.scale
-        shape = (count, len(expected))
-        smeared = next(streams).normal(expected, np.sqrt(variance), shape)
-        return np.maximum(smeared, 0.0) * channel.scale
+        return Draws(np.tile(channel.counts, (len(values), 1)), factors)
 
     def _event_means(self, channel: Channel, x: Floats) -> list[Floats]:
         """For each sample, return the mean numbers of the MC events that are redrawn."""
@@ -123,7 +145,7 @@ class Ensemble:
         return [np.empty(0) for _ in channel.samples.sources]
 
 
-def _resampling_factors(events: Ints, means: Floats) -> Floats | None:
+def _resampling_factors(events: Floats, means: Floats) -> Floats | None:
     """Divide drawn MC events by their means, or return ``None`` for a sample without noise."""
     if not means.any():
         return None

@@ -46,6 +46,15 @@ def batch_size(total: Total) -> int:
     return min(max(_NUMBERS_PER_BATCH // numbers, 1), most)
 
 
+def require_few_enough(toys: int) -> None:
+    """Refuse a run of no toys, or of too many."""
+    if not 0 < toys <= _MOST_FITS:
+        raise ValueError(
+            f"A run takes from 1 to {_MOST_FITS:,} toys, not {toys:,}. Larger studies "
+            "can be split over seeds."
+        )
+
+
 def run_toys(
     task: Callable[[Job], R],
     toys: int,
@@ -59,11 +68,7 @@ def run_toys(
     with about as many.
     """
     count = operator.index(toys) * cases
-    if not 0 < count <= _MOST_FITS:
-        raise ValueError(
-            f"A run takes from 1 to {_MOST_FITS:,} toys, not {count:,}. Larger studies "
-            "can be split over seeds."
-        )
+    require_few_enough(count)
     jobs = [
         Job(case, number, min(size, toys - first))
         for number, first in enumerate(range(0, toys, size))

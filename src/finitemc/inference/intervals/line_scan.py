@@ -52,6 +52,7 @@ class LineScan(Scan):
         else:
             result = self._from_toys(cl)
             self._warn_of_rivals(cl)
+            self._warn_of_few_toys(cl)
             narrow, wide = map(self._from_toys, self._neighbouring_levels(cl))
             low_error, high_error = map(_half_difference, narrow, wide)
             result.errors = low_error, high_error

@@ -49,6 +49,8 @@ class PlaneScan(Scan):
         ]
 
     def _warn_of_region(self, inside: Bools, cl: float) -> None:
+        if self._toys:
+            self._warn_of_few_toys(cl)
         if not inside.any():
             warn(
                 f"No point of the grid lies in the {cl:.1%} region. Scan a finer grid."

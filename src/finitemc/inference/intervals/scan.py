@@ -18,7 +18,11 @@ from finitemc.inference.coverage.calibration import (
     PointTest,
 )
 from finitemc.inference.estimates import checked_level, wilks_threshold
-from finitemc.inference.tolerances import MIRROR_MATCH
+from finitemc.inference.tolerances import (
+    LEAST_TAIL_TOYS,
+    MIRROR_MATCH,
+    RELIABLE_TAIL_TOYS,
+)
 from finitemc.solver.exploring.survey import Survey
 from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
@@ -147,7 +151,9 @@ class Scan(Report):
         """Run toys at every valid point, whose thresholds then replace those of Wilks."""
         indices = [i for i, fit in enumerate(self._fits) if fit.valid]
         cases = [self._toy_case(self._fits[i]) for i in indices]
-        self._toys = dict(zip(indices, calibration.run(cases, executor), strict=True))
+        self._toys = dict(
+            zip(indices, calibration.distributions(cases, executor), strict=True)
+        )
         self._calibration = calibration
 
     def _fewest_toys(self) -> int:
@@ -163,6 +169,14 @@ class Scan(Report):
         for index, distribution in self._toys.items():
             result.flat[index] = distribution.threshold(cl)
         return result
+
+    def _warn_of_few_toys(self, cl: float) -> None:
+        toys = self._fewest_toys()
+        if toys * (1 - cl) < LEAST_TAIL_TOYS:
+            warn(
+                f"The {cl:.1%} thresholds rest on fewer than {LEAST_TAIL_TOYS} of {toys:,} toys, so "
+                f"they are rough. Use at least {math.ceil(RELIABLE_TAIL_TOYS / (1 - cl)):,} toys."
+            )
 
     def _neighbouring_levels(self, cl: float) -> tuple[float, float]:
         """Return ``cl`` minus and plus its binomial error from the number of toys."""

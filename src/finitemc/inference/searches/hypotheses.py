@@ -9,15 +9,16 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
-from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
-from finitemc.inference.coverage.calibration import Calibration, Distribution, PointTest
+from finitemc.inference.coverage.calibration import Calibration, PointTest
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
+from finitemc.inference.searches.toy_pvalue import pvalue_from_toys
 from finitemc.inference.searches.validity import reason_for_toys
 from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
+from finitemc.solver.result import Minimum
 
 #: The asymptotic formula is checked at the median upper limit of this confidence level.
 _CHECKED_LEVEL = 0.95
@@ -74,11 +75,11 @@ def pvalue(
     toys = count("toys", 0 if toys is None else toys)
     statistic = PointTest(problem.point(point))
     debias = wants_debiasing(problem, method, toys, resample_mc)
-    problem, truth, observed = _observe(problem, statistic, debias)
+    problem, conditional, best = _observe(problem, statistic, debias)
     if not toys:
-        return Estimate(chi2_tail(observed, len(point)))
+        return Estimate(chi2_tail(statistic.between(conditional, best), len(point)))
     calibration = Calibration(problem, toys, seed, resample_mc)
-    return calibration.distribution(truth, statistic, executor).pvalue(observed)
+    return pvalue_from_toys(calibration, statistic, conditional, best, executor)
 
 
 def significance(
@@ -118,11 +119,12 @@ def significance(
     problem.index(parameter)  # this refuses anything but the name of a free parameter
     statistic = PointTest(problem.point({parameter: 0.0}), side=1)
     debias = wants_debiasing(problem, method, toys, resample_mc)
-    problem, truth, observed = _observe(problem, statistic, debias)
+    problem, conditional, best = _observe(problem, statistic, debias)
     if toys:
         calibration = Calibration(problem, toys, seed, resample_mc)
-        distribution = calibration.distribution(truth, statistic, executor)
-        return _significance_from_toys(distribution, observed)
+        p = pvalue_from_toys(calibration, statistic, conditional, best, executor)
+        return _significance_of(p)
+    observed = statistic.between(conditional, best)
     if observed:
         _warn_if_toys_are_needed(m, parameter, resample_mc, debias)
     result = Significance(math.sqrt(observed))
@@ -130,16 +132,8 @@ def significance(
     return result
 
 
-def _significance_from_toys(
-    distribution: Distribution, observed: float
-) -> Significance:
-    if not distribution.count_from(observed):
-        warn(
-            f"None of {len(distribution.values):,} toys is as extreme as the data, so the "
-            "significance is a lower bound. Use more toys."
-        )
+def _significance_of(p: Estimate) -> Significance:
     normal = NormalDist()
-    p = distribution.pvalue(observed)
     sigmas = abs(normal.inv_cdf(min(p, 0.5)))
     result = Significance(sigmas, p.error / normal.pdf(sigmas))
     result.pvalue = p
@@ -163,10 +157,10 @@ def _warn_if_toys_are_needed(
 
 def _observe(
     problem: Problem, statistic: PointTest, debias: bool
-) -> tuple[Problem, Floats, float]:
+) -> tuple[Problem, Minimum, Minimum]:
     """Test a point on the data.
 
-    Returns the problem that tests it, the conditional best fit, and the observed statistic.
+    Returns the problem that tests it, the fit at the point, and the best fit.
     """
     problem, landscape = surveyed(problem, list(statistic.point), debias)
     conditional = problem.solve(landscape.best.x, statistic.point)
@@ -174,4 +168,4 @@ def _observe(
         warn_of_penalties(problem.total, conditional.x, "the tested point")
         warn_of_escapes(problem.total, conditional.x, "the tested point")
     best = settle(problem, landscape.best, [conditional])
-    return problem, conditional.x, statistic.between(conditional, best)
+    return problem, conditional, best

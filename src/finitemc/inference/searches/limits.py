@@ -19,6 +19,7 @@ from finitemc.inference.estimates import Estimate, checked_level
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
 from finitemc.inference.searches.toy_cls import limits_from_toys, strengths_to_test
 from finitemc.inference.searches.validity import reason_for_toys
+from finitemc.inference.tolerances import RELIABLE_TAIL_TOYS
 from finitemc.solver.problem import Problem
 
 _CURVE_POINTS = 41
@@ -124,8 +125,9 @@ def upper_limit(
     cl
         The confidence level.
     toys
-        The number of toys with the signal, and again without it, at each point of the grid.
-        Zero takes the asymptotic formulae.
+        At each point of the grid, twice this many toys are drawn: with the signal, without it,
+        and around the data. All are weighted to both hypotheses, so a few thousand do even after
+        a large deficit. Zero takes the asymptotic formulae.
     grid
         The strengths to test with toys. The default spans the asymptotic limits widely.
     seed, resample_mc, executor, method
@@ -155,8 +157,10 @@ def upper_limit(
     if toys:
         strengths = strengths_to_test(search, [observed, *expected], grid)
         calibration = Calibration(search.problem, toys, seed, resample_mc)
-        limits, curves = limits_from_toys(search, calibration, strengths, cl, executor)
-        source = Curve(strengths, curves[0], curves[1:])
+        found = limits_from_toys(search, calibration, strengths, cl, executor)
+        limits = found.limits
+        source = Curve(strengths, found.curves[0], found.curves[1:])
+        _warn_of_thin_tails(found.support, toys)
         if search.rivals:
             warn(
                 f"The likelihood has several minima in {parameter!r}, so CLs may rise again "
@@ -172,6 +176,18 @@ def upper_limit(
     result = Limit(parameter, cl, limits[0], tuple(limits[1:]), source, search.blind)
     _warn_of_missing_limits(result, toys)
     return result
+
+
+def _warn_of_thin_tails(support: Sequence[float], toys: int) -> None:
+    pairs = zip(_TITLES, support, strict=True)
+    thin = [title for title, count in pairs if count < RELIABLE_TAIL_TOYS]
+    if thin:
+        least = max(min(support), 1.0)
+        needed = float(f"{2 * toys * RELIABLE_TAIL_TOYS / least:.1g}")
+        warn(
+            f"The {', '.join(thin)} limit rests on fewer than {RELIABLE_TAIL_TOYS} toys, so it "
+            f"and its error are rough. Use about {needed:,.0f} toys."
+        )
 
 
 def _warn_of_missing_limits(result: Limit, toys: int) -> None:

@@ -1,35 +1,56 @@
-"""CLs and its upper limits from toys."""
+"""CLs and its upper limits from toys.
+
+At each strength, one set of toys is weighted to both hypotheses; see ``coverage/reweighting.py``.
+The two tails of CLs then share their noise, which cancels in their ratio.
+"""
 
 import math
-from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from finitemc._arguments import count
+from finitemc._arguments import numbers
 from finitemc._typing import Floats
-from finitemc.inference.coverage.calibration import Calibration, Distribution, PointTest
-from finitemc.inference.estimates import Estimate, fraction
+from finitemc.inference.coverage.calibration import Calibration, Case, PointTest
+from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.inference.coverage.reweighting import Path, WeightedToys, effective_count
+from finitemc.inference.coverage.running import require_few_enough
+from finitemc.inference.estimates import Estimate
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
-from finitemc.inference.tolerances import LEAST_TAIL_TOYS, TIE
-from finitemc.solver.exploring.walk import make_grid
+from finitemc.inference.seeds import generator
+from finitemc.inference.tolerances import BAND_DEFICIT, LEAST_TAIL_TOYS, TIE
+from finitemc.solver.exploring.walk import grid_size, make_grid
 
 _DEFAULT_POINTS = 14
+#: The errors come from resampling the toys so many times, which makes them good to 8%.
+_BOOTSTRAPS = 80
+#: It keeps the logarithm finite where no toy with the signal lies in a tail.
+_LEAST_CLS = 1e-12
+
+
+class ToyLimits(NamedTuple):
+    """Upper limits from toys: the observed one, and then the expected one of each band."""
+
+    limits: list[Estimate]
+    #: For each limit, a row of CLs at the strengths.
+    curves: Floats
+    #: For each limit, the effective number of toys in the tails that decide it.
+    support: list[float]
 
 
 def strengths_to_test(search: AsymptoticCLs, limits: list[float], grid: Any) -> Floats:
     """Return the user's grid, or else one that spans the asymptotic upper limits widely."""
     problem = search.problem
     index = search.index
-    if grid is not None and np.ndim(grid):
+    if grid is not None and np.ndim(numbers("grid", grid)):
         return make_grid(problem, search.data.best, index, grid, 0.0)
+    size = grid_size(grid or _DEFAULT_POINTS)
     finite = [limit for limit in limits if math.isfinite(limit)]
     if not finite:
         raise ValueError(
             f"The data say nothing about {problem.names[index]!r} within its limits. Widen them."
         )
-    size = count("grid", grid or _DEFAULT_POINTS, 2)
     strengths = np.geomspace(0.5 * min(finite), 2 * max(finite), size)
     if search.rivals:
         minima = search.strengths_of_minima([search.data, search.asimov])
@@ -43,99 +64,166 @@ def limits_from_toys(
     strengths: Floats,
     cl: float,
     executor: Executor | None,
-) -> tuple[list[Estimate], Floats]:
-    """Return the upper limits, and for each a row of CLs at the strengths.
-
-    The observed limit comes first, and then the expected limit of each band.
-    """
+) -> ToyLimits:
+    """Run the toys at each strength, and find where each CLs falls below 1 − cl."""
     if calibration.toys * (1 - cl) < LEAST_TAIL_TOYS:
         raise ValueError(
             f"{calibration.toys} toys are too few for a level of {cl:.4g}. Use at least "
             f"{math.ceil(LEAST_TAIL_TOYS / (1 - cl))}."
         )
-    by_strength = _cls_at_each(search, calibration, strengths, executor)
-    limits = [
-        _limit_with_error(strengths, curve, 1 - cl, falling=not search.rivals)
-        for curve in zip(*by_strength, strict=True)
-    ]
-    curves = np.minimum(np.transpose(by_strength), 1.0)
+    tails = _tails_at_each(search, calibration, strengths, executor)
+    curves = np.transpose([each.cls() for each in tails])
+    rng = generator(calibration.seed)
+    resampled = np.transpose([each.resampled_cls(rng) for each in tails], (2, 1, 0))
+    supports = np.transpose([each.support() for each in tails])
+    grid = _StrengthGrid(strengths, 1 - cl, falling=not search.rivals)
+    limits = list(map(grid.limit_with_error, curves, resampled))
+    support = list(map(grid.least_around, limits, supports))
     if search.blind:
         limits[0] = Estimate(math.nan)
         curves[0] = math.nan
-    return limits, curves
+        support[0] = math.inf
+    return ToyLimits(limits, curves, support)
 
 
-def _cls_at_each(
+def _tails_at_each(
     search: AsymptoticCLs,
     calibration: Calibration,
     strengths: Floats,
     executor: Executor | None,
-) -> list[list[Estimate]]:
-    """For each strength, compute the observed CLs and the expected CLs of each band."""
-    from scipy.special import ndtr
-
-    fits = [search.data.fit_at(strength) for strength in strengths]
-    tests = [PointTest({search.index: s}, side=-1) for s in strengths.tolist()]
+) -> list["_Tails"]:
+    toys = 2 * calibration.toys
+    require_few_enough(toys * len(strengths))
+    # Taking the simulated MC rates as true would count their noise as real differences of
+    # shape, and so overstate the power of the test.
+    background = calibration.ensemble(search.background.x, fitted_mc=True)
     cases = []
-    for fit, test in zip(fits, tests, strict=True):
-        cases.append((fit.x, test))
-        cases.append((search.background.x, test))
-    distributions = calibration.run(cases, executor)
-    with_signal = distributions[::2]
-    without_signal = distributions[1::2]
-
-    quantiles = ndtr(-np.array(BANDS))
-    rows = []
-    for fit, test, signal, null in zip(
-        fits, tests, with_signal, without_signal, strict=True
-    ):
-        valid_null = null.values[np.isfinite(null.values)]
-        observed = test.between(fit, search.data.best)
-        expected = np.quantile(valid_null, quantiles, method="inverted_cdf")
-        rows.append([_cls(signal, valid_null, each) for each in (observed, *expected)])
-    return rows
+    observed = []
+    for number, strength in enumerate(strengths.tolist()):
+        fit = search.data.fit_at(strength)
+        test = PointTest({search.index: strength}, side=-1)
+        signal = calibration.ensemble(fit.x, fitted_mc=True)
+        preference = fit.value - search.background.value
+        cases.append(_case(signal, background, test, preference, number))
+        observed.append(test.between(fit, search.data.best))
+    return list(map(_Tails, calibration.run(cases, toys, executor), observed))
 
 
-def _cls(signal: Distribution, null: Floats, statistic: float) -> Estimate:
-    """Compute CLs = CL(s+b)/CL(b) for one value of the test statistic."""
-    cl_sb = fraction(signal.count_from(statistic), len(signal.values))
-    cl_b = fraction(np.count_nonzero(null >= statistic - TIE), len(null))
-    if not cl_b:  # no toy tells how unlikely this deficit is, so nothing is excluded
-        return Estimate(1.0)
-    ratio = cl_sb / cl_b
-    return Estimate(ratio, math.hypot(cl_sb.error, ratio * cl_b.error) / cl_b)
+def _case(
+    signal: Ensemble,
+    background: Ensemble,
+    test: PointTest,
+    preference: float,
+    number: int,
+) -> Case:
+    """Plan toys with the signal, without it, like the data, and with a deficit.
 
-
-def _limit_with_error(
-    strengths: Floats, curve: Sequence[Estimate], level: float, falling: bool
-) -> Estimate:
-    """Find an upper limit, and its error from shifting the CLs curve by the toys' errors."""
-    values = np.array(curve)
-    errors = np.array([each.error for each in curve])
-    limit = _crossing(strengths, values, level, falling)
-    low = _crossing(strengths, values - errors, level, falling)
-    high = _crossing(strengths, values + errors, level, falling)
-    shifts = [abs(end - limit) for end in (low, high) if math.isfinite(end - limit)]
-    error = sum(shifts) / len(shifts) if shifts else math.nan
-    return Estimate(limit, error)
-
-
-def _crossing(strengths: Floats, cls: Floats, level: float, falling: bool) -> float:
-    """Find where CLs last falls below the level: NaN if before the grid, and ∞ if beyond it.
-
-    ``falling`` says that the true CLs never rises, which allows the toys' noise to be smoothed.
+    ``preference`` is by how much, in χ², the data prefer the background.
     """
-    from scipy.optimize import isotonic_regression
-    from scipy.special import ndtri
+    path = Path(signal, signal, background)
+    like_data = path.where(path.preference, preference, 1)
+    separation = math.sqrt(max(path.tension(1.0), 0.0))
+    deficit = path.where(path.tension, (separation + BAND_DEFICIT) ** 2, 1)
+    mixture = [path.at(each) for each in (0.0, 1.0, like_data, deficit)]
+    return Case(signal, test, mixture, key=(number,))
 
-    if falling:
-        cls = isotonic_regression(cls, increasing=False).x
-    allowed = np.flatnonzero(cls > level)
-    if not len(allowed):
-        return math.nan
-    if allowed[-1] == len(cls) - 1:
-        return math.inf
-    pair = slice(allowed[-1], allowed[-1] + 2)
-    # In standard deviations, CLs is nearly linear in the strength. The clip keeps zero finite.
-    sigmas = -ndtri(cls[pair].clip(level / 10, 1.0) / 2)
-    return float(np.interp(-ndtri(level / 2), sigmas, strengths[pair]))
+
+class _Tails:
+    """The toys of one strength, from the largest statistic down."""
+
+    def __init__(self, toys: WeightedToys, observed: float) -> None:
+        # A failed toy counts as extreme with the signal and not at all without, which raises CLs.
+        failed = np.isnan(toys.statistics)
+        statistics = np.where(failed, math.inf, toys.statistics)
+        weights = toys.weights()[:2]
+        weights[1, failed] = 0.0
+        order = np.argsort(-statistics, kind="stable")
+        self._statistics = statistics[order]
+        self._weights = weights[:, order]
+        self._observed = observed
+        # A round is one toy from each distribution.
+        self._rounds = order // len(toys.log_probabilities)
+
+    def _lengths(self, background_tail: Floats) -> list[int]:
+        """Count the toys in the tail of the data, and in that of each band."""
+        from scipy.special import ndtr
+
+        ranks = np.searchsorted(background_tail, ndtr(BANDS) * background_tail[-1])
+        thresholds = np.append(self._observed, self._statistics[ranks]) - TIE
+        return list(np.searchsorted(-self._statistics, -thresholds, "right"))
+
+    def cls(self, repeats: Floats | float = 1.0) -> Floats:
+        """Return the observed CLs and those of the bands, if each toy counts so often."""
+        sums = np.zeros((2, len(self._statistics) + 1))
+        np.cumsum(self._weights * repeats, axis=1, out=sums[:, 1:])
+        signal, background = sums[:, self._lengths(sums[1, 1:])]
+        signal_total, background_total = sums[:, -1]
+        # Without a toy in the tail, nothing is known to be excluded.
+        ratios = np.ones(len(signal))
+        numerators = signal * background_total
+        denominators = background * signal_total
+        return np.divide(
+            numerators, denominators, out=ratios, where=numerators < denominators
+        )
+
+    def resampled_cls(self, rng: np.random.Generator) -> Floats:
+        """Return ``cls`` for each of many bootstrap samples of the rounds."""
+        rounds = int(self._rounds.max()) + 1
+        rows = []
+        for _ in range(_BOOTSTRAPS):
+            repeats = np.bincount(rng.integers(rounds, size=rounds), minlength=rounds)
+            rows.append(self.cls(repeats[self._rounds].astype(float)))
+        return np.array(rows)
+
+    def support(self) -> list[float]:
+        """For each CLs, return the effective number of toys in the poorer of its two tails."""
+        lengths = self._lengths(np.cumsum(self._weights[1]))
+        return [min(map(effective_count, self._weights[:, :n])) for n in lengths]
+
+
+class _StrengthGrid(NamedTuple):
+    """The tested strengths, between which curves of CLs are interpolated."""
+
+    strengths: Floats
+    level: float
+    #: Whether the true CLs never rises, which allows the toys' noise to be smoothed.
+    falling: bool
+
+    def limit_with_error(self, curve: Floats, resampled: Floats) -> Estimate:
+        """Find an upper limit, with an error from the toys and from the grid's spacing."""
+        ends = self._crossings(curve)
+        limit = float(ends.mean())
+        if not math.isfinite(limit):
+            return Estimate(limit)
+        others = np.array([self._crossings(each).mean() for each in resampled])
+        # A crossing outside the grid is at least as far away as that end of it.
+        first, last = self.strengths[[0, -1]]
+        others = np.nan_to_num(others, nan=first, posinf=last)
+        from_toys = math.sqrt(np.mean((others - limit) ** 2))
+        return Estimate(limit, math.hypot(from_toys, ends[0] - limit))
+
+    def least_around(self, limit: float, values: Floats) -> float:
+        """Return the lesser value at the two strengths around a limit, or at the nearest end."""
+        above = int(np.searchsorted(self.strengths, np.nan_to_num(limit)))
+        return float(values[max(above - 1, 0) : above + 1].min())
+
+    def _crossings(self, cls: Floats) -> Floats:
+        """Find where CLs last falls below the level: NaN if before the grid, and ∞ if beyond it.
+
+        Without a deficit, CLs in standard deviations is linear in the strength. After a large one,
+        its logarithm is. The truth lies between these two interpolations, and both are returned.
+        """
+        from scipy.optimize import isotonic_regression
+        from scipy.special import ndtri
+
+        if self.falling:
+            cls = isotonic_regression(cls, increasing=False).x
+        allowed = np.flatnonzero(cls > self.level)
+        if not len(allowed):
+            return np.full(2, math.nan)
+        if allowed[-1] == len(cls) - 1:
+            return np.full(2, math.inf)
+        pair = slice(allowed[-1], allowed[-1] + 2)
+        values = np.append(cls[pair].clip(min=_LEAST_CLS), self.level)
+        scales = -ndtri(values / 2), -np.log(values)
+        return np.array([np.interp(y[2], y[:2], self.strengths[pair]) for y in scales])

@@ -1,13 +1,14 @@
 """The nuisances in each bin of a channel, which the kernel solves for and Minuit never sees."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from finitemc._jit.compilation import routine_address
-from finitemc._typing import Floats, Ints
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.description.constraints import Gaussian
 from finitemc.description.statistics import BinFactors, Statistics
 from finitemc.likelihoods.native import kernel
 from finitemc.likelihoods.native.kernel import (
@@ -23,7 +24,6 @@ from finitemc.likelihoods.native.kernel import (
 from finitemc.likelihoods.native.rules import Groups, groups_of
 from finitemc.model.channel import ChannelModel
 from finitemc.model.model import Model
-from finitemc.model.resampling import MOST_POISSON_EVENTS
 
 
 class Solution(NamedTuple):
@@ -53,6 +53,9 @@ class BinNuisances:
     #: Gaussians. In a batch of toys, both have a first axis for those.
     rules: Floats
     shift_centres: Floats
+    #: The values that the factors and the added Gaussians have where no data decide them.
+    assumed_factors: Floats
+    assumed_shifts: Floats
 
     @classmethod
     def of(cls, statistics: Sequence[Statistics], channel: ChannelModel) -> Self:
@@ -65,7 +68,13 @@ class BinNuisances:
         rules = np.empty((bins, len(groups), FIELDS))
         for g, own in enumerate(groups.values()):
             rules[:, g] = own
-        return cls(tuple(statistics), group_of, rules, np.zeros(bins))
+        factors = np.ones((bins, len(groups)))
+        for g, each in enumerate(statistics):
+            if isinstance(each, BinFactors):
+                factors[:, g] = each.start
+        factors = factors.clip(rules[..., LOW], rules[..., HIGH])
+        zeros = np.zeros(bins)
+        return cls(tuple(statistics), group_of, rules, zeros, factors, zeros)
 
     def described(self) -> tuple[Statistics, ...]:
         """The statistics, with their constraints centred as they are now."""
@@ -92,7 +101,7 @@ class BinNuisances:
     def solution(
         self, channel: ChannelModel, members: Ints, moments: Floats, fitted: bool
     ) -> Solution:
-        """The nuisances at their best fit to the data, or else at their nominal values.
+        """The nuisances at their best fit to the data, or else at their assumed values.
 
         ``moments`` has sumw and sumw2 of each source, in the shape (sources, 2, bins).
         """
@@ -103,10 +112,9 @@ class BinNuisances:
         total = sums[:, 0].sum(axis=0)
         yields, variances = sums[:-1].transpose(1, 2, 0)
         widths = np.sqrt((variances * (self.rules[..., KIND] == ADDED)).sum(axis=1))
-        factors = np.ones((bins, groups)).clip(
-            self.rules[..., LOW], self.rules[..., HIGH]
-        )
-        shifts, first = np.zeros((2, bins))
+        factors = self.assumed_factors.copy()
+        shifts = self.assumed_shifts.copy()
+        first = np.zeros(bins)
         used = np.zeros(bins, bool)
         if fitted:
             found = self._solve(channel, total, sums[:-1])
@@ -135,38 +143,51 @@ class BinNuisances:
         )
         return found
 
+    def _solution_at(self, channel: ChannelModel, x: Floats, fitted: bool) -> Solution:
+        model = channel.samples
+        moments = np.array([each[0] for each in model.each(x)])
+        return self.solution(channel, self.members(model), moments, fitted)
+
+    def assuming_best_fit(self, channel: ChannelModel, x: Floats) -> Self:
+        """The nuisances, with their best fit to this channel at ``x`` as the assumed values."""
+        if not self.group_of:
+            return self
+        found = self._solution_at(channel, x, fitted=True)
+        return replace(self, assumed_factors=found.factors, assumed_shifts=found.shifts)
+
     def expecting(
         self, channel: ChannelModel, x: Floats, fitted: bool
     ) -> tuple[Floats, Self]:
         """The expected counts at ``x``, and the nuisances centred on the values that give those."""
-        model = channel.samples
         if not self.group_of:
-            return model.total(x)[0], self
-        moments = np.array([each[0] for each in model.each(x)])
-        solution = self.solution(channel, self.members(model), moments, fitted)
+            return channel.samples.total(x)[0], self
+        solution = self._solution_at(channel, x, fitted)
         rules = self.rules.copy()
         rules[..., CENTRE] = solution.factors
         return solution.rates, replace(self, rules=rules, shift_centres=solution.shifts)
 
-    def redrawn(self, streams: Iterator[np.random.Generator], toys: int) -> Self:
-        """A batch of toys, each with new auxiliary measurements around the centres."""
-        if not self.group_of:
-            return self
-        rules = np.repeat(self.rules[np.newaxis], toys, axis=0)
-        width, centre = rules[..., WIDTH], rules[..., CENTRE]
-        free = rules[..., LOW] < rules[..., HIGH]
-        counted = free & (rules[..., KIND] == POISSON)
-        bins, groups = self.rules.shape[:2]
-        noise = next(streams).standard_normal((toys, bins, 1 + groups))
-        means = centre[counted] * width[counted]
-        counts = next(streams).poisson(means.clip(max=MOST_POISSON_EVENTS))
-        centre += noise[..., 1:] * width * free
-        centre[counted] = (
-            np.where(means < MOST_POISSON_EVENTS, counts, means) / width[counted]
-        )
-        return replace(
-            self, rules=rules, shift_centres=self.shift_centres + noise[..., 0]
-        )
+    @property
+    def _measured(self) -> tuple[Bools, Bools]:
+        """The free factors with a Gaussian constraint, and those with a Poisson one."""
+        free = self.rules[..., LOW] < self.rules[..., HIGH]
+        is_count = self.rules[..., KIND] == POISSON
+        return free & ~is_count & (self.rules[..., WIDTH] > 0), free & is_count
+
+    def auxiliary_data(self) -> tuple[Gaussian, Floats]:
+        """All Gaussian constraints as one, and the counts of all Poisson constraints."""
+        gaussian, counted = (self.rules[chosen] for chosen in self._measured)
+        centres = np.concatenate([self.shift_centres, gaussian[:, CENTRE]])
+        widths = np.concatenate([np.ones(len(self.rules)), gaussian[:, WIDTH]])
+        return Gaussian(centres, widths**2), counted[:, CENTRE] * counted[:, WIDTH]
+
+    def with_auxiliary_data(self, centres: Floats, counts: Floats) -> Self:
+        """A batch of toys, from a row of new ``auxiliary_data`` for each."""
+        gaussian, counted = self._measured
+        shift_centres, factor_centres = np.split(centres, [len(self.rules)], axis=1)
+        rules = np.repeat(self.rules[np.newaxis], len(centres), axis=0)
+        rules[..., CENTRE][:, gaussian] = factor_centres
+        rules[..., CENTRE][:, counted] = counts / self.rules[counted][:, WIDTH]
+        return replace(self, rules=rules, shift_centres=shift_centres)
 
     def toy(self, index: int) -> Self:
         """The nuisances of one toy in a batch."""

@@ -5,6 +5,7 @@ A ``side`` is 0 for the direction of the lower bound, and 1 for that of the uppe
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -178,11 +179,17 @@ def make_grid(
     if np.ndim(grid):
         _check_size(np.size(grid), least=1)
         return _within_bounds(problem, index, np.array(grid, np.float64))
-    size = count("grid, as a number of points,", grid)
-    _check_size(size, least=2)
+    size = grid_size(grid)
     low = _range_end(problem, best, index, 0, height)
     high = _range_end(problem, best, index, 1, height)
     return np.unique(np.linspace(low, high, size))
+
+
+def grid_size(grid: Any) -> int:
+    """Check a grid that is given as a number of points, and return that number."""
+    size = count("grid, as a number of points,", grid)
+    _check_size(size, least=2)
+    return size
 
 
 def _check_size(size: int, least: int) -> None:
