@@ -11,19 +11,44 @@ from types import FrameType, ModuleType
 
 #: Only so many characters of a name are compared with others, since that takes quadratic time.
 _LONGEST_COMPARED = 200
+#: A merged warning names at most so many further channels.
+_MOST_CHANNELS = 3
+#: A warning points past these packages. contextlib stands between a decorator and its function.
+_OWN_FRAMES = "finitemc", "contextlib"
 
 
 class FiniteMCWarning(UserWarning):
     """A warning about the input or the result that can change a conclusion."""
 
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+class Message(str):
+    """The text of a warning, which knows its kind so that like ones can be merged."""
+
+    #: Messages that come from the same line of code are of one kind.
+    kind: tuple[str, int]
+    #: The names of the channels that it is about, if any.
+    channels: tuple[str, ...] = ()
+
+    def reworded(self, text: str) -> "Message":
+        """Return a message of the same kind, and about the same channels."""
+        other = Message(text)
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def about(self, channel: str) -> "Message":
+        """Return the message, marked as being about a channel."""
+        other = self.reworded(self)
+        other.channels = (channel,)
+        return other
+
+
+_collected: ContextVar[list[Message] | None] = ContextVar("collected", default=None)
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> Iterator[list[Message]]:
     """Gather this thread's warnings, so that a thousand toys can report them once."""
-    messages: list[str] = []
+    messages: list[Message] = []
     token = _collected.set(messages)
     try:
         yield messages
@@ -31,18 +56,55 @@ def collecting() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def warn(message: str) -> None:
+@contextlib.contextmanager
+def one_warning_per_kind() -> Iterator[list[Message]]:
+    """Hold this thread's warnings back, and give one of each kind at the end."""
+    try:
+        with collecting() as messages:
+            yield messages
+    finally:
+        for message in merged(messages):
+            warn(message)
+
+
+def merged(messages: Iterable[Message]) -> list[Message]:
+    """Keep the first message of each kind, and let it name the other channels that had one."""
+    by_kind: dict[tuple[str, int], list[Message]] = {}
+    for message in messages:
+        by_kind.setdefault(message.kind, []).append(message)
+    return [_merge(alike) for alike in by_kind.values()]
+
+
+def _merge(alike: list[Message]) -> Message:
+    first = alike[0]
+    channels = tuple(dict.fromkeys(name for each in alike for name in each.channels))
+    others = [name for name in channels if name not in first.channels]
+    if not others:
+        return first
+    names = listing(map(repr, others), most=_MOST_CHANNELS)
+    message = first.reworded(f"{first} The same goes for {names}.")
+    message.channels = channels
+    return message
+
+
+def warn(message: str, channel: str | None = None) -> None:
     """Warn, pointing at the first caller outside this package."""
+    caller = sys._getframe(1)
+    if not isinstance(message, Message):
+        message = Message(message)
+        message.kind = caller.f_code.co_filename, caller.f_lineno
+    if channel is not None:
+        message = message.about(channel)
     collected = _collected.get()
     if collected is not None:
         collected.append(message)
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "finitemc":
+    frame: FrameType | None = caller
+    level = 2
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
         frame = frame.f_back
         level += 1
-    warnings.warn(message, FiniteMCWarning, stacklevel=level)
+    warnings.warn(str(message), FiniteMCWarning, stacklevel=level)
 
 
 def listing(items: Iterable[str], total: int | None = None, most: int = 8) -> str:
@@ -52,6 +114,13 @@ def listing(items: Iterable[str], total: int | None = None, most: int = 8) -> st
     hidden = (len(items) if total is None else total) - len(shown)
     text = ", ".join(shown)
     return f"{text} and {hidden} more" if hidden > 0 else text
+
+
+def readable(number: float) -> str:
+    """Write a number with three significant digits, but a count in full."""
+    if 100 <= abs(number) < 1e9:
+        return f"{number:.0f}"
+    return f"{number:.3g}"
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

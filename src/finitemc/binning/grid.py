@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from finitemc._arguments import one_of, wrong
-from finitemc._messages import listing, nearest, warn
+from finitemc._messages import listing, nearest, readable, warn
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.axis import Axis
 from finitemc.binning.contents import Contents
@@ -128,7 +128,7 @@ class Grid:
         if len(axes) != len(self.axes):
             raise ValueError(
                 f"{subject} has {len(axes)} axes, but the data have {len(self.axes)}. "
-                "Project one of them."
+                f"{_advice_on_extra_axes(axes, self.axes)}"
             )
         order = self.axis_order([axis.name for axis in axes])
         self._warn_if_transposed([axes[i].label for i in order], subject)
@@ -277,7 +277,8 @@ class Grid:
         """Return the first few chosen bins with their values, for a message."""
         bins = np.flatnonzero(chosen)
         texts = (
-            f"{self.describe(i)} ({values[i]:.8g}{unit})" for i in bins[:_LISTED_BINS]
+            f"{self.describe(i)} ({readable(values[i])}{unit})"
+            for i in bins[:_LISTED_BINS]
         )
         text = listing(texts, len(bins), _LISTED_BINS)
         if self.name is not None and len(bins):
@@ -298,3 +299,19 @@ class Grid:
         np.add.at(view.value, np.ix_(*indices), sumw.reshape(self.shape))
         np.add.at(view.variance, np.ix_(*indices), sumw2.reshape(self.shape))
         return result
+
+
+def _advice_on_extra_axes(theirs: Sequence[Axis], ours: Sequence[Axis]) -> str:
+    """Say how to drop an axis. Categories may be variations or samples, which must not be summed."""
+    shared = [(axis.name, axis.size) for axis in ours]
+    for position, axis in enumerate(theirs):
+        if axis.categories and (axis.name, axis.size) not in shared:
+            key = axis.name or position
+            nominal = (name for name in axis.categories if "nom" in name.lower())
+            example = next(nominal, axis.categories[0])
+            return (
+                f"Its axis {key!r} has the categories {listing(map(repr, axis.categories), most=4)}. "
+                f"Select one, as in h[{{{key!r}: {example!r}}}], and pass variations to fm.Morph. "
+                "A projection would add them all up."
+            )
+    return "Project one of them."

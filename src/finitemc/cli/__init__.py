@@ -4,9 +4,11 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from finitemc._messages import collecting, require
-from finitemc.cli.inputs import LIKELIHOODS, NotConvergedError
+from finitemc._messages import collecting, merged, require
+from finitemc.cli.inputs import NotConvergedError
+from finitemc.cli.likelihoods import LIKELIHOODS, NATIVE
 from finitemc.cli.options import parser
+from finitemc.cli.terms import lines_of, translated
 
 __all__ = ["LIKELIHOODS", "main"]
 
@@ -26,6 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with collecting() as options.warnings:
         try:
             _check_plot(options)
+            _check_variance(options)
             status: int = options.command(options)
         except NotConvergedError:
             status = _NOT_CONVERGED
@@ -33,11 +36,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _BROKEN_PIPE
         except _INPUT_ERRORS as error:
             message = error.args[0] if isinstance(error, KeyError) else error
-            print(f"finitemc: error: {message}", file=sys.stderr)
+            print(f"finitemc: error: {translated(str(message))}", file=sys.stderr)
             return _BAD_INPUT
         except KeyboardInterrupt:
             return _INTERRUPTED
-    for message in dict.fromkeys(options.warnings):
+    for message in lines_of(merged(options.warnings), options.all_warnings):
         print(f"finitemc: warning: {message}", file=sys.stderr)
     return status
 
@@ -50,3 +53,11 @@ def _check_plot(options: argparse.Namespace) -> None:
     folder = options.plot.parent
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no folder {str(folder)!r} for the plot.")
+
+
+def _check_variance(options: argparse.Namespace) -> None:
+    if options.mc_variance and options.likelihood == NATIVE:
+        raise ValueError(
+            "The native likelihood has its own nuisances for the MC, so it takes no "
+            "--mc-variance. Leave that out, or choose another --likelihood."
+        )

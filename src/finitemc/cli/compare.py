@@ -5,10 +5,10 @@ import math
 from typing import Any, NamedTuple
 
 import finitemc as fm
-from finitemc._messages import collecting, warn
+from finitemc._messages import Message, collecting, merged, warn
 from finitemc._reports import Table
 from finitemc.cli import inputs, output
-from finitemc.cli.search import unbounded_limit
+from finitemc.cli.likelihoods import NATIVE
 from finitemc.debiasing.methods import Method
 from finitemc.debiasing.noise_check import MISLED
 from finitemc.inference.estimates import checked_level
@@ -24,7 +24,7 @@ class _Treatment(NamedTuple):
 
 _TREATMENTS = {
     "poisson": _Treatment("Poisson", "poisson", "likelihood"),
-    "native": _Treatment("native", inputs.NATIVE, "likelihood"),
+    "native": _Treatment("native", NATIVE, "likelihood"),
     "effective": _Treatment("L_Eff", "effective", "likelihood"),
     "barlow-beeston": _Treatment("Barlow–Beeston", "barlow-beeston", "likelihood"),
     "debiased": _Treatment("debiased", "effective", "debiased"),
@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
     warnings = {}
     poi = None
     for key, (title, likelihood, method) in _TREATMENTS.items():
-        if key == inputs.NATIVE and inputs.kind_of(options) == "ROOT file":
+        if key == NATIVE and inputs.kind_of(options) == "ROOT file":
             continue
         with collecting() as messages:
             try:
@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> int:
                 if isinstance(error, ValueError) and not results:
                     raise  # in the first row, this means that the input is at fault
                 failure = str(error) or "The fit did not converge."
-                messages.append(failure)
+                warn(failure)
                 results[key] = {"failure": failure}
         warnings[title] = messages
     _warn_once_each(warnings)
@@ -62,22 +62,24 @@ def run(options: argparse.Namespace) -> int:
     return int(any("failure" in each for each in results.values()))
 
 
-def _warn_once_each(warnings: dict[str, list[str]]) -> None:
-    """Give each distinct warning once, with the titles of the rows that it concerns."""
-    titles_by_message: dict[str, list[str]] = {}
+def _warn_once_each(warnings: dict[str, list[Message]]) -> None:
+    """Give each kind of warning once, with the titles of the rows that it concerns."""
+    by_kind: dict[tuple[str, int], dict[str, Message]] = {}
     for title, messages in warnings.items():
-        for message in dict.fromkeys(messages):
+        for message in merged(messages):
             if not message.startswith(MISLED):  # the table itself shows the MC's effect
-                titles_by_message.setdefault(message, []).append(title)
-    for message, titles in titles_by_message.items():
-        warn(f"{', '.join(titles)}: {message}")
+                by_kind.setdefault(message.kind, {})[title] = message
+    for by_title in by_kind.values():
+        first = next(iter(by_title.values()))
+        rows = "" if len(by_title) == len(warnings) else f"{', '.join(by_title)}: "
+        warn(first.reworded(rows + first))
 
 
 def _row(
     m: Any, scan: Any, poi: str, options: argparse.Namespace, method: Method
 ) -> dict[str, Any]:
     """Compute one row. Without a scan, as in a blind search, it has only the upper limits."""
-    limit = unbounded_limit(m, poi, options, method=method)
+    limit = fm.upper_limit(m, poi, options.cl, method=method)
     return {
         "value": scan.best[poi] if scan else math.nan,
         "interval": scan.interval() if scan else (math.nan, math.nan),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import finitemc as fm
 from finitemc.cli import inputs
+from finitemc.cli.likelihoods import NATIVE
 from finitemc.io.atomic import write_files
 
 
@@ -21,7 +22,7 @@ def run(options: argparse.Namespace) -> int:
             f"{output.name!r} names no format. End it in .json for a workspace, or in .txt for "
             "a datacard."
         )
-    cost = inputs.read(options, inputs.NATIVE)
+    cost = inputs.read(options, NATIVE)
     for path in inputs.files_of(options):
         if os.path.exists(output) and output.samefile(path):  # noqa: PTH110
             raise ValueError(

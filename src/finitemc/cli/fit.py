@@ -9,7 +9,8 @@ from iminuit import Minuit
 
 import finitemc as fm
 from finitemc._reports import Table, rounded
-from finitemc.cli import inputs, output
+from finitemc.cli import inputs, native, output, settings, terms
+from finitemc.cli.likelihoods import title_of
 from finitemc.cost.diagnosis import Diagnosis
 from finitemc.cost.hooks import total_of
 from finitemc.cost.spectrum import spectrum_at
@@ -43,7 +44,9 @@ def run(options: argparse.Namespace) -> int:
         from finitemc.plot.summary import save_summary
 
         spectra = [spectrum_at(channel, x) for channel, x in regions]
-        save_summary(options.plot, spectra, list(scans.values()))
+        save_summary(
+            options.plot, spectra, list(scans.values()), output.heading(options)
+        )
     result = {
         "likelihood": options.likelihood,
         "valid": m.valid,
@@ -58,7 +61,11 @@ def run(options: argparse.Namespace) -> int:
             for name, each in diagnoses.items()
         ],
     }
-    output.show(options, result, _text(result, diagnoses))
+    if poi in scans:
+        result["native"] = native.result(
+            options, lambda own: _entry_of_poi(own, options.cl)
+        )
+    output.show(options, result, _text(result, diagnoses, native.title(options)))
     return 0 if m.valid else 1
 
 
@@ -68,7 +75,7 @@ def _parameters_to_scan(
     """Choose ``poi`` and those of ``--scan``, or all without a ``poi``. Fixed ones are skipped."""
     wanted = {poi}
     for pattern in options.scan:
-        wanted.update(inputs.matching(pattern, names, "--scan"))
+        wanted.update(settings.matching(pattern, names, "--scan"))
     if not m.valid:
         return []
     free = [name for name in names if not m.fixed[name]]
@@ -88,6 +95,12 @@ def _entry(m: Minuit, name: str, interval: Interval | None) -> dict[str, Any]:
     }
 
 
+def _entry_of_poi(analysis: inputs.Analysis, cl: float) -> dict[str, Any]:
+    _, m, poi = analysis
+    assert poi is not None
+    return _entry(m, poi, fm.profile(m, poi).interval(cl))
+
+
 def _add_debiased(
     parameters: dict[str, Any], m: Minuit, names: Sequence[str], cl: float
 ) -> None:
@@ -103,12 +116,18 @@ def _add_debiased(
         }
 
 
-def _text(result: dict[str, Any], diagnoses: Mapping[str, Diagnosis]) -> str:
+def _text(
+    result: dict[str, Any], diagnoses: Mapping[str, Diagnosis], native_title: str
+) -> str:
     parts = []
+    title = title_of(result["likelihood"])
     poi = result["parameters"].get(result["poi"])
     if poi and poi["interval"]:
-        parts.append(_headline(result["poi"], poi, result["cl"]))
-    title = output.title_of(result["likelihood"])
+        headline = _headline(result["poi"], poi, result["cl"])
+        if own := result.get("native"):
+            beside = _headline(result["poi"], own, result["cl"])
+            headline += f" with {title}\n{beside} with {native_title}"
+        parts.append(headline)
     quantity = "−ln L" if result["errordef"] == 0.5 else "cost in units of χ²"
     state = "converged" if result["valid"] else "DID NOT CONVERGE"
     parts.append(f"{title} {state}: {quantity} = {result['fval']:.5f}")
@@ -116,7 +135,7 @@ def _text(result: dict[str, Any], diagnoses: Mapping[str, Diagnosis]) -> str:
     if len(diagnoses) > 1:
         parts.append(_overview(diagnoses))
     else:
-        parts.append(str(*diagnoses.values()))
+        parts.append(_in_own_terms(*diagnoses.values()))
     return "\n\n".join(parts)
 
 
@@ -146,6 +165,11 @@ def _parameter_table(parameters: Mapping[str, Any], cl: float) -> Table:
             row += ["", ""]
         rows.append(row)
     return Table(header, rows)
+
+
+def _in_own_terms(diagnosis: Diagnosis) -> str:
+    diagnosis.advice = list(map(terms.translated, diagnosis.advice))
+    return str(diagnosis)
 
 
 def _overview(diagnoses: Mapping[str, Diagnosis]) -> str:

@@ -1,7 +1,6 @@
 """From the options to a fit."""
 
 import argparse
-import fnmatch
 import math
 import os
 from collections.abc import Sequence
@@ -12,25 +11,13 @@ from iminuit import Minuit
 
 import finitemc as fm
 from finitemc._messages import collecting, nearest, warn
+from finitemc.cli import settings
+from finitemc.cli.likelihoods import NATIVE, kind_of_cost
+from finitemc.debiasing.noise_check import MISLED
+from finitemc.inference.best_fit.fit import AT_BOUND_WARNING
 from finitemc.io.root import rootfile
 from finitemc.solver.problem import Problem
-from finitemc.solver.tolerances import AT_BOUND
 
-NATIVE = "native"
-LIKELIHOODS = {
-    "effective": "EffectiveBinnedNLL",
-    "mean": "MeanBinnedNLL",
-    "mode": "ModeBinnedNLL",
-    "poisson": "PoissonBinnedNLL",
-    "barlow-beeston": "BarlowBeestonNLL",
-    "convolution": "ConvolutionNLL",
-    "chirkin": "ChirkinNLL",
-    "pearson": "PearsonChi2",
-    "modified": "ModifiedChi2",
-    "conway": "ConwayChi2",
-    "dembinski-abdelmotteleb": "DembinskiAbdelmottelebChi2",
-    "histfactory": "HistFactoryChi2",
-}
 _OPTIONS = {
     "ROOT file": ("data", "samples", "variance"),
     "workspace": ("patch", "measurement", "staterror"),
@@ -60,34 +47,46 @@ def fitted(
 ) -> Analysis:
     """Read the file, apply the options, and fit."""
     cost = read(options, likelihood)
+    for text in options.mask:
+        settings.mask(cost, text)
     m = Problem.starting(cost, {}).minuit()
     names = {
         **_sample_names(options.samples or []),
         **{name: name for name in m.parameters},
     }
     poi = _chosen_poi(options, cost, names, needs_poi)
-    if options.range:
-        if not options.range[0] < options.range[1]:
-            raise ValueError(f"--range needs its lower end first, not {options.range}.")
-        m.limits[poi] = options.range
-        m.fixed[poi] = False
-    for text in options.fix:
-        _fix(m, text, names, getattr(cost, "groups", {}), poi)
+    file_bound = math.inf if poi is None else _remove_upper_bound(m, poi)
+    settings.apply(options, m, names, getattr(cost, "groups", {}), poi)
     with collecting() as messages:
         m = fm.fit(m)
-    if poi and not options.range and _is_at_upper_bound(m, poi):
-        low, high = m.limits[poi]
-        messages = [
-            f"The best fit of {poi!r} lies beyond the file's bound of {high:g}, so that is "
-            "removed. --range sets one."
-        ]
-        m.limits[poi] = low, math.inf
-        m = fm.fit(m)
     for message in messages:
-        warn(message)
+        if _concerns(options, message):
+            warn(message)
+    if poi and m.limits[poi][1] == math.inf and m.values[poi] > file_bound:
+        warn(
+            f"The best fit of {poi!r} lies beyond the file's bound of {file_bound:g}, so that is "
+            "removed. --range sets one."
+        )
     if needs_poi and not m.valid:
         raise NotConvergedError
     return Analysis(cost, m, poi)
+
+
+def _remove_upper_bound(m: Minuit, poi: str) -> float:
+    """Remove a file's upper bound, which only helps its own tool's minimiser, and return it."""
+    low, high = m.limits[poi]
+    if low < high:
+        was_fixed = m.fixed[poi]
+        m.limits[poi] = low, math.inf  # this also releases the parameter
+        m.fixed[poi] = was_fixed
+    return float(high)
+
+
+def _concerns(options: argparse.Namespace, message: str) -> bool:
+    """Whether a warning of the fit bears on what the command prints."""
+    if message.startswith(AT_BOUND_WARNING):
+        return bool(options.prints_errors)
+    return not (message.startswith(MISLED) and options.method == "debiased")
 
 
 def _chosen_poi(
@@ -110,11 +109,6 @@ def _chosen_poi(
     return None if poi is None else names[poi]
 
 
-def _is_at_upper_bound(m: Minuit, name: str) -> bool:
-    distance = m.limits[name][1] - m.values[name]
-    return not m.fixed[name] and bool(distance < AT_BOUND * m.errors[name])
-
-
 class NotConvergedError(Exception):
     """The fit that a command rests on has failed, and has said why."""
 
@@ -126,7 +120,7 @@ def read(options: argparse.Namespace, likelihood: str) -> Any:
         for name in names if other != kind else ():
             if getattr(options, name) not in (None, []):
                 raise ValueError(f"A {kind} takes no --{name}, which is for a {other}.")
-    cost: Any = NATIVE if likelihood == NATIVE else getattr(fm, LIKELIHOODS[likelihood])
+    cost = kind_of_cost(options, likelihood)
     if kind == "workspace":
         patches = [_patch(text) for text in options.patch] or None
         return fm.from_pyhf(
@@ -143,7 +137,7 @@ def read(options: argparse.Namespace, likelihood: str) -> Any:
         raise ValueError(
             "A ROOT file is one channel, so --blind would leave nothing to fit."
         )
-    if cost == NATIVE:
+    if likelihood == NATIVE:
         raise ValueError(
             "Only a workspace or a datacard has a native likelihood. Choose another."
         )
@@ -191,42 +185,3 @@ def _sample_names(keys: Sequence[str]) -> dict[str, str]:
     """Keys without their directories, if that leaves them distinct."""
     short = [key.rpartition("/")[2] for key in keys]
     return dict(zip(keys, short if len(set(short)) == len(keys) else keys, strict=True))
-
-
-def matching(pattern: str, known: Sequence[str], option: str) -> list[str]:
-    """The parameters that a name or a pattern stands for. Brackets are part of names."""
-    found = (
-        [pattern]
-        if pattern in known
-        else fnmatch.filter(known, pattern.replace("[", "[[]"))
-    )
-    if not found:
-        raise ValueError(
-            f"{option}: there is no parameter {pattern!r}. {nearest(pattern, known)}"
-        )
-    return found
-
-
-def _fix(
-    m: Minuit, text: str, names: dict[str, str], groups: Any, poi: str | None
-) -> None:
-    key, _, value = (
-        (text, "", "") if text in names or "=" not in text else text.rpartition("=")
-    )
-    if key in names:
-        chosen = [names[key]]
-    else:  # a pattern spares the parameter of interest
-        found = groups[key] if key in groups else matching(key, m.parameters, "--fix")
-        chosen = [name for name in found if name != poi]
-    for name in chosen:
-        try:
-            number = float(value or m.values[name])
-        except ValueError:
-            number = math.nan
-        low, high = m.limits[name]
-        if not (low <= number <= high and math.isfinite(number)):
-            raise ValueError(
-                f"--fix: {name} needs a number from {low} to {high}, not {value!r}."
-            )
-        m.values[name] = number
-        m.fixed[name] = True

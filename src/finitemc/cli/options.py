@@ -6,8 +6,18 @@ from typing import Any
 
 import finitemc as fm
 from finitemc.cli import compare, convert, demo, fit, search
-from finitemc.cli.inputs import LIKELIHOODS, NATIVE
+from finitemc.cli.likelihoods import LIKELIHOODS, NATIVE
 from finitemc.inference.estimates import ONE_SIGMA
+
+#: The options that some commands lack, with the values that they have there.
+_ABSENT = {
+    "plot": None,
+    "likelihood": None,
+    "method": "likelihood",
+    "mc_variance": None,
+    "empty": None,
+    "all_warnings": False,
+}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -22,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=text, description=text[0].upper() + text[1:]
         )
-        command.set_defaults(command=function, plot=None)
+        command.set_defaults(command=function, prints_errors=name == "fit", **_ABSENT)
         _add_inputs(command.add_argument_group("the analysis").add_argument)
         add = command.add_argument
         if choose:
@@ -36,6 +46,7 @@ def parser() -> argparse.ArgumentParser:
                 help=text,
             )
         add("--json", action="store_true", help="print JSON instead of tables")
+        _add_all_warnings(add)
         if plot:
             add("--plot", metavar="PATH", type=Path, help=f"draw {plot}")
         return add
@@ -57,6 +68,13 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--cl", type=float, default=0.95, help="confidence level (default: 0.95)")
     _add_test(add)
+    add(
+        "--grid",
+        metavar="STRENGTH",
+        nargs="+",
+        type=float,
+        help="the strengths to test with toys",
+    )
     _add_test(analysis("significance", search.significance, "test for a signal"))
 
     add = analysis("impacts", search.impacts, "rank the nuisances", "the ranking")
@@ -80,7 +98,7 @@ def parser() -> argparse.ArgumentParser:
     _add_convert(commands)
 
     command = commands.add_parser("demo", help="fit made-up data in three ways")
-    command.set_defaults(command=demo.run, plot=None)
+    command.set_defaults(command=demo.run, **_ABSENT)
     command.add_argument(
         "--output", metavar="PATH", type=Path, help="a new ROOT file to write"
     )
@@ -91,13 +109,13 @@ def _add_convert(commands: Any) -> None:
     text = "write a datacard as a workspace, or a workspace as a datacard"
     command = commands.add_parser("convert", help=text, description=text.capitalize())
     unused = {
-        "plot": None,
         "data": None,
         "samples": None,
         "variance": None,
         "staterror": None,
     }
-    command.set_defaults(command=convert.run, blind=[], **unused)
+    command.set_defaults(command=convert.run, blind=[], **unused, **_ABSENT)
+    _add_all_warnings(command.add_argument)
     add = command.add_argument
     add("file", metavar="FILE", help="a datacard or workspace.json")
     add(
@@ -107,6 +125,10 @@ def _add_convert(commands: Any) -> None:
         help="a workspace if it ends in .json, else a datacard",
     )
     _add_file_options(add)
+
+
+def _add_all_warnings(add: Any) -> None:
+    add("--all-warnings", action="store_true", help="print every warning in full")
 
 
 def _add_file_options(add: Any) -> None:
@@ -144,6 +166,38 @@ def _add_inputs(add: Any) -> None:
         action="append",
         default=[],
         help="fix a parameter, a group or a pattern such as 'jes_*'",
+    )
+    add(
+        "--bounds",
+        metavar=("NAME", "LOW", "HIGH"),
+        nargs=3,
+        action="append",
+        default=[],
+        help="the bounds of any parameter, group or pattern",
+    )
+    add(
+        "--start",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="a start value",
+    )
+    add(
+        "--mask",
+        metavar="CHANNEL[:BINS]",
+        action="append",
+        default=[],
+        help="leave out a channel, or bins such as SR:0,3; in a ROOT file, :0,3",
+    )
+    add(
+        "--mc-variance",
+        choices=["follow", "relative", "frozen"],
+        help="how a bin's MC variance follows the parameters (default: follow)",
+    )
+    add(
+        "--empty",
+        choices=["warn", "skip", "raise", "pseudo_event"],
+        help="what happens to a bin with data and no MC (default: warn)",
     )
     add(
         "--blind",

@@ -8,24 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from finitemc.cli.inputs import LIKELIHOODS
+from finitemc._messages import merged
+from finitemc.cli.likelihoods import title_of
+from finitemc.cli.terms import translated
 
 
 def show(options: argparse.Namespace, result: dict[str, Any], text: str) -> None:
     """Print the text, or the result as JSON with the warnings so far."""
-    result["warnings"] = list(dict.fromkeys(options.warnings))
+    result["warnings"] = list(map(translated, merged(options.warnings)))
     print(json.dumps(_for_json(result), indent=2) if options.json else text)
 
 
-def title_of(likelihood: str) -> str:
-    """Return the name under which a choice of ``--likelihood`` is printed."""
-    return LIKELIHOODS.get(likelihood, "The native likelihood")
+def heading(options: argparse.Namespace) -> str:
+    """Name the likelihood and the method behind a result."""
+    debiased = ", debiased" if options.method == "debiased" else ""
+    return f"{title_of(options.likelihood)}{debiased}"
 
 
 def draw(
     options: argparse.Namespace,
     plot: Callable[[Any], Any],
     size: tuple[float, float] = (6.4, 4.8),
+    title: str | None = None,
 ) -> None:
     """If ``--plot`` was given, call ``plot`` with new axes and write the figure."""
     if options.plot:
@@ -34,6 +38,8 @@ def draw(
         figure, (ax,) = style.panels(1, size)
         with style.saving(figure, options.plot):
             plot(ax)
+            if title:
+                figure.suptitle(title, fontsize="medium")
 
 
 def _for_json(item: Any) -> Any:

@@ -41,32 +41,44 @@ class Spectrum:
 
 
 class Prediction:
-    """An evaluation, with the errors that a covariance of the parameters adds to it."""
+    """An evaluation, with the errors that a covariance of the parameters adds to it.
+
+    ``response`` says how far each fitted parameter moves for one event of MC noise in each bin.
+    """
 
     def __init__(
-        self, evaluation: Evaluation, covariance: Floats | None = None
+        self,
+        evaluation: Evaluation,
+        covariance: Floats | None = None,
+        response: Floats | None = None,
     ) -> None:
+        self.channel = evaluation.channel
         self._evaluation = evaluation
-        self._channel = evaluation.channel
         self._covariance = covariance
+        self._response = response
 
-    def _with_fit_variance(self, rows: Floats) -> Floats:
-        """The yield and its whole variance."""
+    def _moments(self, rows: Floats, add_up: Callable[[Floats], Floats]) -> Floats:
+        """The yield and its whole variance, after a sum over bins."""
+        summed = add_up(rows)
         if self._covariance is None:
-            return rows[:DERIVATIVES]
-        derivatives = rows[DERIVATIVES:]
+            return summed[:DERIVATIVES]
+        derivatives = summed[DERIVATIVES:]
         from_fit = np.sum(derivatives * (self._covariance @ derivatives), axis=0)
-        return np.array([rows[YIELD], rows[VARIANCE] + np.maximum(from_fit, 0.0)])
+        variance = summed[VARIANCE] + from_fit
+        if self._response is not None:
+            with_noise = add_up(self._response * rows[VARIANCE])
+            variance += 2 * np.sum(derivatives * with_noise, axis=0)
+        return np.array([summed[YIELD], np.maximum(variance, 0.0)])
 
     def _reduced(
         self, add_up: Callable[[Floats], Floats]
     ) -> tuple[dict[str, Floats], Floats]:
         """The yield and its variance after a sum over bins: by sample, and in all."""
         samples = {
-            name: self._with_fit_variance(add_up(rows))
+            name: self._moments(rows, add_up)
             for name, rows in self._evaluation.samples.items()
         }
-        return samples, self._with_fit_variance(add_up(self._evaluation.total))
+        return samples, self._moments(self._evaluation.total, add_up)
 
     def summed(self, bins: Bools) -> tuple[dict[str, Floats], Floats]:
         """The yield in these bins together, and its variance: by sample, and in all."""
@@ -74,7 +86,7 @@ class Prediction:
 
     def spectrum(self, band: str) -> Spectrum:
         """The data and the prediction in each bin."""
-        channel = self._channel
+        channel = self.channel
         counts = np.where(channel.blind, np.nan, channel.counts)
         samples, total = self._reduced(lambda rows: rows)
         projections = []
@@ -94,7 +106,7 @@ class Prediction:
         )
 
     def _projection(self, axis: int, band: str) -> Spectrum:
-        channel = self._channel
+        channel = self.channel
         grid = channel.grid
         others = tuple(i - len(grid.axes) for i in range(len(grid.axes)) if i != axis)
 

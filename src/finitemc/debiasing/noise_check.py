@@ -19,7 +19,7 @@ from finitemc.debiasing.noise_kernel import (
 )
 from finitemc.debiasing.parabola import without_outside_costs
 from finitemc.debiasing.tolerances import (
-    LARGEST_QUOTED_SHIFT,
+    LARGEST_QUOTED_FAULT,
     LEAST_COVERAGE,
     MOST_WIDENING,
     NOTABLE_SHIFT,
@@ -84,15 +84,17 @@ def _faults(total: Total, report: Floats) -> list[str]:
     shift = -report[SHIFT]  # the report has the step that would undo it
     if abs(shift) > NOTABLE_SHIFT:
         direction = "high" if shift > 0 else "low"
-        if abs(shift) < LARGEST_QUOTED_SHIFT:
-            size = f"{abs(shift):.1f}"
-        else:
-            size = f"over {LARGEST_QUOTED_SHIFT}"
-        faults.append(f"is too {direction} by {size} errors")
+        faults.append(f"is too {direction} by {_quoted(abs(shift))} errors")
     # The estimate does not know that the yield of a lone normalised template is free of noise.
     samples = (term.samples.sources for term, _ in total.channels)
     is_normalised = all(len(each) == 1 and each[0].keeps_total for each in samples)
     widening = report[WIDENING]
     if widening > NOTABLE_WIDENING and not is_normalised:
-        faults.append(f"has an error that is {widening:.1f} times too small")
+        faults.append(f"has an error that is {_quoted(widening)} times too small")
     return faults
+
+
+def _quoted(size: float) -> str:
+    return (
+        f"{size:.1f}" if size < LARGEST_QUOTED_FAULT else f"over {LARGEST_QUOTED_FAULT}"
+    )

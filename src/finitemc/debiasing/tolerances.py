@@ -58,8 +58,9 @@ MOST_WIDENING = 1.2
 NOTABLE_SHIFT = 0.3
 #: The same for the ratio of the errors. A smaller one would be printed as 1.0.
 NOTABLE_WIDENING = 1.05
-#: In errors. The estimate is of first order, so a larger shift is not given as a number.
-LARGEST_QUOTED_SHIFT = 100
+#: In errors, or as a factor on them. The estimate is of first order, so a larger fault is not
+#: given as a number.
+LARGEST_QUOTED_FAULT = 10
 
 # The root of the estimating equation
 

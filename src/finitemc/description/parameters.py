@@ -27,6 +27,8 @@ class Parameter(NamedTuple):
     high: float = math.inf
     #: The constraint that `constrained` gives it.
     constraint: Constraint | None = None
+    #: Whether its bounds, other than zero, only keep a minimiser in range, as a file's do.
+    technical_bounds: bool = False
 
     @property
     def initial(self) -> float:
@@ -62,7 +64,9 @@ def merge(groups: Iterable[Mapping[str, Parameter]]) -> dict[str, Parameter]:
                     f"{new.limits} in another. Make them overlap, or use two names."
                 )
             start = new.start if old.start is None else old.start
-            merged[name] = Parameter(start, low, high, old.constraint or new.constraint)
+            constraint = old.constraint or new.constraint
+            technical = old.technical_bounds or new.technical_bounds
+            merged[name] = Parameter(start, low, high, constraint, technical)
     return merged
 
 
@@ -138,5 +142,5 @@ def _limits(
 
 def point_text(names: Iterable[str], values: Iterable[float]) -> str:
     """Parameters with their values, for a message."""
-    parts = [f"{name}={value:.10g}" for name, value in zip(names, values, strict=True)]
+    parts = [f"{name}={value:.6g}" for name, value in zip(names, values, strict=True)]
     return listing(parts, most=_MOST_DESCRIBED) or "no parameters"

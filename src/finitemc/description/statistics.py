@@ -107,6 +107,7 @@ class BinFactors:
                 float(self.low[i]),
                 float(self.high[i]),
                 self._constraint(i),
+                technical_bounds=True,
             )
             for i, name in enumerate(self.parameter_names())
             if name is not None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from finitemc._messages import warn
+from finitemc._messages import one_warning_per_kind, warn
 from finitemc._typing import Bools, Floats
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Total
@@ -60,14 +60,15 @@ def warn_of_penalties(total: Total, x: Floats, where: str) -> None:
     below_floor = total.predictions(x) < FLOOR
     any_below = np.count_nonzero(below_floor)
     first = 0
-    for channel, indices in total.channels:
-        if any_below:
-            suspect = np.zeros(channel.grid.size, bool)
-            suspect[channel.bins] = below_floor[first : first + len(channel.bins)]
-            first += len(channel.bins)
-            sumw, sumw2 = channel.moments(x[indices])
-            _warn_of_penalty(channel, sumw, sumw2, suspect, where)
-        channel.likelihood.warn_at(channel, x[indices], where)
+    with one_warning_per_kind():
+        for channel, indices in total.channels:
+            if any_below:
+                suspect = np.zeros(channel.grid.size, bool)
+                suspect[channel.bins] = below_floor[first : first + len(channel.bins)]
+                first += len(channel.bins)
+                sumw, sumw2 = channel.moments(x[indices])
+                _warn_of_penalty(channel, sumw, sumw2, suspect, where)
+            channel.likelihood.warn_at(channel, x[indices], where)
 
 
 def _warn_of_penalty(
@@ -79,7 +80,8 @@ def _warn_of_penalty(
             f"At {where}, the total prediction is not positive in "
             f"{channel.grid.list_bins(bad, sumw)}. Below {FLOOR:g}, the cost is a penalty that "
             "turns the fit back, not a likelihood. Merge or mask these bins, or limit the "
-            "parameters; cost.diagnose(args) names the samples."
+            "parameters; cost.diagnose(args) names the samples.",
+            channel.grid.name,
         )
 
 
@@ -91,10 +93,11 @@ def warn_of_escapes(total: Total, x: Floats, where: str) -> None:
         return
     if not (far & _is_no_closer(counts, total.start_predictions, rates)).any():
         return
-    for channel, indices in total.regions:
-        follows = channel.mc_variance == "follow" and channel.resamples_mc
-        if follows and channel.likelihood.sees_mc_variance:
-            _warn_of_escape(channel, x[indices], where)
+    with one_warning_per_kind():
+        for channel, indices in total.regions:
+            follows = channel.mc_variance == "follow" and channel.resamples_mc
+            if follows and channel.likelihood.sees_mc_variance:
+                _warn_of_escape(channel, x[indices], where)
 
 
 def _warn_of_escape(channel: Channel, x: Floats, where: str) -> None:
@@ -117,7 +120,8 @@ def _warn_of_escape(channel: Channel, x: Floats, where: str) -> None:
         warn(
             f"At {where}, the fit escapes the data of {channel.grid.list_bins(escaped, growth, '×')} "
             "by inflating the MC's variance, so the result ignores them. Compare with "
-            'mc_variance="relative" or "frozen", and for a workspace or card with cost="native".'
+            'mc_variance="relative" or "frozen", and for a workspace or card with cost="native".',
+            channel.grid.name,
         )
 
 

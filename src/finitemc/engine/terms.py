@@ -175,6 +175,16 @@ class Total:
         stated = (term.precision for term, _ in self.outside_costs)
         return max(filter(None, stated), default=None)
 
+    @property
+    def has_effect(self) -> Bools:
+        """The parameters on which some term depends."""
+        has_effect = np.zeros(len(self.parameters), bool)
+        for term, indices in self.terms:
+            if isinstance(term, Channel) and term.inert:
+                indices = indices[[name not in term.inert for name in term.parameters]]
+            has_effect[indices] = True
+        return has_effect
+
     @cached_property
     def defaults(self) -> Defaults:
         """How a fit of the sum begins."""
@@ -183,15 +193,12 @@ class Total:
         ]
         table = np.array(rows).T.copy()
         start, bounds = table[0], table[1:]
-        has_effect = np.zeros(len(rows), bool)
-        for term, indices in self.terms:
-            if isinstance(term, Channel) and term.inert:
-                indices = indices[[name not in term.inert for name in term.parameters]]
-            has_effect[indices] = True
         errors = np.where(
             start != 0, RELATIVE_ERROR_GUESS * np.abs(start), _ERROR_GUESS_AT_ZERO
         )
-        return Defaults(start, errors, bounds, has_effect & (bounds[0] < bounds[1]))
+        return Defaults(
+            start, errors, bounds, self.has_effect & (bounds[0] < bounds[1])
+        )
 
     def _sources(self) -> Iterator[Source]:
         for channel, _ in self.channels:

@@ -29,6 +29,8 @@ TOLERATED_BIAS = 0.1
 RUNAWAY_IMPACT = 10
 #: In errors. Minuit stores a value on a bound slightly inside it, so less than this prints as 0.
 PRINTED_AS_ZERO = 1e-10
+#: As a fraction of the fit's curvature. A direction with less Fisher information has none.
+LEAST_INFORMATION = 1e-6
 
 # Fits from many starts
 

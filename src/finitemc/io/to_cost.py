@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from finitemc._arguments import names, wrong
-from finitemc._messages import collecting, nearest, warn
+from finitemc._messages import collecting, nearest, one_warning_per_kind, warn
 from finitemc.binning.contents import Contents
 from finitemc.cost.constraints import constrained
 from finitemc.cost.hooks import Sum, channel_of
@@ -29,7 +29,7 @@ def is_native(cost: Choice) -> bool:
     """Check the argument ``cost``, and say whether it asks for the format's own likelihood."""
     if not (callable(cost) or (isinstance(cost, str) and cost == "native")):
         raise wrong("cost", "'native' or a class such as fm.ConwayChi2", cost)
-    return not callable(cost)
+    return not callable(cost) or getattr(cost, "func", None) is NativeChi2
 
 
 def blind_by_channel(blind: Any, channels: Iterable[str]) -> dict[str, Any]:
@@ -51,6 +51,7 @@ def blind_by_channel(blind: Any, channels: Iterable[str]) -> dict[str, Any]:
     return result
 
 
+@one_warning_per_kind()
 def cost_of(description: Description, cost: Choice, blind: Mapping[str, Any]) -> Sum:
     """The constrained sum of all channels, each with this kind of cost."""
     kind = cost if callable(cost) else NativeChi2
@@ -90,7 +91,7 @@ def _named_channel(
         except ValueError as error:
             raise ValueError(f"Channel {name!r}: {error}") from None
     for message in messages:
-        warn(f"Channel {name!r}: {message}")
+        warn(message.reworded(f"Channel {name!r}: {message}"), name)
     if channel.masked is not None:
         built.mask = ~channel.masked.reshape(channel.grid.shape)
     found = channel_of(built)

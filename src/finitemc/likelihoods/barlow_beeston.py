@@ -252,7 +252,8 @@ class BarlowBeeston(PerSampleLikelihood):
                 warn(
                     f"At {where}, sample {name!r} is negative in "
                     f"{channel.grid.list_bins(negative, sumw)}. BarlowBeestonNLL has no nuisance "
-                    "for what is negative, and takes it as exact. ConwayChi2 keeps its variance."
+                    "for what is negative, and takes it as exact. ConwayChi2 keeps its variance.",
+                    channel.grid.name,
                 )
 
     def constant(self, channel: ChannelModel) -> float:

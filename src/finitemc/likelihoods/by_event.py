@@ -85,7 +85,8 @@ class EventLikelihood(Likelihood):
                 warn(
                     f"At {where}, sample {name!r} has negative weights in "
                     f"{channel.grid.list_bins(bad, means)}. {channel.title} does not exist there, and the "
-                    "cost is a penalty. Limit the parameters, or use MeanBinnedNLL."
+                    "cost is a penalty. Limit the parameters, or use MeanBinnedNLL.",
+                    channel.grid.name,
                 )
 
     def of_channel(self, channel: ChannelModel) -> "ChannelValue":

@@ -36,10 +36,13 @@ def draw_fit(
     return axes[len(axes) - others :]
 
 
-def save_summary(path: Path, spectra: Sequence[Any], scans: Sequence[Any]) -> None:
+def save_summary(
+    path: Path, spectra: Sequence[Any], scans: Sequence[Any], title: str
+) -> None:
     """Write the spectra and scans as one figure. Scans beyond two dozen panels are left out."""
     scans = scans[: max(_MOST_PANELS - len(spectra), 1)]
     figure = style.pyplot.figure()
     with style.saving(figure, path):
         for ax, scan in zip(draw_fit(spectra, {}, {}, len(scans)), scans, strict=True):
             scan.plot(ax=ax)
+        figure.suptitle(title, fontsize="medium")

@@ -26,6 +26,8 @@ from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minima
 from finitemc.solver.tolerances import LEAST_EIGENVALUE, LOWER_MINIMUM
 
+#: How the warning about a parameter at its bound begins.
+AT_BOUND_WARNING = "The fit ends at the limit of"
 _FAILURES = {
     OUT_OF_STEPS: "it was still moving after its last step",
     NOT_FINITE: "the cost or its derivatives are not finite",
@@ -153,7 +155,7 @@ def _warn_at_bounds(problem: Problem, x: Floats, errors: Floats) -> None:
     if np.count_nonzero(at_bound):
         named = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in at_bound.nonzero()[0])
         warn(
-            f"The fit ends at the limit of {listing(named)}. Errors come from the curvature "
+            f"{AT_BOUND_WARNING} {listing(named)}. Errors come from the curvature "
             "there, and give no interval; use fm.profile or fm.upper_limit."
         )
 

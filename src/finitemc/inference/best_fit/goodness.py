@@ -39,6 +39,14 @@ class Goodness(Estimate):
     ndof: int
     toys: int
 
+    def __str__(self) -> str:
+        value = repr(self) if self.error else f"{self:.3g}"
+        source = f"{self.toys:,} toys" if self.toys else "the χ² distribution"
+        return (
+            f"p = {value} from {source}; the statistic is {self.statistic:.4g} for "
+            f"{self.ndof} degrees of freedom"
+        )
+
     def _repr_html_(self) -> str:
         row = [repr(self), f"{self.statistic:.4g}", str(self.ndof), f"{self.toys:,}"]
         return Table(

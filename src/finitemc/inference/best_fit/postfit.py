@@ -13,8 +13,7 @@ from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Bools, Floats
 from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Prediction, Spectrum
-from finitemc.engine.channel import Channel
-from finitemc.engine.evaluation import Evaluation
+from finitemc.inference.best_fit.uncertainty import postfit_predictions
 from finitemc.inference.estimates import Estimate
 from finitemc.inference.tolerances import NEAR_BOUND, STALE_ABSOLUTE_CHANGE
 from finitemc.solver.problem import Problem
@@ -25,7 +24,7 @@ FIT_BAND = "Fit and MC uncertainty"
 
 @dataclass(repr=False, eq=False)
 class PostFit(Report):
-    """The result of `postfit`. Variances are those of the fit plus ``sumw2``.
+    """The result of `postfit`. Variances hold the errors of the fit and of the MC.
 
     Attributes
     ----------
@@ -44,25 +43,13 @@ class PostFit(Report):
     _spectrum: Spectrum
 
     @classmethod
-    def _of(
-        cls,
-        channel: Channel,
-        x: Floats,
-        covariance: Floats,
-        band: str,
-        fitted: bool,
-        bins: Bools | None = None,
-    ) -> Self:
-        """Predict a channel at ``x``, and sum the yields over ``bins``.
-
-        ``band`` labels the uncertainty, and ``fitted`` includes each bin's fitted MC factors.
-        """
+    def _of(cls, prediction: Prediction, band: str, bins: Bools | None = None) -> Self:
+        """Sum a prediction's yields over ``bins``. ``band`` labels the uncertainty."""
+        channel = prediction.channel
         if bins is None:
             bins = channel.active | (channel.blind & channel.selected)
             if not bins.any():
                 bins = np.ones_like(bins)
-        evaluation = Evaluation(channel, x, derivatives=True, fitted=fitted)
-        prediction = Prediction(evaluation, covariance)
         spectrum = prediction.spectrum(band)
         samples, total = prediction.summed(bins)
         yields = {name: _estimate(each) for name, each in samples.items()}
@@ -114,9 +101,8 @@ def _estimate(moments: Floats) -> Estimate:
 def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     """Compute yields and histograms at the best fit, with errors from the covariance and the MC.
 
-    The covariance is propagated linearly, and ``sumw2`` is added as if it were independent.
-    A free scale absorbs part of the MC's noise, so the sum errs on the large side. Blind and
-    masked bins are predicted too.
+    The covariance is propagated linearly. The MC's noise counts once: whatever of it the fit has
+    absorbed, as a free scale does, is not added again. Blind and masked bins are predicted too.
 
     With `HistFactoryChi2` or a file's native likelihood, the yields include the fitted factor
     of each bin, and the errors include its uncertainty in place of ``sumw2``, as in pyhf.
@@ -140,11 +126,11 @@ def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:
     """
     problem = Problem.of(m)
     region, indices = region_of(problem.total, channel)
-    covariance = covariance_of(m, problem)[np.ix_(indices, indices)]
+    covariance = covariance_of(m, problem)
     chosen = None if bins is None else region.grid.selection(bins)
-    x = problem.values[indices]
     with problem.confining():
-        return PostFit._of(region, x, covariance, FIT_BAND, fitted=True, bins=chosen)
+        (prediction,) = postfit_predictions(problem, covariance, [(region, indices)])
+    return PostFit._of(prediction, FIT_BAND, chosen)
 
 
 def covariance_of(m: Minuit, problem: Problem) -> Floats:

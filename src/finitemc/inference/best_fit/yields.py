@@ -13,8 +13,10 @@ from finitemc._typing import Floats
 from finitemc.binning.axis import Axis
 from finitemc.binning.grid import Grid
 from finitemc.cost.regions import region_of
-from finitemc.cost.spectrum import Spectrum
+from finitemc.cost.spectrum import Prediction, Spectrum
+from finitemc.engine.evaluation import Evaluation
 from finitemc.inference.best_fit.postfit import FIT_BAND, PostFit, covariance_of
+from finitemc.inference.best_fit.uncertainty import postfit_predictions
 from finitemc.inference.estimates import Estimate
 from finitemc.solver.problem import Problem
 
@@ -146,22 +148,30 @@ def yields(m: Any, *, prefit: bool = False) -> Yields:
     total = problem.total
     region_of(total, 0)  # this refuses a cost that has no channel
     fitted = not flag("prefit", prefit) and isinstance(m, Minuit)
-    if fitted:
-        x = problem.values
-        covariance = covariance_of(m, problem)
-        band = FIT_BAND
-    else:
-        x = total.defaults.start
-        covariance = _prior_covariance(problem)
-        band = _PRIOR_BAND
-    results = {}
     with problem.confining():
-        for name, (channel, indices) in zip(
-            total.region_names, total.regions, strict=True
-        ):
-            block = covariance[np.ix_(indices, indices)]
-            results[name] = PostFit._of(channel, x[indices], block, band, fitted)
-    return Yields(results, _notes(problem, x))
+        if fitted:
+            x = problem.values
+            covariance = covariance_of(m, problem)
+            predictions = postfit_predictions(problem, covariance, total.regions)
+            band = FIT_BAND
+        else:
+            x = total.defaults.start
+            predictions = _prefit_predictions(problem, x)
+            band = _PRIOR_BAND
+    results = (PostFit._of(each, band) for each in predictions)
+    by_name = dict(zip(total.region_names, results, strict=True))
+    return Yields(by_name, _notes(problem, x))
+
+
+def _prefit_predictions(problem: Problem, x: Floats) -> list[Prediction]:
+    covariance = _prior_covariance(problem)
+    return [
+        Prediction(
+            Evaluation(channel, x[indices], derivatives=True),
+            covariance[np.ix_(indices, indices)],
+        )
+        for channel, indices in problem.total.regions
+    ]
 
 
 def _notes(problem: Problem, x: Floats) -> list[str]:

@@ -17,6 +17,7 @@ from finitemc.cost.hooks import is_cost
 from finitemc.debiasing.methods import Method, debiased, wants_debiasing
 from finitemc.inference.coverage.calibration import PointTest
 from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.inference.coverage.fitted_factors import with_factors_of
 from finitemc.inference.coverage.running import Job, batch_size, run_toys
 from finitemc.inference.coverage.toy_table import Fits, ToyTable
 from finitemc.inference.seeds import entropy, generator
@@ -62,7 +63,7 @@ def toys(
         Minuit object.
     truth
         The true parameters. Those left out keep the cost's start values, or the Minuit
-        object's values.
+        object's values, with its fitted factors in each bin.
     n
         The number of toys.
     seed
@@ -155,7 +156,7 @@ class _Builder:
                 f"Toy {job.number} has the parameters {problem.names}, and the first had "
                 f"{self.problem.names}. The experiment must always give the same ones."
             )
-        first_warning = {0: messages[0]} if messages else {}
+        first_warning = {0: str(messages[0])} if messages else {}
         return _DrawnToys(problem, np.zeros(1, bool), first_warning)
 
 
@@ -199,6 +200,9 @@ def _toy_source(
         problem = Problem.starting(experiment, truth)
         if wants_debiasing(problem, method):
             problem = problem.but(total=problem.total.resampling_mc())
+        elif isinstance(experiment, Minuit):
+            fit = Problem.of(experiment)
+            problem = problem.but(total=with_factors_of(fit, problem.total))
         warn_of_constraints(problem.total, problem.free_names)
         return _Resampler(problem, seed, resample_data, resample_mc)
     if not callable(experiment):

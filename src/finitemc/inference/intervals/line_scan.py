@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from finitemc._messages import listing, warn
+from finitemc._messages import listing, one_warning_per_kind, warn
 from finitemc._typing import Floats
-from finitemc.engine.checks import vanishing_bins
+from finitemc.engine.checks import vanishing_bins, warn_of_escapes
 from finitemc.inference.coverage.calibration import Distribution
 from finitemc.inference.estimates import (
     ONE_SIGMA,
@@ -22,6 +22,7 @@ from finitemc.inference.estimates import (
 )
 from finitemc.inference.intervals.scan import Scan
 from finitemc.solver.exploring.walk import crossing, outwards, settle
+from finitemc.solver.file_bounds import warn_of_file_bounds
 from finitemc.solver.result import Minimum
 from finitemc.solver.tolerances import EQUALLY_LOW
 
@@ -39,6 +40,7 @@ class LineScan(Scan):
         """The scanned values, in rising order."""
         return self._grids[0]
 
+    @one_warning_per_kind()
     def interval(self, cl: float = ONE_SIGMA) -> Interval:
         """Return the confidence interval ``(low, high)`` of level ``cl``.
 
@@ -64,12 +66,8 @@ class LineScan(Scan):
     def _warn_of_ends(self, result: Interval, subject: str) -> None:
         sides = ("lower", "upper")
         for side, kind, end in zip(sides, result.ends, result, strict=True):
-            if kind == "crossing":
-                if bins := self._vanishing_bins(end):
-                    warn(
-                        f"At the {side} end of the {subject}, the prediction is driven to zero or "
-                        f"below in {bins}. The end depends on how that is treated; merge these bins."
-                    )
+            if kind in ("crossing", "limit"):
+                self._check_end(end, kind, f"the {side} end of the {subject}")
             elif kind == "open":
                 cause = "within the grid; widen it" if self._toys else "at all"
                 warn(
@@ -82,17 +80,26 @@ class LineScan(Scan):
                     "failed. Limit the parameters to where the model is defined."
                 )
 
-    def _vanishing_bins(self, value: float) -> str:
-        """Name the bins whose prediction is not positive in the fit at this value, if any."""
-        channels = self._problem.statistic.likelihood_channels(self._problem.total)
-        if not channels:
-            return ""
+    def _check_end(self, value: float, kind: End, where: str) -> None:
+        """Warn of whatever, besides the data, decides an end."""
+        problem = self._problem
+        if not problem.total.channels:
+            return
         index = self._axes[0]
         valid = [fit for fit in self._fits if fit.valid]
         closest = min([self._best, *valid], key=lambda fit: abs(fit.x[index] - value))
-        x = self._problem.minimize(closest.x, {index: value}).x
+        x = problem.minimize(closest.x, {index: value}).x
+        warn_of_file_bounds(problem, x, where)
+        channels = problem.statistic.likelihood_channels(problem.total)
+        if kind == "limit" or not channels:
+            return
+        warn_of_escapes(problem.total, x, where)
         found = (vanishing_bins(channel, x[indices]) for channel, indices in channels)
-        return listing(filter(None, found))
+        if bins := listing(filter(None, found), most=2):
+            warn(
+                f"At {where}, the prediction is driven to zero or below in {bins}. The end "
+                "depends on how that is treated; merge these bins."
+            )
 
     def _from_wilks(self, threshold: float) -> Interval:
         """Find the interval for a fixed threshold, with new fits beyond the grid if need be."""

@@ -16,6 +16,7 @@ from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Distribution
 from finitemc.inference.estimates import (
     ONE_SIGMA,
+    End,
     Interval,
     checked_level,
     wilks_threshold,
@@ -101,7 +102,7 @@ def _answers(scan: LineScan | PlaneScan) -> list[tuple[float, Any, list[str]]]:
     # The widest goes first, as it may find a lower minimum.
     for cl in sorted(levels, reverse=True):
         with collecting() as messages, contextlib.suppress(ValueError):
-            answers.append((cl, region(cl), messages))
+            answers.append((cl, region(cl), list(map(str, messages))))
     return answers
 
 
@@ -163,9 +164,8 @@ class _SavedLine(_SavedScan, LineScan):
     def interval(self, cl: float = ONE_SIGMA) -> Interval:
         return self._answer(cl, super().interval)  # type: ignore[no-any-return]
 
-    def _vanishing_bins(self, value: float) -> str:
-        """Name no bins, since the predictions are not saved."""
-        return ""
+    def _check_end(self, value: float, kind: End, where: str) -> None:
+        """Check nothing, since the predictions are not saved."""
 
     def _point(self, position: float, delta: float) -> Minimum:
         """Make a point of the profile. Only the scanned parameter's value is meaningful."""

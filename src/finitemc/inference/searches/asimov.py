@@ -8,6 +8,8 @@ from finitemc._arguments import by_name, named_values, numbers, wrong
 from finitemc._typing import Floats
 from finitemc.cost.hooks import is_cost, rebuilt, total_of
 from finitemc.inference.coverage.ensemble import Ensemble
+from finitemc.inference.coverage.fitted_factors import with_factors_of
+from finitemc.solver.minuit import handover
 from finitemc.solver.problem import Problem
 
 
@@ -24,7 +26,8 @@ def asimov(cost: Any, values: Any = None) -> Any:
         A cost or a sum of finitemc's costs and constraints. It is not changed.
     values
         The true parameters: a dict by name, a fit or its ``values``, or a list of all in
-        order. Parameters that are left out keep their start values.
+        order. Parameters that are left out keep their start values. A fit or its ``values``
+        also brings the fitted factors in each bin, such as a workspace's staterrors.
 
     Examples
     --------
@@ -38,6 +41,9 @@ def asimov(cost: Any, values: Any = None) -> Any:
         raise wrong("cost", "a cost or a sum of costs", cost)
     total = total_of(cost)
     truth = _true_values(cost, values)
+    fit = handover.owner(values)
+    if fit is not None:
+        total = with_factors_of(Problem.of(fit), total)
     expected = Ensemble(total.unblinded(), truth).asimov
     marked = expected.with_channels(
         lambda channel, indices: channel.but(truth=truth[indices])

@@ -8,9 +8,9 @@ import numpy as np
 
 from finitemc._messages import collecting
 from finitemc.debiasing.methods import surveyed
-from finitemc.engine.checks import warn_of_penalties
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.inference.searches.strength_profile import PullProfile, StrengthProfile
+from finitemc.inference.tested_point import check_tested_point
 from finitemc.inference.tolerances import (
     BRACKET_RESOLUTION,
     STRENGTH_RESOLUTION,
@@ -59,17 +59,17 @@ class AsymptoticCLs:
             # The data were made at these values. A biased likelihood would shift them again.
             value = problem.value(predicted.values)
             self.background = Minimum(predicted.values, value, True)
-        self.asimov = self._asimov_profile(parameter, landscape)
+        check_tested_point(problem, self.background.x, f"{parameter} = 0")
+        self.asimov = self._asimov_profile(landscape)
         self._tried_strengths = [0.0]
 
-    def _asimov_profile(self, parameter: str, landscape: Survey) -> StrengthProfile:
+    def _asimov_profile(self, landscape: Survey) -> StrengthProfile:
         problem = self.problem
         pull = problem.statistic.pull_function(
             problem.total, problem.bounds, problem.errors
         )
         if pull is not None:
             return PullProfile(problem, self.index, landscape, pull)
-        warn_of_penalties(problem.total, self.background.x, f"{parameter} = 0")
         ensemble = Ensemble(problem.total, self.background.x, fitted_mc=True)
         asimov = problem.but(total=ensemble.asimov)
         with collecting():  # a lower minimum on Asimov data does not concern the user
@@ -107,6 +107,14 @@ class AsymptoticCLs:
             return math.sqrt(-self._log_cls(strength)) - level
 
         return self._confirmed_crossing(excess, [self.asimov, self.data])
+
+    def check_limits(self, observed: float, median: float) -> None:
+        """Warn of whatever, besides the data, decides the fits at these two limits."""
+        limits = (self.data, observed, "observed"), (self.asimov, median, "expected")
+        for profile, limit, title in limits:
+            if math.isfinite(limit):
+                x = profile.fit_at(limit).x
+                check_tested_point(profile.problem, x, f"the {title} limit")
 
     def cls(self, strength: float) -> list[float]:
         """Return the observed CLs at a strength, followed by the expected CLs of each band."""

@@ -8,14 +8,14 @@ from statistics import NormalDist
 from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, named_values
-from finitemc._messages import collecting, warn
+from finitemc._messages import collecting, one_warning_per_kind, warn
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
-from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
 from finitemc.inference.coverage.calibration import Calibration, PointTest
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
 from finitemc.inference.searches.toy_pvalue import pvalue_from_toys
 from finitemc.inference.searches.validity import reason_for_toys
+from finitemc.inference.tested_point import check_tested_point
 from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
@@ -34,6 +34,7 @@ class Significance(Estimate):
         return f"<p>{size} σ, p = {self.pvalue:.3g}</p>"
 
 
+@one_warning_per_kind()
 def pvalue(
     m: Minuit,
     point: Mapping[str, float],
@@ -82,6 +83,7 @@ def pvalue(
     return pvalue_from_toys(calibration, statistic, conditional, best, executor)
 
 
+@one_warning_per_kind()
 def significance(
     m: Minuit,
     parameter: str,
@@ -164,8 +166,6 @@ def _observe(
     """
     problem, landscape = surveyed(problem, list(statistic.point), debias)
     conditional = problem.solve(landscape.best.x, statistic.point)
-    if problem.statistic.likelihood_channels(problem.total):
-        warn_of_penalties(problem.total, conditional.x, "the tested point")
-        warn_of_escapes(problem.total, conditional.x, "the tested point")
+    check_tested_point(problem, conditional.x, "the tested point")
     best = settle(problem, landscape.best, [conditional])
     return problem, conditional, best

@@ -13,9 +13,10 @@ from iminuit import Minuit
 
 from finitemc._arguments import count, names, wrong
 from finitemc._execution import Runner
-from finitemc._messages import listing, nearest, warn
+from finitemc._messages import collecting, listing, nearest, warn
 from finitemc._reports import Report, Table, plus_minus, rounded
-from finitemc._typing import Floats
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.engine.checks import warn_of_penalties
 from finitemc.inference.tolerances import RUNAWAY_IMPACT
 from finitemc.solver.exploring.nearby import refit_nearby
 from finitemc.solver.exploring.survey import best_fit
@@ -129,7 +130,8 @@ def impacts(
     """Compute the pull of every other free parameter, and its impact on this one.
 
     Each nuisance is fixed one error above and below its best fit, within its bounds, while
-    the rest are fitted again.
+    the rest are fitted again. A signal's strength may then pass its own bounds, as long as all
+    yields stay positive. A warning names the impacts that a bound still cuts short.
 
     Parameters
     ----------
@@ -155,14 +157,9 @@ def impacts(
         )
     errors = np.sqrt(covariance.diagonal())
     errors[problem.free & (errors == 0)] = math.nan
-    if problem.at_bound(best.x)[index]:
-        warn(
-            f"{parameter!r} is at its limit, where nothing can move it, so the impacts are "
-            "too small. Widen its limits, and fit again."
-        )
-    nuisances = _nuisance_impacts(
-        _Shifts(problem, best.x, covariance, index), errors, executor
-    )
+    shifts = _run_refits(_Shifts(problem, best.x, covariance, index), executor)
+    _warn_of_bounds(problem, best.x, index, shifts)
+    nuisances = _nuisance_impacts(problem, best.x, errors, shifts)
     exact = _error_with_exact_mc(problem, best.x, index)
     from_mc = math.sqrt(np.maximum(errors[index] ** 2 - exact**2, 0.0))
     result = Impacts(
@@ -178,6 +175,15 @@ def impacts(
     return result
 
 
+class _Shift(NamedTuple):
+    """How the parameter of interest moves with one nuisance."""
+
+    up: float
+    down: float
+    #: Whether a bound has cut either short.
+    is_cut: bool
+
+
 @dataclass
 class _Shifts:
     """A task for an executor, which refits with nuisances moved by one error."""
@@ -188,32 +194,64 @@ class _Shifts:
     #: The index of the parameter of interest.
     index: int
 
-    def __call__(self, nuisances: list[int]) -> list[list[float]]:
+    def __call__(self, nuisances: list[int]) -> list[_Shift]:
         """For each nuisance, return the shifts with it fixed one error up and one down."""
         fixed = np.repeat(nuisances, 2)
         signs = np.tile([1, -1], len(nuisances))
         steps = np.sqrt(self.covariance[fixed, fixed]) * signs
-        values = (self.best[fixed] + steps).clip(*self.problem.bounds[:, fixed])
+        wanted = self.best[fixed] + steps
+        values = wanted.clip(*self.problem.bounds[:, fixed])
         x, valid = refit_nearby(self.problem, self.best, self.covariance, fixed, values)
+        is_stopped = self._continue_beyond_bounds(x, valid, fixed)
         shifts = x[:, self.index] - self.best[self.index]
         shifts = np.where(valid & (steps != 0), shifts, math.nan)
-        return shifts.reshape(-1, 2).tolist()
+        is_cut = (is_stopped | (values != wanted)).reshape(-1, 2).any(axis=1)
+        ups, downs = shifts.reshape(-1, 2).T.tolist()
+        return list(map(_Shift, ups, downs, is_cut.tolist()))
+
+    def _continue_beyond_bounds(self, x: Floats, valid: Bools, fixed: Ints) -> Bools:
+        """Free the parameter of interest of its bounds in the fits of ``x`` that end at one.
+
+        Returns the fits that stay there, as the model has no meaning beyond.
+        """
+        problem = self.problem
+        is_stopped = valid & problem.at_bound(x)[:, self.index]
+        # A function of the user's may have its bounds for a reason, but a scale goes on linearly.
+        if problem.at_bound(self.best)[self.index] or not problem.total.is_plain_scale(
+            self.index
+        ):
+            return is_stopped
+        bounds = problem.bounds.copy()
+        bounds[:, self.index] = -math.inf, math.inf
+        unbounded = problem.but(bounds=bounds)
+        for row in np.flatnonzero(is_stopped).tolist():
+            found = unbounded.minimize(x[row], {fixed[row]: x[row, fixed[row]]})
+            with collecting() as penalties:
+                warn_of_penalties(problem.total, found.x, "")
+            if found.valid and not penalties:
+                x[row] = found.x
+                is_stopped[row] = False
+        return is_stopped
 
 
-def _nuisance_impacts(
-    task: _Shifts, errors: Floats, executor: Executor | None
-) -> dict[str, Impact]:
-    """Run the refits, and return the impacts in the order of the parameters."""
-    problem = task.problem
-    others = [int(i) for i in problem.free.nonzero()[0] if i != task.index]
+def _run_refits(task: _Shifts, executor: Executor | None) -> dict[int, _Shift]:
+    """Return the shifts by the index of each nuisance."""
+    others = [int(i) for i in task.problem.free.nonzero()[0] if i != task.index]
     batches = [
         others[first : first + _BATCH] for first in range(0, len(others), _BATCH)
     ]
     shifts = Runner(task, executor).ordered(batches, "impacts")
+    return dict(zip(others, itertools.chain(*shifts), strict=True))
+
+
+def _nuisance_impacts(
+    problem: Problem, best: Floats, errors: Floats, shifts: Mapping[int, _Shift]
+) -> dict[str, Impact]:
+    """Return the impacts in the order of the parameters."""
     priors = problem.total.priors()
     nuisances = {}
-    for i, (up, down) in zip(others, itertools.chain(*shifts), strict=True):
-        value = float(task.best[i])
+    for i, (up, down, _) in shifts.items():
+        value = float(best[i])
         error = float(errors[i])
         centre, width = priors.get(i, (math.nan, math.nan))
         pull = (value - centre) / width
@@ -221,6 +259,21 @@ def _nuisance_impacts(
             value, error, pull, error / width, up, down
         )
     return nuisances
+
+
+def _warn_of_bounds(
+    problem: Problem, best: Floats, index: int, shifts: Mapping[int, _Shift]
+) -> None:
+    if problem.at_bound(best)[index]:
+        warn(
+            f"{problem.names[index]!r} is at its limit, where nothing can move it, so the impacts "
+            "are too small. Widen its bounds with m.limits, and fit again."
+        )
+    elif cut := [problem.names[i] for i, shift in shifts.items() if shift.is_cut]:
+        warn(
+            f"The impacts of {listing(map(repr, cut), most=4)} are too small, because a bound "
+            f"stops the nuisance or {problem.names[index]!r}. Widen it with m.limits."
+        )
 
 
 def _warn_of_failures(result: Impacts) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._arguments import count
-from finitemc._messages import warn
+from finitemc._messages import one_warning_per_kind, warn
 from finitemc._reports import Report, Table
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, wants_debiasing
@@ -85,13 +85,17 @@ class Limit(Report):
         return draw_cls(ax, self, label, color)
 
     def _parts(self) -> list[str | Table]:
+        return [self._table()]
+
+    def _table(self) -> Table:
         limits = zip(_TITLES, (self.observed, *self.expected), strict=True)
         rows = [[title, repr(x) if x.error else f"{x:.4g}"] for title, x in limits]
         if np.isnan(self.observed) and self._is_blind:
             rows[0][1] = "blind"
-        return [Table([f"{self.cl:.1%} CLs limit", self.parameter], rows)]
+        return Table([f"{self.cl:.1%} CLs limit", self.parameter], rows)
 
 
+@one_warning_per_kind()
 def upper_limit(
     m: Minuit,
     parameter: str,
@@ -153,6 +157,8 @@ def upper_limit(
     search = AsymptoticCLs(problem, parameter, debias)
     observed = search.observed(cl)
     expected = [search.expected(cl, band) for band in BANDS]
+    median = expected[BANDS.index(0)]
+    search.check_limits(observed, median)
     source: Curve | AsymptoticCLs
     if toys:
         strengths = strengths_to_test(search, [observed, *expected], grid)
@@ -170,7 +176,6 @@ def upper_limit(
     else:
         limits = [Estimate(value) for value in (observed, *expected)]
         source = search
-        median = expected[BANDS.index(0)]
         if reason := reason_for_toys(search, median, resample_mc):
             warn(f"These limits need toys, because {reason}. Pass toys=n.")
     result = Limit(parameter, cl, limits[0], tuple(limits[1:]), source, search.blind)
@@ -196,7 +201,7 @@ def _warn_of_missing_limits(result: Limit, toys: int) -> None:
         del limits["observed"]
     missing = [title for title, limit in limits.items() if not math.isfinite(limit)]
     if missing:
-        remedy = "Pass a wider grid" if toys else "Widen its limits"
+        remedy = "Pass a wider grid" if toys else "Widen its bounds with m.limits"
         warn(
             f"Found no {', '.join(missing)} limit on {result.parameter!r}: CLs does not cross "
             f"{1 - result.cl:.3g} within its range. {remedy}."

@@ -162,9 +162,8 @@ class _Tails:
         ratios = np.ones(len(signal))
         numerators = signal * background_total
         denominators = background * signal_total
-        return np.divide(
-            numerators, denominators, out=ratios, where=numerators < denominators
-        )
+        np.divide(numerators, denominators, out=ratios, where=numerators < denominators)
+        return ratios
 
     def resampled_cls(self, rng: np.random.Generator) -> Floats:
         """Return ``cls`` for each of many bootstrap samples of the rounds."""

@@ -44,7 +44,9 @@ def reason_for_toys(search: AsymptoticCLs, median: float, noisy_mc: bool) -> str
                 f"the cost ignores the MC's noise, which is {share:.0%} of the variance"
             )
 
-    third_cumulant = weights**3 @ (mean + mc_variance * (3 + 2 * mc_variance / mean))
+    # Where weights cancel, sumw2/sumw exceeds the largest weight that any event can have.
+    mc_weight = np.minimum(mc_variance / mean, np.sqrt(mc_variance))
+    third_cumulant = weights**3 @ (mean + mc_variance * (3 + 2 * mc_weight))
     # This is 1/skewness², which for one bin with exact MC is its expected count.
     events = variance * (variance / third_cumulant) ** 2
     if events < LEAST_DECISIVE_EVENTS:

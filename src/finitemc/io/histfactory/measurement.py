@@ -10,13 +10,13 @@ from finitemc.io.histfactory.nodes import Node
 
 Settings = Mapping[str, Node]
 
-_NUISANCE = Parameter(0.0, -5.0, 5.0, UNIT_GAUSSIAN)
+_NUISANCE = Parameter(0.0, -5.0, 5.0, UNIT_GAUSSIAN, technical_bounds=True)
 #: pyhf's defaults for the modifiers with one parameter. A lumi's width is the measurement's.
 DEFAULTS = {
-    "normfactor": Parameter(1.0, 0.0, 10.0),
+    "normfactor": Parameter(1.0, 0.0, 10.0, technical_bounds=True),
     "normsys": _NUISANCE,
     "histosys": _NUISANCE,
-    "lumi": Parameter(1.0, 0.0, 10.0, Gaussian.of(1.0, 1.0)),
+    "lumi": Parameter(1.0, 0.0, 10.0, Gaussian.of(1.0, 1.0), technical_bounds=True),
 }
 _KINDS = *DEFAULTS, "staterror", "shapesys", "shapefactor"
 _KEYS = "inits", "bounds", "fixed", "auxdata", "sigmas", "factors"
@@ -92,11 +92,12 @@ class Measurement:
             )
         if "fixed" in given and given["fixed"].flag():
             low = high = start
+        parameter = default._replace(start=start, low=low, high=high)
         if default.constraint is None:
-            return Parameter(start, low, high)
+            return parameter
         centre = _number(given, "auxdata", default.initial)
         width = _number(given, "sigmas", 1.0, positive=True)
-        return Parameter(start, low, high, Gaussian.of(centre, width))
+        return parameter._replace(constraint=Gaussian.of(centre, width))
 
     def warn_of_unused_settings(self) -> None:
         """Warn of settings whose names may be misspelt."""

@@ -48,7 +48,7 @@ class _FileTask(Generic[R]):
         heads: list[_Head] = []
         with collecting() as messages:
             result = self.consume(self._chunks(source, heads))
-        return result, heads, messages
+        return result, heads, list(map(str, messages))
 
     def _chunks(
         self, source: ntuple.Ntuple, heads: list[_Head]

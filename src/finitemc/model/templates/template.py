@@ -1,6 +1,7 @@
 """A fixed histogram times a scale."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finitemc._arguments import flag
-from finitemc._messages import listing
+from finitemc._messages import listing, warn
 from finitemc._trace.bin_function import BinFunction
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
@@ -29,6 +30,15 @@ from finitemc.description.modifiers.systematic import (
 from finitemc.description.parameters import Parameter, merge
 from finitemc.description.sample import Sample
 from finitemc.model.component import Component
+
+# Signs of a formula. A bare + or − is none, since names such as W+jets have one.
+_FORMULA_SIGNS = (
+    r"[\w)] ?(\*\*?|/|\^) ?[\w(]",  # a product, a quotient or a power
+    r"[\w)] [-+] [\w(]",  # a sum with spaces
+    r"^\(?[\d.]+[-+]\w",  # a sum that begins with a number
+    r"^(exp|log|sqrt)\(",  # a function
+    r"^[-+]?[\d.]+$",  # a number
+)
 
 
 class Template(Component):
@@ -139,7 +149,18 @@ def _checked_variance(
     return variance
 
 
+def _looks_like_formula(name: str) -> bool:
+    if not re.fullmatch(r"[\w.+\-*/^() ]+", name):
+        return False
+    return any(re.search(sign, name) for sign in _FORMULA_SIGNS)
+
+
 def _checked_scale(scale: object) -> str | float | BinFunction | None:
+    if isinstance(scale, str) and _looks_like_formula(scale):
+        warn(
+            f"The scale {scale!r} is the name of one parameter, and not a formula. For a formula, "
+            "pass a function, as in lambda N=1.0, R=1.0: N * R. For a fixed scale, pass a number."
+        )
     if scale is None or isinstance(scale, str):
         return scale
     if callable(scale):

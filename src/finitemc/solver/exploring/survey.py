@@ -11,6 +11,7 @@ import numpy as np
 from finitemc.cost.constraints import warn_of_orphans
 from finitemc.solver.exploring.jumps import warn_of_jumps
 from finitemc.solver.exploring.starts import approach, is_suspect
+from finitemc.solver.file_bounds import warn_of_file_bounds
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import ROUGH, Minimum
 from finitemc.solver.tolerances import (
@@ -54,6 +55,7 @@ def best_fit(problem: Problem) -> Minimum:
             found = other
     best = problem.lowest(given, found)
     warn_of_jumps(problem, best.x)
+    warn_of_file_bounds(problem, best.x, "the best fit")
     return best
 
 

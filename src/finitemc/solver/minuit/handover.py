@@ -84,6 +84,13 @@ def read(minuit: Minuit) -> tuple[MinuitFunction, MinuitParameters]:
     return function, parameters
 
 
+def owner(values: Any) -> Minuit | None:
+    """Return the Minuit object that is given, or whose ``values`` are, or else ``None``."""
+    if isinstance(values, util.ValueView):
+        values = getattr(values, "_minuit", None)
+    return values if isinstance(values, Minuit) else None
+
+
 def at_start(function: MinuitFunction, parameters: MinuitParameters) -> Minuit:
     """Make a Minuit object that has not run yet."""
     cost, gradient, takes_array, errordef, precision = function

@@ -1,0 +1,43 @@
+"""The result of a workspace's or a datacard's own likelihood, to stand beside any other."""
+
+import argparse
+from collections.abc import Callable
+from typing import TypeVar
+
+from finitemc._messages import collecting, warn
+from finitemc.cli import inputs
+from finitemc.cli.likelihoods import NATIVE
+from finitemc.debiasing.noise_check import MISLED
+
+R = TypeVar("R")
+
+
+def is_wanted(options: argparse.Namespace) -> bool:
+    """Whether the file has a likelihood of its own, and the command uses something else."""
+    is_own = options.likelihood == NATIVE and options.method == "likelihood"
+    return not is_own and inputs.kind_of(options) != "ROOT file"
+
+
+def title(options: argparse.Namespace) -> str:
+    """Name the file's own likelihood."""
+    tool = "pyhf" if inputs.kind_of(options) == "workspace" else "Combine"
+    return f"{tool}'s likelihood (--likelihood native)"
+
+
+def result(
+    options: argparse.Namespace, compute: Callable[[inputs.Analysis], R]
+) -> R | None:
+    """Compute a result from the native fit. It is ``None`` if it is not wanted, or fails."""
+    if not is_wanted(options):
+        return None
+    found = None
+    with collecting() as messages:
+        try:
+            found = compute(inputs.fitted(options, NATIVE))
+        except (inputs.NotConvergedError, RuntimeError, ValueError) as error:
+            warn(f"There is no result. {error}".strip())
+    known = {message.kind for message in options.warnings}
+    for message in messages:
+        if message.kind not in known and not message.startswith(MISLED):
+            warn(message.reworded(f"With the native likelihood: {message}"))
+    return found
