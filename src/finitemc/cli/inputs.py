@@ -49,7 +49,7 @@ class Analysis(NamedTuple):
 def kind_of(options: argparse.Namespace) -> str:
     """Which of the three kinds of input the file is."""
     name = options.file.lower()
-    if name.endswith(".json"):
+    if name.endswith((".json", ".json.gz")):
         return "workspace"
     is_root = ".root" in os.path.basename(rootfile.split(name)[0])  # noqa: PTH119
     return "ROOT file" if is_root or options.data or options.samples else "datacard"

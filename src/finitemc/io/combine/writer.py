@@ -1,5 +1,6 @@
 """Writing CMS Combine datacards."""
 
+import gzip
 import os
 import re
 from pathlib import Path
@@ -34,12 +35,14 @@ def to_datacard(
     path
         The card, which replaces a file of that name. Histograms go into a ROOT file beside it,
         so ``card.txt`` comes with ``card.shapes.root``. Both appear whole, or neither does. A
-        ROOT file that was not written for this card is never replaced.
+        ROOT file that was not written for this card is never replaced. A card whose name ends
+        in ``.gz`` is gzipped.
     poi
         The scale that becomes Combine's signal strength ``r``. The default is ``cost.poi``.
     """
     card_path = as_path(path)
-    if card_path.suffix.lower() in (".root", ".json") or not card_path.name:
+    lowered = card_path.name.lower()
+    if lowered.removesuffix(".gz").endswith((".root", ".json")) or not lowered:
         raise ValueError(
             f"{os.fspath(path)!r} is no name for a datacard. End it in .txt."
         )
@@ -60,7 +63,10 @@ def to_datacard(
         files[shapes_path] = root_file(channels, card_path.name)
     # Warnings may be errors, and then nothing is to be written.
     differences.warn()
-    write_files(files | {card_path: text.encode()})
+    contents = text.encode()
+    if lowered.endswith(".gz"):
+        contents = gzip.compress(contents, mtime=0)
+    write_files(files | {card_path: contents})
 
 
 def _card_text(
