@@ -2,7 +2,7 @@ import hist
 import numpy as np
 import pytest
 import uproot
-from support import weighted
+from support import warns, weighted
 
 import finitemc as fm
 
@@ -69,6 +69,41 @@ def test_a_damaged_file(path, size):
     path.write_bytes(path.read_bytes()[:size])
     with pytest.raises(OSError, match=r"a\.root.*damaged"):
         fm.read_hist(path, "dir/signal")
+
+
+def test_the_first_listed_cycle_is_read(tmp_path):
+    path = tmp_path / "a.root"
+    with uproot.recreate(path) as file:
+        for values in [1, 2], [3, 4]:
+            file["d/a"] = file["d/b"] = weighted(values, 1)
+            file["d/same"] = weighted([5, 6], 1)
+            file.mktree("t", {"x": "i8"}).extend({"x": np.array(values)})
+    with warns("holds 'd/a', 'd/b' in cycles that differ.*'d/a;2'") as caught:
+        found = fm.read_hists(f"{path}:d")
+    assert len(caught) == 1
+    assert [h.values().tolist() for h in found.values()] == [[1, 2], [1, 2], [5, 6]]
+    with warns("'d/a' in cycles"):
+        assert fm.read_hist(path, "d/a") == found["a"]
+    with warns("'t' in cycles"):
+        assert fm.read_events(f"{path}:t", ["x"])["x"].tolist() == [1, 2]
+    assert fm.read_hist(path, "d/a;2").values().tolist() == [3, 4]
+    assert fm.read_hist(path, "d/same") == found["same"]
+
+
+def test_older_cycles_behind_the_highest_need_no_warning(tmp_path, monkeypatch):
+    """ROOT lists the highest cycle first, and keeps the others as backups."""
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file["h"] = weighted([1, 2], 1)
+        file["h"] = weighted([3, 4], 1)
+    real_open = uproot.open
+
+    def open_in_roots_order(*arguments, **options):
+        directory = real_open(*arguments, **options)
+        directory._keys.reverse()
+        return directory
+
+    monkeypatch.setattr(uproot, "open", open_in_roots_order)
+    assert fm.read_hist(tmp_path / "a.root:h").values().tolist() == [3, 4]
 
 
 def test_files_from_root_itself(data_dir):

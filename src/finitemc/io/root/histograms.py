@@ -55,14 +55,14 @@ def read_hists(
 
 
 def _histogram_keys(directory: Any, path: str, folder: str) -> list[str]:
-    """Return the names of the histograms in a folder, without their older cycles."""
+    """Return the names of the histograms in a folder, each once."""
     inner = directory
     if folder.strip("/"):
         inner = rootfile.fetch(directory, path, folder, "TDirectory.*", "a directory")
     with rootfile.reading(path, "the list of keys"):
         keys = [
             name
-            for name, key in rootfile.entries(inner).items()
+            for name, (key, *_) in rootfile.entries(inner).items()
             if name == key.fName and re.fullmatch(_HISTOGRAM, key.fClassName)
         ]
     if not keys:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from finitemc._messages import nearest
+from finitemc._messages import listing, nearest, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -64,7 +64,25 @@ def reading(path: str, what: str, intact: Callable[[], bool] = bool) -> Iterator
 
 @contextlib.contextmanager
 def opened(path: str) -> Iterator[Any]:
-    """Open a ROOT file, and yield its top directory."""
+    """Open a ROOT file, and yield its top directory.
+
+    At the end, one warning names the objects that were fetched from an outdated cycle.
+    """
+    with _top_directory(path) as directory:
+        outdated: dict[str, int] = {}
+        directory._outdated = outdated
+        yield directory
+    if outdated:
+        first = next(iter(outdated))
+        warn(
+            f"{Path(path).name!r} holds {listing(map(repr, outdated), most=2)} in cycles that differ. As "
+            "in ROOT, the first listed is read, where uproot takes the highest. Write the file "
+            f"again with one cycle, or name one, as in '{first};{outdated[first]}'."
+        )
+
+
+@contextlib.contextmanager
+def _top_directory(path: str) -> Iterator[Any]:
     import uproot
 
     with contextlib.ExitStack() as stack:
@@ -88,22 +106,24 @@ def opened(path: str) -> Iterator[Any]:
         yield directory
 
 
-def entries(directory: Any) -> dict[str, Any]:
-    """Return a directory's keys by name, and by name and cycle as in ``name;1``.
+def entries(directory: Any) -> dict[str, list[Any]]:
+    """Return the cycles of a directory's keys by name, and each alone as in ``name;1``.
 
-    This avoids uproot's lookup, which reads a meaning into the ":" and "/" that ROOT allows in a name.
+    A plain name means the first in the list, as in ROOT. That is the highest cycle if ROOT wrote
+    the file, and the lowest if uproot did. This avoids uproot's lookup, which also reads a
+    meaning into the ":" and "/" that ROOT allows in a name.
     """
-    keys = sorted(directory._keys, key=lambda key: key.fCycle)
-    latest = {key.fName: key for key in keys}
-    by_name = {key.fName: latest[key.fName] for key in directory._keys}
-    return {f"{key.fName};{key.fCycle}": key for key in keys} | by_name
+    by_name: dict[str, list[Any]] = {}
+    for key in directory._keys:
+        by_name.setdefault(key.fName, []).append(key)
+    return {f"{key.fName};{key.fCycle}": [key] for key in directory._keys} | by_name
 
 
 def classes(directory: Any, path: str) -> dict[str, str]:
     """Return the class of every object in a directory and below, by its full key."""
     found = {}
     with reading(path, "the list of keys"):
-        for name, key in entries(directory).items():
+        for name, (key, *_) in entries(directory).items():
             if name == key.fName:
                 found[name] = key.fClassName
                 inner = classes(key.get(), path) if _is_directory(key) else {}
@@ -115,39 +135,47 @@ def _is_directory(key: Any) -> bool:
     return key.fClassName in ("TDirectory", "TDirectoryFile")
 
 
-def _lookup(directory: Any, name: str) -> Any:
-    """Return the key at a path below a directory, or ``None``. Names may contain slashes."""
+def _lookup(directory: Any, name: str) -> list[Any]:
+    """Return the cycles of the key at a path below a directory. Names may contain slashes."""
     if "_named_keys" not in vars(directory):
         directory._named_keys = entries(directory)
-    known = directory._named_keys
+    known: dict[str, list[Any]] = directory._named_keys
     if name in known:
         return known[name]
     for slash in re.finditer("/+", name):
-        key = known.get(name[: slash.start()])
-        if key and _is_directory(key):
-            found = _lookup(key.get(), name[slash.end() :])
+        cycles = known.get(name[: slash.start()])
+        if cycles and _is_directory(cycles[0]):
+            found = _lookup(cycles[0].get(), name[slash.end() :])
             if found:
                 return found
-    return None
+    return []
+
+
+def _stored_bytes(key: Any) -> bytes:
+    return bytes(key.get_uncompressed_chunk_cursor()[0].raw_data)
 
 
 def has_key(directory: Any, path: str, key: str) -> bool:
     """Whether there is an object at ``key``. Unlike a failing `fetch`, this searches no other keys."""
     with reading(path, f"the key {key!r}"):
-        return _lookup(directory, key.strip("/")) is not None
+        return bool(_lookup(directory, key.strip("/")))
 
 
 def fetch(directory: Any, path: str, key: str, pattern: str, wanted: str) -> Any:
     """Return the object at ``key``, whose class must match the regular expression ``pattern``.
 
-    ``wanted`` describes such an object for messages, as in "a histogram".
+    ``directory`` is one that `opened` gave. ``wanted`` describes such an object for
+    messages, as in "a histogram".
     """
     key = key.strip("/")
     with reading(path, f"the key {key!r}"):
-        entry = _lookup(directory, key)
-        found = entry and entry.fClassName
+        cycles = _lookup(directory, key)
+        found = cycles[0].fClassName if cycles else None
         if found and re.fullmatch(pattern, found):
-            return entry.get()
+            first, highest = cycles[0], max(cycles, key=lambda each: each.fCycle)
+            if highest is not first and _stored_bytes(highest) != _stored_bytes(first):
+                directory._outdated[key] = highest.fCycle
+            return first.get()
     known = classes(directory, path)
     hint = nearest(key, (name for name in known if re.fullmatch(pattern, known[name])))
     if found:
