@@ -3,6 +3,7 @@
 import fnmatch
 import functools
 import operator
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -10,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from finitemc._arguments import names, wrong
-from finitemc._messages import collecting, nearest, warn
+from finitemc._messages import collecting, listing, nearest, warn
 from finitemc.binning.contents import Contents
 from finitemc.cost.constraints import constrained
 from finitemc.cost.hooks import Sum, channel_of
@@ -19,8 +20,10 @@ from finitemc.description.analysis import ChannelDescription, Description
 from finitemc.description.histogram import Histogram
 from finitemc.description.parameters import Parameter
 from finitemc.description.sample import Sample
+from finitemc.io.double_counting import nuisances_for_mc_errors
 from finitemc.model.channel import NegativeWeightsError
 from finitemc.model.component import DescribedModel
+from finitemc.model.lowering import lower_histogram
 
 Choice = Callable[..., Any] | Literal["native"]
 
@@ -54,16 +57,47 @@ def blind_by_channel(blind: Any, channels: Iterable[str]) -> dict[str, Any]:
 def cost_of(description: Description, cost: Choice, blind: Mapping[str, Any]) -> Sum:
     """The constrained sum of all channels, each with this kind of cost."""
     kind = cost if callable(cost) else NativeChi2
-    channels = [
-        _named_channel(
-            name, _with_parameters(channel, description.parameters), kind, blind[name]
-        )
-        for name, channel in description.channels.items()
-    ]
+    channels = []
+    messages: dict[str, list[str]] = {}
+    for name, channel in description.channels.items():
+        own = _with_parameters(channel, description.parameters)
+        with collecting() as messages[name]:
+            channels.append(_named_channel(name, own, kind, blind[name]))
+    _warn_once_of_each_kind(messages)
+    if kind is not NativeChi2 and _reads_mc_errors(channels[0]):
+        _warn_of_double_counting(description)
     total = constrained(channels)
     total.poi = description.poi
     total.groups = dict(description.groups)
     return total
+
+
+def _warn_once_of_each_kind(by_channel: Mapping[str, list[str]]) -> None:
+    """Repeat the first channel's warning of each kind, and name the others that have one."""
+    kinds: dict[str, dict[str, str]] = {}
+    for name, messages in by_channel.items():
+        for message in messages:
+            # The last sentence is the remedy, which differs only in its names and numbers.
+            remedy = re.sub(r"'[^']*'|\d+", "", message.rpartition(". ")[2])
+            kinds.setdefault(remedy, {}).setdefault(name, message)
+    for found in kinds.values():
+        first, *others = found
+        likewise = f" (Likewise in {listing(map(repr, others), most=3)}.)"
+        warn(f"Channel {first!r}: {found[first]}{likewise if others else ''}")
+
+
+def _reads_mc_errors(cost: Any) -> bool:
+    channel = channel_of(cost)
+    return channel is not None and channel.likelihood.sees_mc_variance
+
+
+def _warn_of_double_counting(description: Description) -> None:
+    if found := nuisances_for_mc_errors(description):
+        warn(
+            "Double counting: this cost adds the histograms' sumw2 to nuisances that stand for "
+            f"the same MC errors ({listing(map(repr, found), most=1)}). To count them once, "
+            'pass cost="native", or --likelihood native.'
+        )
 
 
 def _with_parameters(
@@ -81,16 +115,13 @@ def _with_parameters(
 def _named_channel(
     name: str, channel: ChannelDescription, kind: Callable[..., Any], blind: Any
 ) -> Any:
-    """The cost of one channel, with its name in every message."""
+    """The cost of one channel, with its name in every error."""
     if blind is not False:
         kind = functools.partial(kind, blind=blind)
-    with collecting() as messages:
-        try:
-            built = _channel_cost(channel, kind)
-        except ValueError as error:
-            raise ValueError(f"Channel {name!r}: {error}") from None
-    for message in messages:
-        warn(f"Channel {name!r}: {message}")
+    try:
+        built = _channel_cost(channel, kind)
+    except ValueError as error:
+        raise ValueError(f"Channel {name!r}: {error}") from None
     if channel.masked is not None:
         built.mask = ~channel.masked.reshape(channel.grid.shape)
     found = channel_of(built)
@@ -115,4 +146,8 @@ def _channel_cost(channel: ChannelDescription, kind: Callable[..., Any]) -> Any:
 
 def _without_errors_below_zero(sample: Sample) -> Sample:
     sumw, sumw2 = sample.histogram.moments
-    return replace(sample, nominal=Histogram.of(sumw, np.where(sumw > 0, sumw2, 0.0)))
+    # A card's negative rate turns the sign of its histogram.
+    is_positive = lower_histogram(sample).rows[0] > 0
+    return replace(
+        sample, nominal=Histogram.of(sumw, np.where(is_positive, sumw2, 0.0))
+    )
