@@ -1,5 +1,6 @@
 """Datacards, against Combine's published results and its rules written out in NumPy."""
 
+import contextlib
 import functools
 import itertools
 
@@ -269,7 +270,8 @@ def combine(x, logarithmic, threshold, data, nominal, variance, sides):
             if logarithmic
             else (nominal[p] + change).clip(min=0)
         )
-        yields[p] *= nominal[p].sum() / yields[p].sum() if threshold is None else 1
+        if logarithmic or threshold is None:
+            yields[p] *= nominal[p].sum() / yields[p].sum()
     yields, errors = (
         yields * norms[:, np.newaxis],
         np.sqrt(variance) * norms[:, np.newaxis],
@@ -370,7 +372,6 @@ def test_tabs_comments_and_line_ends(written, encoding):
         ("a lnn 1.1 - -", "Nearest names: 'lnU', 'lnN'"),
         ("nuisance edit freeze lumi", "'nuisance edit' is not supported"),
         ("a lnN 1.1 -", "2 entries for 3 columns"),
-        ("a lnN 1.1 - - 1.2", "4 entries for 3 columns"),
         ("a lnN 1,1 - -", "expected a finite number from 0 up, and found '1,1'"),
         ("a lnN nan - -", "found 'nan'"),
         ("a gmN 9 1 - -", "9 × 1 is not the rate 3"),
@@ -382,7 +383,9 @@ def test_tabs_comments_and_line_ends(written, encoding):
         ("a rateParam sr b @0 a", "depends on itself"),
         ("a rateParam sr b 1/2*@0 k", "ROOT rounds 1/2"),
         ("a rateParam sr b __import__('os') k", "no function '__import__'"),
-        ("k rateParam sr s 2", "another meaning or value from line"),
+        ("lumi rateParam sr s 2", "another meaning or value from line"),
+        ("k rateParam sr b 1", "'k' multiplies 'b' in channel 'sr' already"),
+        ("tilt param 0.1 0.2", "cannot take this constraint"),
         ("lumi param 0 2", "cannot take this constraint"),
         ("more group = lumy", "'lumy' is no parameter"),
         ("xr autoMCStats 0", "no channel 'xr'"),
@@ -430,6 +433,39 @@ def test_a_nuisance_lifts_a_bin_without_a_yield(written, tmp_path, count, varian
     cost = written(card)
     assert cost(0.0) - cost(count / 4) == pytest.approx(expected, rel=1e-9)
     assert cost.grad(0.0) == pytest.approx(cost.grad(1e-9), rel=1e-6)
+
+
+@pytest.mark.parametrize("content", [-1, 0])
+def test_a_negative_bin_keeps_its_error(written, tmp_path, content):
+    """Below the threshold too, it is an empty bin with a Gaussian of its own."""
+    card = shape_card(
+        tmp_path,
+        "a autoMCStats 10",
+        data_obs=([22, 6], 0),
+        s=([0, 3], 0),
+        b=([22, content], [0, 4]),
+    )
+    # With the rate 3r + 2z, the best z at r = 1/3 solves z = 2 (6/rate − 1).
+    rate = (-3 + 105**0.5) / 2
+    expected = 2 * (rate - 6 + 6 * np.log(6 / rate)) + (rate - 1) ** 2 / 4
+    cost = written(card)
+    assert cost(1 / 3) - cost(2.0) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The MC's noise")
+@pytest.mark.parametrize("count", [100, 700, 1400, 1800])
+def test_a_pull_beyond_combines_bound_is_named(written, tmp_path, count):
+    histograms = {
+        "data_obs": ([count, 18], 0),
+        "s": ([0, 9], 0),
+        "b": ([1000, 9], [400, 0]),
+    }
+    cost = written(shape_card(tmp_path, "a autoMCStats 0", **histograms))
+    # With the rate 1000 + 20z, the best z solves z = 20 (count/rate − 1).
+    pull = np.roots([20, 1400, 20 * (1000 - count)]).max()
+    named = warns(rf"bin 0 .*\({round(pull, 1):g}σ\)")
+    with named if abs(pull) > 7 else contextlib.nullcontext():
+        fm.fit(cost)
 
 
 def test_lines_that_would_do_nothing(written, tmp_path):

@@ -34,8 +34,8 @@ def written(cost, poi=None):
 def assert_pyhf_agrees(cost, spec, poi, tolerance=2e-3):
     """The best fit, and the rise of −2 ln L one error above it."""
     m, peer = quietly(fm.fit, cost), Peer(spec)
-    # L-BFGS-B stops if it steps to a rate of exactly zero in a bin with only signal.
-    peer.bounds[peer.names.index(poi), 0] += 1e-9
+    # L-BFGS-B stops if it steps to a rate of exactly zero, as a scale on its bound can give.
+    peer.bounds[peer.bounds[:, 0] == 0, 0] = 1e-9
     # Along a flat direction the error is vast, and says nothing.
     best, error = m.values[poi], m.errors[poi] if m.accurate else 1.0
     lowest, values = peer.fit({})

@@ -58,9 +58,7 @@ class CombineShape(Variation):
         if not self.morphing.logarithmic:
             return varied + (self.strength - 1) * (varied - nominal)
         yields = nominal * np.exp(self.strength * _log_ratio(varied, nominal))
-        if self.morphing.keeps_total:
-            yields *= nominal.sum() / yields.sum()
-        return np.asarray(yields)
+        return np.asarray(yields * (nominal.sum() / yields.sum()))
 
 
 def _log_ratio(varied: Floats, nominal: Floats) -> Floats:

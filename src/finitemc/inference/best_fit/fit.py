@@ -12,6 +12,7 @@ from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.debiasing.noise_check import warn_of_noise
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
+from finitemc.engine.far_pulls import warn_of_far_pulls
 from finitemc.inference.tolerances import (
     BOUND_TEST_ERROR,
     DEGENERATE_FRACTION,
@@ -145,6 +146,7 @@ def _warn_of_position(
         warn_of_penalties(problem.total, x, "the best fit")
     if valid and problem.total.channels:
         warn_of_escapes(problem.total, x, "the best fit")
+        warn_of_far_pulls(problem.total, x)
 
 
 def _warn_at_bounds(problem: Problem, x: Floats, errors: Floats) -> None:

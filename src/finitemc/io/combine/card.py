@@ -1,16 +1,20 @@
 """Parsing the text of a Combine datacard into checked lines."""
 
 import codecs
+import difflib
 import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from finitemc._arguments import wrong
 from finitemc._messages import nearest
+from finitemc.io.combine.slips import Slips
+from finitemc.io.combine.words import name_in_combine
 from finitemc.io.input_files import contents_of
 from finitemc.io.magnitudes import LARGEST_NUMBER, SMALLEST_NUMBER
 
@@ -22,10 +26,17 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DASHES = re.compile(r"-+")
 # The keywords of the lines up to the rates.
 _HEADER = "imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate"
+# For TH1, the kinds that end in 2 morph as those without it.
+_SHAPES = "shape", "shapeN", "shape2", "shapeN2"
 #: The kinds of line that have an entry for each column.
-EFFECTS = "lnN", "lnU", "gmN", "gmM", "shape", "shapeN", "shape?", "shapeN?"
+EFFECTS = "lnN", "lnU", "gmN", "gmM", *_SHAPES, *(f"{kind}?" for kind in _SHAPES)
 # The other kinds of line that may follow the rates.
 _OTHERS = "rateParam", "param", "flatParam", "extArg", "group", "autoMCStats"
+_KINDS = *EFFECTS, *_OTHERS
+# In difflib's measure: a word this close to a keyword may be a misspelling of it.
+_LIKE_KEYWORD = 0.75
+#: The kind of slip of a line that is skipped, though it looks as if it were meant to be read.
+SKIPPED = "skipped"
 
 
 class Line(NamedTuple):
@@ -66,12 +77,13 @@ class Line(NamedTuple):
 
 
 class Column(NamedTuple):
-    """One column of the card: a process in a channel. A rate of −1 leaves it to the histogram."""
+    """One column of the card: a process in a channel."""
 
     channel: str
     process: str
     signal: bool
-    rate: float
+    #: ``None`` where the card has −1, which leaves it to the histogram.
+    rate: float | None
 
 
 @dataclass
@@ -79,6 +91,7 @@ class Card:
     """A parsed datacard: what its lines up to the rates say, and the later lines by kind."""
 
     folder: Path
+    slips: Slips
     #: Each channel's observed count, or ``None`` where the card leaves it to the histogram.
     observed: dict[str, float | None] = field(default_factory=dict)
     columns: list[Column] = field(default_factory=list)
@@ -98,21 +111,36 @@ def is_absent(word: str) -> bool:
     return word == "-" or bool(_DASHES.fullmatch(word))
 
 
-def read(path: Any) -> Card:
-    """Parse a file in UTF-8, or with a byte-order mark in UTF-16."""
+@contextmanager
+def reading(path: Any) -> Iterator[Card]:
+    """Parse a file in UTF-8, or with a byte-order mark in UTF-16, and yield the card.
+
+    At the end, one warning tells of the slips that were noted in the meantime.
+    """
     if not isinstance(path, str | os.PathLike):
         raise wrong("path", "the path of a datacard", path)
     source = repr(os.fspath(path))
     lines = _lines(contents_of(path, "datacard", ".txt", _MOST_BYTES), source)
-    card = Card(Path(path).expanduser().parent)
+    card = Card(Path(path).expanduser().parent, Slips(source))
+    try:
+        _parse(card, lines, source)
+        yield card
+    except ValueError as error:
+        # A misspelt keyword shows only later, as a line that is missing.
+        if skipped := card.slips.summary(SKIPPED):
+            raise ValueError(f"{error} {skipped}") from None
+        raise
+    card.slips.warn()
+
+
+def _parse(card: Card, lines: Iterator[Line], source: str) -> None:
     rates = _read_header(card, lines, source)
     _read_columns(card, rates)
     _read_observations(card)
     _read_shapes(card)
-    for line in lines:
+    for line in _with_own_names(list(lines)):
         _add_by_kind(card, line)
     _check_counts(card)
-    return card
 
 
 def _lines(contents: bytes, source: str) -> Iterator[Line]:
@@ -121,11 +149,24 @@ def _lines(contents: bytes, source: str) -> Iterator[Line]:
     text = contents.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
     for number, raw in enumerate(re.split(r"\r\n?|\n", text), start=1):
         kept = raw.partition("#")[0]
-        line = Line(source, number, kept.split())
-        if "\0" in kept or any("\ufffd" in word for word in line.words[:2]):
+        words = _before_slashes(kept.split()) if "//" in kept else kept.split()
+        line = Line(source, number, words)
+        is_read = line.word(1) in _KINDS or line.word(0) in _HEADER
+        if "\0" in kept or (is_read and "\ufffd" in "".join(words[:2])):
             line.fail("this is not text in UTF-8. Save the card as UTF-8.")
-        if line.words and not line.words[0].startswith("--") and line.words != ["-"]:
+        if words and not words[0].startswith("--") and words != ["-"]:
             yield line
+
+
+def _before_slashes(words: list[str]) -> list[str]:
+    """The words before a comment that begins with //."""
+    for position, word in enumerate(words):
+        is_file = position == 3 and words[0] == "shapes"
+        # Combine reads "//lumi lnN ..." as a nuisance of that name.
+        is_name = position == 0 and word != "//" and set(words[1:2]) & set(_KINDS)
+        if word.startswith("//") and not (is_file or is_name):
+            return words[:position]
+    return words
 
 
 def _read_header(card: Card, lines: Iterator[Line], source: str) -> Line:
@@ -134,15 +175,55 @@ def _read_header(card: Card, lines: Iterator[Line], source: str) -> Line:
         keyword = line.words[0].replace("Observation", "observation")
         if keyword in _HEADER:
             card.header.setdefault(keyword, []).append(line)
-        elif card.header:  # what comes before the first keyword is a title
-            line.fail(
-                f"{keyword!r} is no keyword before the rates. {nearest(keyword, _HEADER)}"
-            )
+        else:
+            _skip_in_header(card, line)
         if keyword == "rate":
             return line
     raise ValueError(
         f"{source} is no datacard: it has no line that begins with 'rate'."
     )
+
+
+def _skip_in_header(card: Card, line: Line) -> None:
+    """Combine skips any other line before the rates. Note those that are not plain text."""
+    first, *rest = line.words
+    if line.word(1) in _KINDS or line.words[:2] == ["nuisance", "edit"]:
+        text = (
+            f"{first!r} stands before the rates, so it is skipped. Move it below them."
+        )
+        card.slips.note(SKIPPED, line.number, text)
+        return
+    data = [
+        word == "*" or bool(_NUMBER.fullmatch(word[:_LONGEST_NUMBER])) for word in rest
+    ]
+    has_only_data = bool(data) and all(data) and first.isalpha()
+    start = first[:_LONGEST_NUMBER].lower()
+    is_like = difflib.get_close_matches(start, _HEADER, 1, _LIKE_KEYWORD)
+    # What comes before the first keyword is a title, unless it is very like a line of the header.
+    if (is_like or has_only_data) if card.header else (is_like and any(data)):
+        text = f"{first[:60]!r} is no keyword, so the line is skipped. {nearest(start, _HEADER)}"
+        card.slips.note(SKIPPED, line.number, text)
+
+
+def _with_own_names(lines: list[Line]) -> list[Line]:
+    """The lines, with the card's own name for a parameter wherever they use Combine's."""
+    firsts = (
+        line.words[0] for line in lines if line.word(1) not in ("group", "autoMCStats")
+    )
+    own = {name_in_combine(name): name for name in firsts if name[0].isdigit()}
+    for line in lines if own else ():
+        words, kind = line.words, line.word(1)
+        if kind == "group":
+            words[3:] = [own.get(word, word) for word in words[3:]]
+        elif kind != "autoMCStats":
+            words[0] = own.get(words[0], words[0])
+        if kind == "rateParam" and len(words) == 6:
+            arguments = words[5].split(",")
+            for i, name in enumerate(arguments):
+                if name in own:
+                    words[4] = re.sub(rf"\b{re.escape(name)}\b", f"@{i}", words[4])
+            words[5] = ",".join(own.get(name, name) for name in arguments)
+    return lines
 
 
 def _header_lines(card: Card, keyword: str, most: int) -> list[Line]:
@@ -191,7 +272,7 @@ def _read_columns(card: Card, rates: Line) -> None:
         if (channel, process) in seen:
             names.fail(f"{process!r} stands twice in channel {channel!r}. Rename one.")
         seen.add((channel, process))
-        value = -1.0 if rates.real(rate) == -1 else rates.real(rate, 0)
+        value = None if rates.real(rate) == -1 else rates.real(rate)
         card.columns.append(Column(channel, process, signal, value))
 
 
@@ -219,7 +300,7 @@ def _read_shapes(card: Card) -> None:
     processes = {"*", "data_obs", *(each.process for each in card.columns)}
     channels = {"*", *card.observed}
     for line in card.header.get("shapes", []):
-        if not (line.words[3:] == ["FAKE"] or len(line.words) in (5, 6)):
+        if not (line.words[3:] == ["FAKE"] or len(line.words) >= 5):
             line.fail(
                 "write 'shapes process channel file histogram [variation]', or FAKE as the file."
             )
@@ -229,11 +310,12 @@ def _read_shapes(card: Card) -> None:
                 f"{process!r} in channel {channel!r} has shapes already. Remove one line."
             )
         # A misspelt name would leave its process to the histograms of a line with "*".
-        for name, known in ((process, processes), (channel, channels)):
-            if name not in known and any(mark in name for mark in "*?["):
-                line.fail(
-                    f"in shapes, * stands for an entire name, so {name!r} matches nothing."
-                )
+        if process not in processes or channel not in channels:
+            text = (
+                f"this shapes line is never used, as the card has no {process!r} in {channel!r}. "
+                "Check the spelling; * stands only for an entire name."
+            )
+            card.slips.note("unused shapes", line.number, text)
 
 
 def _is_entry(word: str) -> bool:
@@ -241,22 +323,33 @@ def _is_entry(word: str) -> bool:
     return is_absent(word) or bool(_NUMBER.fullmatch(word.partition("/")[0]))
 
 
-def _check_entries(line: Line, columns: int) -> None:
-    """Refuse an effect without exactly one entry for each column. A description may follow."""
+def _check_entries(card: Card, line: Line) -> None:
+    """Refuse an effect with too few entries. Whatever follows them is a description."""
     name, kind = line.words[:2]
     first = 3 if kind == "gmN" else 2  # gmN has its count before the entries
-    entries = line.words[first:]
-    extra = entries[columns:]
-    has_too_many = bool(extra) and all(map(_is_entry, extra))
-    if len(entries) < columns or has_too_many:
+    entries, columns = line.words[first:], len(card.columns)
+    if len(entries) < columns:
         line.fail(f"{name!r} has {len(entries)} entries for {columns} columns.")
+    if len(entries) > columns and _is_entry(entries[columns]):
+        text = (
+            f"{name!r} has more entries than the {columns} columns, so it ends before "
+            f"{entries[columns][:60]!r}. Put # before a description."
+        )
+        card.slips.note("extra entry", line.number, text)
 
 
 def _add_by_kind(card: Card, line: Line) -> None:
     """File a line that follows the rates under its kind, or refuse it."""
     name, kind = line.word(0), line.word(1)
-    if kind in EFFECTS and not name.endswith("[nofloat]"):
-        _check_entries(line, len(card.columns))
+    if name.startswith("//"):
+        text = f"as in Combine, {name!r} is a name and no comment. Write # for //."
+        card.slips.note("slashes", line.number, text)
+    if not kind:
+        if any(map(str.isalnum, name)):  # else it is a rule, such as =====
+            text = f"{name[:60]!r} stands alone, so it is skipped."
+            card.slips.note(SKIPPED, line.number, text)
+    elif kind in EFFECTS and not name.endswith("[nofloat]"):
+        _check_entries(card, line)
         card.effects.append(line)
     elif kind in _OTHERS:
         card.others[kind].append(line)
@@ -269,7 +362,7 @@ def _add_by_kind(card: Card, line: Line) -> None:
     else:
         line.fail(
             f"{name!r} has the type {kind!r}, which is not supported. "
-            f"{nearest(kind, (*EFFECTS, *_OTHERS))}"
+            f"{nearest(kind, _KINDS)}"
         )
 
 

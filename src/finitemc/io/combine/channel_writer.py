@@ -50,6 +50,8 @@ class ChannelWriter:
             each.variations or each.nominal.has_errors or each.sample.morphing
             for each in self.columns
         )
+        for column in self.columns:
+            column.check_negative_yields(self.is_counting_channel)
         if self.name[0].isdigit() and not self.is_counting_channel:
             differences.refuse(
                 f"the name {self.name!r} of a channel with shapes, which Combine would change",
@@ -116,19 +118,19 @@ class ChannelWriter:
         if not morphings:
             return f"{self.name} autoMCStats 0 1" if channel.uses_sumw2 else None
         # It came from a card, whose line decides how shapes are cropped even without nuisances.
-        if morphings[0].keeps_total:
+        if not morphings[0].has_statistics_line:
             return None
         return f"{self.name} autoMCStats -1 0{mode}"
 
     def _note_other_cropping(self, channel: ChannelDescription) -> None:
         for sample in channel.samples:
             morphing = sample.morphing
-            if morphing is None or not morphing.keeps_total:
+            if morphing is None or morphing.has_statistics_line or morphing.logarithmic:
                 continue
-            if morphing.logarithmic or may_turn_negative(sample):
+            if may_turn_negative(sample):
                 self._differences.note(
                     "has autoMCStats, with which Combine no longer keeps the total of {} when "
-                    "it morphs and crops its bins",
+                    "it crops its bins",
                     f"sample {sample.name!r} of {self._subject}",
                 )
 

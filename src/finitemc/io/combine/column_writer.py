@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
+from typing import NoReturn
 
 from finitemc.description.analysis import ChannelDescription
 from finitemc.description.constraints import PoissonCount
@@ -17,7 +18,7 @@ from finitemc.description.modifiers.normsys import NormSys
 from finitemc.description.modifiers.variation import Variation
 from finitemc.description.parameters import Parameter
 from finitemc.description.sample import Sample
-from finitemc.io.combine.words import checked_name
+from finitemc.io.combine.words import checked_name, name_in_combine
 from finitemc.io.differences import (
     Differences,
     factor_at,
@@ -71,11 +72,8 @@ class ColumnWriter:
 
         #: The yield of one counted event, if it has a gmN, and else its whole yield.
         self.unit_yield = self._constant * float(sample.histogram.sumw.sum())
-        if not self.unit_yield > 0:
-            differences.refuse(
-                f"{self._subject}, whose total is {self.unit_yield:g}",
-                "Merge it with another sample, so that the total is positive.",
-            )
+        if self.unit_yield == 0 or (self.unit_yield < 0 and self.gmn_parameter):
+            self._refuse_total()
         count = self._count
         self.rate = self.unit_yield * count
         scale = self._constant * max(count, 1.0)
@@ -84,15 +82,28 @@ class ColumnWriter:
         self.variations: dict[str, Histogram] = {}
         for name, shape in self.shapes.items():
             self._add_histograms(name, shape, scale)
-        if sample.morphing is None and (
-            self._has_negative_bins() or may_turn_negative(sample)
-        ):
-            differences.note(
-                "crops {} at zero in any bin that would be negative", self._subject
-            )
 
-    def _has_negative_bins(self) -> bool:
-        return bool((self.nominal.sumw < 0).any())
+    def check_negative_yields(self, is_counting_channel: bool) -> None:
+        """A counting channel holds a negative rate as it is, but Combine crops histograms."""
+        morphing = self.sample.morphing
+        if is_counting_channel:
+            if self.rate == -1:  # which would leave the rate to a histogram
+                self._refuse_total()
+        elif morphing is None:
+            if self.unit_yield < 0:
+                self._refuse_total()
+            if (self.nominal.sumw < 0).any() or may_turn_negative(self.sample):
+                self._differences.note(
+                    "crops {} at zero in any bin that would be negative", self._subject
+                )
+        elif self.unit_yield < 0 and not morphing.has_statistics_line:
+            self._refuse_total()
+
+    def _refuse_total(self) -> NoReturn:
+        self._differences.refuse(
+            f"{self._subject}, whose total is {self.unit_yield:g}",
+            "Merge it with another sample, so that the total is positive.",
+        )
 
     def _add(self, modifier: Modifier) -> None:
         if isinstance(modifier, NormFactor):
@@ -170,8 +181,9 @@ class ColumnWriter:
             # One line of a card has both the change of shape and that of the normalisation.
             factors = self.norms.pop(name, factors)
             self._note_change_of_total(shape, ratios, factors)
-        self.variations[f"{name}Up"] = shape.up.scaled(scale * factors[0])
-        self.variations[f"{name}Down"] = shape.down.scaled(scale * factors[1])
+        key = name_in_combine(name)
+        self.variations[f"{key}Up"] = shape.up.scaled(scale * factors[0])
+        self.variations[f"{key}Down"] = shape.down.scaled(scale * factors[1])
 
     def _note_change_of_total(
         self,

@@ -11,7 +11,7 @@ from finitemc.description.parameters import Parameter
 from finitemc.io.bounds import finite_bounds
 from finitemc.io.combine.column_writer import ColumnWriter, ScaleKind
 from finitemc.io.combine.parameters import NUISANCE_REACH, SHAPE_REACH, STRENGTH
-from finitemc.io.combine.words import checked_name, number
+from finitemc.io.combine.words import checked_name, name_in_combine, number
 from finitemc.io.differences import Differences
 
 _ABSENT = "-"
@@ -233,9 +233,8 @@ class ParameterWriter:
                 start = (
                     f"{self._declare(name)} rateParam {column.channel} {column.process}"
                 )
-                lines.append(
-                    f"{start} {formulas[name].text} {','.join(formulas[name].arguments)}"
-                )
+                listed = ",".join(map(name_in_combine, formulas[name].arguments))
+                lines.append(f"{start} {formulas[name].text} {listed}")
         arguments = dict.fromkeys(
             name for each in formulas.values() for name in each.arguments
         )
@@ -289,7 +288,9 @@ class ParameterWriter:
     def _group_lines(self) -> list[str]:
         lines = []
         for group, members in self._description.groups.items():
-            present = [name for name in members if name in self._declared]
+            present = [
+                name_in_combine(name) for name in members if name in self._declared
+            ]
             if present:
                 name = checked_name(group, "group", self._differences)
                 lines.append(f"{name} group = {' '.join(present)}")

@@ -1,6 +1,5 @@
 """The parameters of a datacard: nuisances, rateParam, extArg and param, and their groups."""
 
-import fnmatch
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from finitemc._messages import listing, nearest, warn
+from finitemc._messages import listing, nearest
 from finitemc._trace.bin_function import BinFunction
 from finitemc._trace.user.user_function import UserFunction
 from finitemc.description.constraints import Gaussian, PoissonCount, SplitGaussian
@@ -22,6 +21,7 @@ from finitemc.description.modifiers.norm_factor import (
 from finitemc.description.modifiers.systematic import UNIT_GAUSSIAN
 from finitemc.description.parameters import Parameter
 from finitemc.io.combine.card import Card, Column, Line, is_absent
+from finitemc.io.combine.rate_lines import RateLines
 from finitemc.io.formula.parser import Formula
 
 #: The name that Combine gives the signal strength.
@@ -72,21 +72,23 @@ class CardParameters:
         self._lines: dict[str, Line] = {}
         #: Each formula, with the names of its arguments.
         self._formulas: dict[str, tuple[Formula, list[str]]] = {}
-        #: By channel and process, the names of the rateParams that multiply it.
-        self._rates: dict[tuple[str, str], list[str]] = {}
+        self._rates = RateLines(card)
         for line in card.effects:
             self._add_nuisance(line)
-        nuisances = set(self.declared)
+        #: The names that have a constraint, each with its mean and widths if that is Gaussian.
+        self._constrained = {
+            name: (0.0, 1.0, 1.0) if each.constraint is UNIT_GAUSSIAN else None
+            for name, each in self.declared.items()
+        }
         for line in card.others["extArg"]:
             self._add_free(line, line.words[2:])
-        for line in card.others["rateParam"]:
-            self._add_rate(line)
+        for line in self._rates.by_precedence():
+            words = line.words[4:]
+            if len(words) > 1 and not words[1].startswith("["):
+                self._add_formula(line, words)
+            else:
+                self._add_free(line, words)
         for line in card.others["param"]:
-            if line.words[0] in nuisances or line.words[0] in self._formulas:
-                line.fail(
-                    f"{line.words[0]!r} cannot take this constraint. It has one, or is no free parameter."
-                )
-            nuisances.add(line.words[0])
             self._add_constraint(line)
         self._add_mass(mass)
         for name in self._formulas:  # this refuses unknown arguments and circles
@@ -107,12 +109,8 @@ class CardParameters:
             line.fail(f"{name!r} starts outside its range. Change one of them.")
         differs = self.declared.get(name, parameter) != parameter
         if name == STRENGTH or name in self._formulas or differs:
-            if name in self._lines:
-                before = f"line {self._lines[name].number}"
-            else:
-                before = "the signal strength"
             line.fail(
-                f"{name!r} has another meaning or value from {before}. Rename one."
+                f"{name!r} has another meaning or value from {self._origin(name)}. Rename one."
             )
         self.declared[name] = parameter
         self._lines.setdefault(name, line)
@@ -168,50 +166,35 @@ class CardParameters:
             bounds = start, start
         else:
             bounds = _range(line, rest)
-        self._declare(line, Parameter(start, *bounds))
+        name = line.words[0]
+        known = self.declared.get(name)
+        if known is None or (name in self._constrained and name != STRENGTH):
+            self._declare(line, Parameter(start, *bounds))
+        elif start != known.start or (rest and bounds != (known.low, known.high)):
+            self._note_second_definition(line)
 
-    def _add_rate(self, line: Line) -> None:
-        """Declare a ``rateParam``, and note the columns that it multiplies."""
-        if len(line.words) < 5:
-            line.fail(
-                "write 'name rateParam channel process value [low,high]', or a formula and its arguments."
-            )
-        name, _, channel, process, *rest = line.words
-        if len(rest) > 1 and not rest[1].startswith("["):
-            self._add_formula(line, rest)
-        else:
-            self._add_free(line, rest)
-        for key in self._matching_columns(line, channel, process):
-            if name in self._rates.setdefault(key, []):
-                line.fail(
-                    f"{name!r} multiplies {key[1]!r} in channel {key[0]!r} already. Remove one line."
-                )
-            self._rates[key].append(name)
+    def _note_second_definition(self, line: Line) -> None:
+        """As in Combine, a name keeps its first definition."""
+        name = line.words[0]
+        # A param line sets the start and the range anew.
+        if all(each.words[0] != name for each in self._card.others["param"]):
+            text = f"{name!r} keeps its definition from {self._origin(name)}, so this one is not used."
+            self._card.slips.note("second definition", line.number, text)
 
-    def _matching_columns(
-        self, line: Line, channel: str, process: str
-    ) -> list[tuple[str, str]]:
-        """Return the channel and process of each column that matches these two patterns."""
-        columns = self._card.columns
-        matches = [
-            (each.channel, each.process)
-            for each in columns
-            if fnmatch.fnmatchcase(each.channel, channel)
-            and fnmatch.fnmatchcase(each.process, process)
-        ]
-        if not matches:
-            known = dict.fromkeys(f"{each.channel} {each.process}" for each in columns)
-            hint = nearest(f"{channel} {process}", known)
-            line.fail(f"no column is {process!r} in channel {channel!r}. {hint}")
-        return matches
+    def _origin(self, name: str) -> str:
+        if name in self._lines:
+            return f"line {self._lines[name].number}"
+        return "the signal strength"
 
     def _add_formula(self, line: Line, words: list[str]) -> None:
         """Declare a formula from ``words``, its text and its list of arguments."""
         name = line.words[0]
         arguments = words[1].split(",")
-        if name in self._formulas and self._lines[name].words[4:] == words:
+        if name in self._formulas:
+            if self._lines[name].words[4:] != words:
+                self._note_second_definition(line)
             return
-        if name in self.declared or name in self._formulas:
+        if name in self.declared:
             line.fail(f"{name!r} has another meaning already. Rename one.")
         if len(words) > 2 or len(self._formulas) >= _MOST_FORMULAS:
             line.fail(
@@ -225,7 +208,10 @@ class CardParameters:
         self._lines[name] = line
 
     def _add_constraint(self, line: Line) -> None:
-        """Declare a ``param``, which replaces any free parameter of the same name."""
+        """Declare a ``param``, which replaces any free parameter of the same name.
+
+        It may repeat the constraint that a name has already, and then sets only its range.
+        """
         if len(line.words) < 4:
             line.fail("write 'name param mean width [low,high]'.")
         name, _, mean, width, *rest = line.words
@@ -237,8 +223,20 @@ class CardParameters:
         bounds = centre - _PARAM_REACH * below, centre + _PARAM_REACH * above
         if rest:
             bounds = _range(line, "".join(rest))
-        constraint = Gaussian.of(centre, below)
-        if below != above:
+        gaussian = centre, below, above
+        is_repeated = name in self._constrained
+        if (
+            self._constrained.setdefault(name, gaussian) != gaussian
+            or name in self._formulas
+        ):
+            line.fail(
+                f"{name!r} cannot take this constraint. It has another, or is no free parameter."
+            )
+        if is_repeated:
+            constraint = self.declared[name].constraint
+        elif below == above:
+            constraint = Gaussian.of(centre, below)
+        else:
             constraint = SplitGaussian.of_widths(centre, below, above)
         self.declared.pop(name, None)
         self._declare(line, Parameter(centre, *bounds, constraint))
@@ -266,7 +264,7 @@ class CardParameters:
 
     def rates_of(self, column: Column) -> tuple[list[Modifier], dict[str, Parameter]]:
         """Return the signal strength, rateParams and formulas on a column, and their parameters."""
-        names = self._rates.get((column.channel, column.process), [])
+        names = self._rates.names_at((column.channel, column.process))
         plain = [each for each in names if each in self.declared]
         if column.signal:
             plain.insert(0, STRENGTH)
@@ -295,22 +293,26 @@ class CardParameters:
         }
         return FormulaFactor(BinFunction(function, ()), tuple(names), formulas)
 
-    def _warn_of_unused(self, used: Mapping[str, Any]) -> None:
-        """Warn of declarations that have no effect on the model."""
+    def _note_unused(self, used: Mapping[str, Any]) -> None:
+        """Note the declarations that have no effect on the model."""
+        slips = self._card.slips
         for kind in ("param", "flatParam", "extArg"):
             for line in self._card.others[kind]:
+                name = line.words[0]
                 if kind == "flatParam" and len(line.words) > 2:
-                    warn(
-                        f"{line.where}: flatParam takes no value and no range, so these are not used."
+                    text = (
+                        "flatParam takes no value and no range, so these are not used."
                     )
-                if line.words[0] not in used:
-                    warn(
-                        f"{line.where}: nothing depends on the {kind} {line.words[0]!r}. {nearest(line.words[0], used)}"
+                    slips.note("flatParam", line.number, text)
+                if name not in used:
+                    text = (
+                        f"nothing depends on the {kind} {name!r}. {nearest(name, used)}"
                     )
+                    slips.note("unused parameter", line.number, text)
 
     def groups(self, used: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
-        """Return the card's groups, with only the ``used`` parameters, and warn of unused ones."""
-        self._warn_of_unused(used)
+        """Return the card's groups, with only the ``used`` parameters, and note unused ones."""
+        self._note_unused(used)
         groups: dict[str, list[str]] = {}
         for line in self._card.others["group"]:
             name = line.words[0]

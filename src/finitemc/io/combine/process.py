@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finitemc._messages import warn
+from finitemc._typing import Floats
 from finitemc.description.histogram import Histogram
 from finitemc.description.modifiers.combine_shape import CombineShape
 from finitemc.description.modifiers.log_normal import LogNormalFactor
@@ -16,6 +16,7 @@ from finitemc.description.sample import Sample
 from finitemc.io.combine.card import Card, Line, is_absent
 from finitemc.io.combine.parameters import LEAST_POSITIVE, CardParameters
 from finitemc.io.combine.shapes import Shapes, StoredHistogram
+from finitemc.io.combine.words import name_in_combine
 
 # Relative, or in events below one: how far a rate may be from its histogram's total, and from
 # the count times the factor of a gmN. Both are Combine's.
@@ -57,21 +58,23 @@ class Process:
         self.sample: Sample | None = None
         self.stored: StoredHistogram | None = None
         self._shapes = shapes
+        self._slips = card.slips
         self._statistics = statistics
         self._rates = card.header["rate"][0]
         self._title = f"{self.column.process!r} in channel {self.column.channel!r}"
         entries = _entries(card, number)
         gammas = [each for each in entries if each.line.words[1] == "gmN"]
-        if not (self.column.rate or gammas):
+        if self.column.rate == 0 and not gammas:
             return
         self._line = shapes.line(*self.column[:2])
         if self._line is not None:
             self.stored = shapes.read(self._line, *self.column[:2])
-        if self.column.rate < 0 and self.stored and not self.stored.values.any():
+        if self.column.rate is None and self.stored and not self.stored.values.any():
             return
         nominal = self._nominal()
         constant = self._constant(float(nominal.sumw.sum()), gammas)
         self.sample = self._sample(nominal, constant, entries, declared)
+        self._note_negative_yield(nominal.sumw)
 
     @property
     def lacks_variances(self) -> bool:
@@ -86,37 +89,59 @@ class Process:
     def _nominal(self) -> Histogram:
         rate, stored = self.column.rate, self.stored
         if stored is None:
-            if rate < 0:
+            if rate is None:
                 self._rates.fail(
                     f"{self._title} has no histogram to take its rate from."
                 )
             return Histogram.of([rate or 1.0], [0.0])
-        total = float(stored.values.sum())
-        differs = rate > 0 and abs(total - rate) > _RATE_TOLERANCE * max(rate, 1.0)
-        if differs or not total > 0:
-            self._rates.fail(
-                f"{self._title} has the rate {rate:g}, but its histogram has {total:g} events. "
-                "They must agree, and be positive; -1 takes the histogram's."
-            )
+        self._check_total(stored.values)
         # Without Sumw2, ROOT takes the contents as the variances.
         variances = (
             np.abs(stored.values) if stored.variances is None else stored.variances
         )
         return Histogram.of(stored.values, variances)
 
+    def _check_total(self, values: Floats) -> None:
+        rate, total = self.column.rate, float(values.sum())
+        if (
+            rate is not None
+            and rate > 0
+            and abs(total - rate) > _RATE_TOLERANCE * max(rate, 1.0)
+        ):
+            self._rates.fail(
+                f"{self._title} has the rate {rate:g}, but its histogram has {total:g} events. "
+                "They must agree; -1 takes the histogram's."
+            )
+        # Without autoMCStats, the positive bins are the shape that the rate is spread over.
+        if total == 0 or (self._statistics is None and not (values > 0).any()):
+            self._rates.fail(
+                f"the histogram of {self._title} has {total:g} events, and so gives it no shape. "
+                "Set its rate to 0, or merge it with another process."
+            )
+
+    def _note_negative_yield(self, nominal: Floats) -> None:
+        rate = self.column.rate
+        lowest = min(float(nominal.sum()), rate or 0.0)
+        if lowest >= 0:
+            return
+        text = f"{self._title} has the negative rate {lowest:.4g}"
+        if self.stored is not None and self._statistics is not None:
+            text += f", but under autoMCStats only its positive bins count, with {nominal.clip(min=0).sum():.4g} events"
+        self._slips.note("negative rate", self._rates.number, f"{text}.")
+
     def _constant(self, total: float, gammas: Sequence[_Entry]) -> float:
         """The factor that takes the nominal histogram to the yield that Combine gives it."""
         rate = self.column.rate
         # With autoMCStats, Combine goes by the histogram, and otherwise by the card.
         by_histogram = self.stored is not None and self._statistics is not None
-        wanted = total if by_histogram or rate < 0 else rate
+        wanted = total if by_histogram or rate is None else rate
         if not gammas:
             return wanted / total
         for line, word in gammas[1:]:
             line.fail(f"{self._title} has a second gmN, of {word}. Remove one.")
         line, word = gammas[0]
         count, alpha = line.real(line.words[2]), line.real(word)
-        stated = wanted if rate else 0.0
+        stated = 0.0 if rate == 0 else wanted
         if abs(alpha * count - stated) > max(
             _GAMMA_TOLERANCE * max(wanted, 1.0), alpha
         ):
@@ -165,7 +190,12 @@ class Process:
         name, kind = line.words[:2]
         if not kind.startswith("shape"):
             return False
-        return not kind.endswith("?") or self._has_variation(name)
+        return not kind.endswith("?") or self._has_variation(self._stored_name(name))
+
+    def _stored_name(self, name: str) -> str:
+        """A nuisance's name in the keys of histograms: Combine's, or else the card's own."""
+        renamed = name_in_combine(name)
+        return renamed if renamed != name and self._has_variation(renamed) else name
 
     def _has_variation(self, name: str) -> bool:
         """Whether either side has a histogram."""
@@ -183,15 +213,13 @@ class Process:
     def _morphing(self, entries: Sequence[_Entry]) -> CombineMorphing | None:
         if self.stored is None:
             for line, _ in entries:
-                warn(
-                    f"{line.where}: {self._title} has no histograms, so {line.words[0]!r} does "
-                    "not act on it."
-                )
+                text = f"{self._title} has no histograms, so {line.words[0]!r} does not act on it."
+                self._slips.note("shape without histograms", line.number, text)
             return None
         strengths = [line.real(word, _LEAST_STRENGTH) for line, word in entries]
         return CombineMorphing(
             logarithmic=bool(entries) and "N" in entries[0].line.words[1],
-            keeps_total=self._statistics is None,
+            has_statistics_line=self._statistics is not None,
             splits_norm=self._statistics is None or self._statistics.splits_norm,
             smooth_range=min([1.0, *strengths]),
         )
@@ -206,8 +234,16 @@ class Process:
                 line.fail(
                     f"{self._title} can have shape or shapeN, not both, and each name once."
                 )
-            up, down = (self._variation(line, name + side) for side in ("Up", "Down"))
+            key = self._stored_name(name)
+            up, down = (self._variation(line, key + side) for side in ("Up", "Down"))
             shapes[name] = CombineShape(name, up, down, line.real(word), morphing)
+            assert self.stored is not None
+            needs_total = morphing.splits_norm or morphing.logarithmic
+            if needs_total and self.stored.values.sum() < 0:
+                line.fail(
+                    f"{self._title} has a negative total, which {name!r} cannot morph. Merge it "
+                    "with another process."
+                )
             if morphing.splits_norm:
                 self._check_totals(line, shapes[name])
         return list(shapes.values())

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from finitemc._arguments import real
-from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.io.combine.card import Card, Line
 from finitemc.io.magnitudes import LARGEST_NUMBER
@@ -36,18 +35,6 @@ class Shapes(contextlib.ExitStack):
         self._mass = mass
         if not isinstance(mass, str | None):
             self._mass = str(real("mass", mass)).removesuffix(".0")
-        self._warn_of_unused_lines()
-
-    def _warn_of_unused_lines(self) -> None:
-        card = self._card
-        channels = {"*", *card.observed}
-        processes = {"*", "data_obs", *(each.process for each in card.columns)}
-        for (channel, process), line in card.shapes.items():
-            if channel not in channels or process not in processes:
-                warn(
-                    f"{line.where}: this shapes line is never used, as the card has no "
-                    f"{process!r} in {channel!r}. Check the spelling."
-                )
 
     def line(self, channel: str, process: str) -> Line | None:
         """Return the line that names a process's histograms, or ``None`` if it has only a rate."""

@@ -32,6 +32,11 @@ def checked_name(name: str, kind: str, differences: Differences) -> str:
     return name
 
 
+def name_in_combine(name: str) -> str:
+    """What Combine calls a parameter. It gives a prefix to a name that starts with a digit."""
+    return f"theta{name}" if name[:1].isdigit() else name
+
+
 def number(value: float) -> str:
     """The shortest word that reads back as the same number."""
     return repr(float(value)).removesuffix(".0")

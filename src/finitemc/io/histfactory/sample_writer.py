@@ -201,7 +201,8 @@ class SampleWriter:
                 "their logarithm",
                 self._subject,
             )
-        elif may_turn_negative(self.sample):
+        is_negative = (self.sample.histogram.sumw < 0).any()
+        if is_negative or (not morphing.logarithmic and may_turn_negative(self.sample)):
             self._differences.note(
                 "lets the shapes of {} take a bin below zero, where Combine crops it",
                 self._subject,

@@ -16,6 +16,7 @@ from finitemc.likelihoods.native.kernel import (
     WIDTH,
 )
 from finitemc.model.channel import ChannelModel
+from finitemc.model.lowering import cropped
 
 # Combine gives a sample a Poisson factor only if its yield is at least this share of its error.
 _LEAST_YIELD = 0.999
@@ -55,10 +56,13 @@ def _auto_mc_stats(statistics: AutoMCStats, channel: ChannelModel) -> Groups:
     noisy = sumw2 > 0
     pooled = noisy & (_events(sumw, sumw2) > statistics.threshold)
     groups: dict[str | bytes, tuple[list[str], Floats]] = {}
-    for sample, moments in zip(
+    for sample, stored in zip(
         channel.description.samples, model.unscaled(), strict=True
     ):
-        alone = noisy & ~pooled & (moments[1] > 0) & (sample.histogram.sumw >= 0)
+        # The choice comes after cropping, so a negative bin is an empty one that keeps its error.
+        keeps_total = sample.morphing is not None and sample.morphing.keeps_total
+        moments = np.array([cropped(stored[0], keeps_total), stored[1]])
+        alone = noisy & ~pooled & (moments[1] > 0)
         # Where a sample has no variance, it may as well join the others.
         shared = pooled | (noisy & (moments[1] == 0))
         rules = _rules_of_sample(moments, alone, shared, statistics.threshold)
