@@ -50,7 +50,7 @@ def assert_same(first, second):
     "text",
     [
         f"{HEAD}Here are the columns\n=====\n{COLUMNS}=====\nx lnN - 1.2 1.1",
-        f"Rates of my search\nMüller's card\n{CARD}",
+        f"Rates of my search\nMüller's shape analysis\n{CARD}",
         f"// title\n{HEAD}//bin z\n{COLUMNS}// x lnN 2 2 2\nx lnN - 1.2 1.1 // 20 10",
         CARD.replace("30 100", "30 100 //counted"),
         f"{HEAD}{COLUMNS}x lnN - 1.2 1.1 about 20 - 10",
@@ -199,6 +199,12 @@ def test_histograms_that_combine_cannot_normalise(read, shapes):
     text = shapes(c=[2, -5], c_xUp=[2, -6], c_xDown=[2, -4]) + "x shape - - 1"
     with pytest.raises(ValueError, match=r"line 8: .* has a negative total"):
         read(text)
+    sides = {"c_xUp": [9, 5], "c_xDown": [7, 3]}
+    with pytest.raises(ValueError, match="has a negative total"):
+        read(shapes(rate=-12, **sides) + "x shape - - 1")
+    advised = read(shapes(**sides) + "x shape - - 1\nm rateParam a c -1 [-1,-1]")
+    found = advised.channels["a"].prediction({"r": 1, "x": 1, "m": -1})[0]
+    assert found == pytest.approx([591 - 9, 389 - 5])
 
 
 def test_a_count_of_minus_one_is_not_written(tmp_path):

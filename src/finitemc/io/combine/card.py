@@ -151,8 +151,10 @@ def _lines(contents: bytes, source: str) -> Iterator[Line]:
         kept = raw.partition("#")[0]
         words = _before_slashes(kept.split()) if "//" in kept else kept.split()
         line = Line(source, number, words)
-        is_read = line.word(1) in _KINDS or line.word(0) in _HEADER
-        if "\0" in kept or (is_read and "\ufffd" in "".join(words[:2])):
+        is_garbled = "\ufffd" in "".join(words[:2])
+        if "\0" in kept or (
+            is_garbled and (words[0] in _HEADER or _belongs_after_rates(line))
+        ):
             line.fail("this is not text in UTF-8. Save the card as UTF-8.")
         if words and not words[0].startswith("--") and words != ["-"]:
             yield line
@@ -187,7 +189,7 @@ def _read_header(card: Card, lines: Iterator[Line], source: str) -> Line:
 def _skip_in_header(card: Card, line: Line) -> None:
     """Combine skips any other line before the rates. Note those that are not plain text."""
     first, *rest = line.words
-    if line.word(1) in _KINDS or line.words[:2] == ["nuisance", "edit"]:
+    if _belongs_after_rates(line):
         text = (
             f"{first!r} stands before the rates, so it is skipped. Move it below them."
         )
@@ -203,6 +205,16 @@ def _skip_in_header(card: Card, line: Line) -> None:
     if (is_like or has_only_data) if card.header else (is_like and any(data)):
         text = f"{first[:60]!r} is no keyword, so the line is skipped. {nearest(start, _HEADER)}"
         card.slips.note(SKIPPED, line.number, text)
+
+
+def _belongs_after_rates(line: Line) -> bool:
+    """Whether it reads as a nuisance or the like, and not as a title such as "A shape analysis"."""
+    kind, first_entry = line.word(1), line.word(2)[:_LONGEST_NUMBER]
+    if kind in (*EFFECTS, "param"):
+        return _is_entry(first_entry)
+    if kind == "group":
+        return first_entry in ("=", "+=")
+    return kind in _OTHERS or line.words[:2] == ["nuisance", "edit"]
 
 
 def _with_own_names(lines: list[Line]) -> list[Line]:

@@ -237,13 +237,7 @@ class Process:
             key = self._stored_name(name)
             up, down = (self._variation(line, key + side) for side in ("Up", "Down"))
             shapes[name] = CombineShape(name, up, down, line.real(word), morphing)
-            assert self.stored is not None
-            needs_total = morphing.splits_norm or morphing.logarithmic
-            if needs_total and self.stored.values.sum() < 0:
-                line.fail(
-                    f"{self._title} has a negative total, which {name!r} cannot morph. Merge it "
-                    "with another process."
-                )
+            self._check_sign(line, morphing)
             if morphing.splits_norm:
                 self._check_totals(line, shapes[name])
         return list(shapes.values())
@@ -257,6 +251,17 @@ class Process:
                 f"{len(self.stored.values)}."
             )
         return Histogram.of(found.values, found.variances)
+
+    def _check_sign(self, line: Line, morphing: CombineMorphing) -> None:
+        """Morphing crops at zero and takes ratios of totals, so it needs a positive yield."""
+        assert self.stored is not None
+        needs_total = morphing.splits_norm or morphing.logarithmic
+        rate = 0.0 if morphing.has_statistics_line else self.column.rate or 0.0
+        if rate < 0 or (needs_total and self.stored.values.sum() < 0):
+            line.fail(
+                f"{self._title} has a negative total, which {line.words[0]!r} cannot morph. Make "
+                "its rate and histograms positive, and scale it by a rateParam of -1 in [-1,-1]."
+            )
 
     def _check_totals(self, line: Line, shape: CombineShape) -> None:
         assert self.stored is not None
