@@ -51,9 +51,9 @@ def run(options: argparse.Namespace) -> int:
             except (inputs.NotConvergedError, RuntimeError, ValueError) as error:
                 if isinstance(error, ValueError) and not results:
                     raise  # in the first row, this means that the input is at fault
-                failure = str(error) or "The fit did not converge."
-                warn(failure)
-                results[key] = {"failure": failure}
+                if str(error):  # a fit that does not converge has already said so
+                    warn(str(error))
+                results[key] = {"failure": str(error) or "The fit did not converge."}
         warnings[title] = messages
     _warn_once_each(warnings)
     output.draw(options, lambda ax: [s.plot(ax=ax, label=t) for t, s in scans.items()])
@@ -71,19 +71,23 @@ def _warn_once_each(warnings: dict[str, list[Message]]) -> None:
                 by_kind.setdefault(message.kind, {})[title] = message
     for by_title in by_kind.values():
         first = next(iter(by_title.values()))
-        rows = "" if len(by_title) == len(warnings) else f"{', '.join(by_title)}: "
-        warn(first.reworded(rows + first))
+        same = [title for title, message in by_title.items() if message == first]
+        text = first if len(same) == len(warnings) else f"{', '.join(same)}: {first}"
+        if others := [title for title in by_title if title not in same]:
+            text += f" Warnings of this kind also hold for {', '.join(others)}."
+        warn(first.reworded(text))
 
 
 def _row(
     m: Any, scan: Any, poi: str, options: argparse.Namespace, method: Method
 ) -> dict[str, Any]:
     """Compute one row. Without a scan, as in a blind search, it has only the upper limits."""
-    limit = fm.upper_limit(m, poi, options.cl, method=method)
+    test = {"toys": options.toys, "seed": options.seed, "method": method}
+    limit = fm.upper_limit(m, poi, options.cl, **test)
     return {
         "value": scan.best[poi] if scan else math.nan,
         "interval": scan.interval() if scan else (math.nan, math.nan),
-        "significance": fm.significance(m, poi, method=method) if scan else math.nan,
+        "significance": fm.significance(m, poi, **test) if scan else math.nan,
         "observed": limit.observed,
         "expected": limit.expected,
     }

@@ -94,6 +94,7 @@ def parser() -> argparse.ArgumentParser:
         default=0.95,
         help="confidence level of the limits (default: 0.95)",
     )
+    _add_toys(add)
 
     _add_convert(commands)
 
@@ -218,6 +219,10 @@ def _add_inputs(add: Any) -> None:
 
 def _add_test(add: Any) -> None:
     add("--method", choices=["likelihood", "debiased"], default="likelihood")
+    _add_toys(add)
+
+
+def _add_toys(add: Any) -> None:
     add(
         "--toys",
         metavar="N",

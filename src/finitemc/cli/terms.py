@@ -32,7 +32,8 @@ PHRASES = {
         "Merge these bins, or use --mask or --bounds"
     ),
     "Try other start values, or limit or fix a parameter": "Try --start, --bounds or --fix",
-    "Limit the parameters": "Use --bounds to keep the parameters",
+    "Limit the parameters to where": "Use --bounds to keep the parameters where",
+    "Limit the parameters": "Bound the parameters with --bounds",
     "fit again from there": "--start fits from there",
     "Fit and test from there too": "Test from there too, with --start",
     "fm.fit warns": "A warning says",

@@ -14,7 +14,7 @@ from finitemc._messages import listing
 from finitemc._typing import Floats
 from finitemc.description.constraints import Constraint
 
-_MOST_DESCRIBED = 12
+_MOST_DESCRIBED = 6
 # Of a start value: about how far ``nearby`` moves each parameter.
 _SMALL_MOVE = 0.01
 

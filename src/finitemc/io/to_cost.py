@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from finitemc._arguments import names, wrong
-from finitemc._messages import collecting, nearest, one_warning_per_kind, warn
+from finitemc._messages import collecting, listing, nearest, one_warning_per_kind, warn
 from finitemc.binning.contents import Contents
 from finitemc.cost.constraints import constrained
 from finitemc.cost.hooks import Sum, channel_of
@@ -19,8 +19,10 @@ from finitemc.description.analysis import ChannelDescription, Description
 from finitemc.description.histogram import Histogram
 from finitemc.description.parameters import Parameter
 from finitemc.description.sample import Sample
+from finitemc.io.double_counting import nuisances_for_mc_errors
 from finitemc.model.channel import NegativeWeightsError
 from finitemc.model.component import DescribedModel
+from finitemc.model.lowering import lower_histogram
 
 Choice = Callable[..., Any] | Literal["native"]
 
@@ -51,20 +53,39 @@ def blind_by_channel(blind: Any, channels: Iterable[str]) -> dict[str, Any]:
     return result
 
 
-@one_warning_per_kind()
 def cost_of(description: Description, cost: Choice, blind: Mapping[str, Any]) -> Sum:
     """The constrained sum of all channels, each with this kind of cost."""
     kind = cost if callable(cost) else NativeChi2
-    channels = [
-        _named_channel(
-            name, _with_parameters(channel, description.parameters), kind, blind[name]
-        )
-        for name, channel in description.channels.items()
-    ]
+    with one_warning_per_kind():
+        channels = [
+            _named_channel(
+                name,
+                _with_parameters(channel, description.parameters),
+                kind,
+                blind[name],
+            )
+            for name, channel in description.channels.items()
+        ]
+    if not is_native(cost) and _reads_mc_errors(channels[0]):
+        _warn_of_double_counting(description)
     total = constrained(channels)
     total.poi = description.poi
     total.groups = dict(description.groups)
     return total
+
+
+def _reads_mc_errors(cost: Any) -> bool:
+    channel = channel_of(cost)
+    return channel is not None and channel.likelihood.sees_mc_variance
+
+
+def _warn_of_double_counting(description: Description) -> None:
+    if found := nuisances_for_mc_errors(description):
+        warn(
+            "Double counting: this cost adds the histograms' sumw2 to nuisances that stand for "
+            f"the same MC errors ({listing(map(repr, found), most=1)}). To count them once, "
+            'pass cost="native".'
+        )
 
 
 def _with_parameters(
@@ -116,4 +137,8 @@ def _channel_cost(channel: ChannelDescription, kind: Callable[..., Any]) -> Any:
 
 def _without_errors_below_zero(sample: Sample) -> Sample:
     sumw, sumw2 = sample.histogram.moments
-    return replace(sample, nominal=Histogram.of(sumw, np.where(sumw > 0, sumw2, 0.0)))
+    # A card's negative rate turns the sign of its histogram.
+    is_positive = lower_histogram(sample).rows[0] > 0
+    return replace(
+        sample, nominal=Histogram.of(sumw, np.where(is_positive, sumw2, 0.0))
+    )

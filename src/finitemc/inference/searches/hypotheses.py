@@ -8,13 +8,13 @@ from statistics import NormalDist
 from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, named_values
-from finitemc._messages import collecting, one_warning_per_kind, warn
+from finitemc._messages import collecting, one_warning_per_kind
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration, PointTest
 from finitemc.inference.estimates import Estimate, chi2_tail
 from finitemc.inference.searches.cls import AsymptoticCLs
 from finitemc.inference.searches.toy_pvalue import pvalue_from_toys
-from finitemc.inference.searches.validity import reason_for_toys
+from finitemc.inference.searches.validity import ask_for_toys, reason_for_toys
 from finitemc.inference.tested_point import check_tested_point
 from finitemc.solver.exploring.walk import settle
 from finitemc.solver.problem import Problem
@@ -153,8 +153,7 @@ def _warn_if_toys_are_needed(
         search = AsymptoticCLs(problem, parameter, debias)
         median = search.expected(_CHECKED_LEVEL, 0)
         reason = reason_for_toys(search, median, noisy_mc)
-    if reason:
-        warn(f"This significance needs toys, because {reason}. Pass toys=n.")
+    ask_for_toys("This significance needs", reason)
 
 
 def _observe(

@@ -18,7 +18,7 @@ from finitemc.inference.coverage.calibration import Calibration
 from finitemc.inference.estimates import Estimate, checked_level
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
 from finitemc.inference.searches.toy_cls import limits_from_toys, strengths_to_test
-from finitemc.inference.searches.validity import reason_for_toys
+from finitemc.inference.searches.validity import ask_for_toys, reason_for_toys
 from finitemc.inference.tolerances import RELIABLE_TAIL_TOYS
 from finitemc.solver.problem import Problem
 
@@ -176,8 +176,7 @@ def upper_limit(
     else:
         limits = [Estimate(value) for value in (observed, *expected)]
         source = search
-        if reason := reason_for_toys(search, median, resample_mc):
-            warn(f"These limits need toys, because {reason}. Pass toys=n.")
+        ask_for_toys("These limits need", reason_for_toys(search, median, resample_mc))
     result = Limit(parameter, cl, limits[0], tuple(limits[1:]), source, search.blind)
     _warn_of_missing_limits(result, toys)
     return result

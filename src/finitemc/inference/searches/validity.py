@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.inference.searches.cls import AsymptoticCLs
 from finitemc.inference.tolerances import (
@@ -13,6 +14,12 @@ from finitemc.inference.tolerances import (
     TOLERATED_BIAS,
     TOLERATED_MC_FRACTION,
 )
+
+
+def ask_for_toys(subject: str, reason: str) -> None:
+    """Warn that a result needs toys, if there is a reason."""
+    if reason:
+        warn(f"{subject} toys, because {reason}. Pass toys=n.")
 
 
 def reason_for_toys(search: AsymptoticCLs, median: float, noisy_mc: bool) -> str:
@@ -37,7 +44,9 @@ def reason_for_toys(search: AsymptoticCLs, median: float, noisy_mc: bool) -> str
     weights, mean, mc_variance = _as_weighted_sum(search, median)
     variance = weights**2 @ (mean + mc_variance)
     sees_mc_variance = any(each.sees_mc_variance for each in likelihoods)
-    if noisy_mc and likelihoods and not sees_mc_variance:
+    # Toys of a file's own likelihood keep the MC as it is, so they would change nothing.
+    toys_have_new_mc = noisy_mc and search.problem.total.resamples_mc
+    if toys_have_new_mc and likelihoods and not sees_mc_variance:
         share = weights**2 @ mc_variance / variance
         if share > TOLERATED_MC_FRACTION:
             return (
