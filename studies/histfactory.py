@@ -8,25 +8,29 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random_workspaces
+import random_yields
 
 
 def compare(seed):
-    return abs(
-        random_workspaces.cost_differences(seed)
-    ).max(), random_workspaces.limits_agree(seed)
+    cost = abs(random_workspaces.cost_differences(seed)).max()
+    return (
+        cost,
+        random_workspaces.limits_agree(seed),
+        max(random_yields.differences(seed)),
+    )
 
 
 if __name__ == "__main__":
     seeds = range(int(sys.argv[1]) if sys.argv[1:] else 60)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        differences, limits = map(
+        costs, limits, yields = map(
             np.array, zip(*pool.map(compare, seeds, 1), strict=True)
         )
-    bad = np.flatnonzero(~(differences < 1e-5) | ~limits.all(axis=1))
-    for seed in bad:
-        print(f"Seed {seed}: {differences[seed]:.2g}, {limits[seed]}")
+    good = (costs < 1e-5) & limits.all(axis=1) & (yields < random_yields.TOLERANCE)
+    for seed in np.flatnonzero(~good):
+        print(f"Seed {seed}: {costs[seed]:.2g}, {limits[seed]}, {yields[seed]:.2g}")
     print(
-        f"{len(seeds)} workspaces: −2 ln L differs by {differences.max():.1g} at most, and "
-        f"{limits.sum()} of {limits.size} limits agree to 1%."
+        f"{len(seeds)} workspaces: −2 ln L differs by {costs.max():.1g} at most, yields and their "
+        f"errors by {yields.max():.1g} errors, and {limits.sum()} of {limits.size} limits agree to 1%."
     )
-    sys.exit(bool(len(bad)))
+    sys.exit(not good.all())

@@ -20,6 +20,14 @@ def workspaces(folder):
     ]
 
 
+def command_lines(folder):
+    """The arguments that name each workspace and each card to the command line."""
+    for path, patch in workspaces(folder):
+        yield [str(path), *(["--patch", str(patch)] if patch else [])]
+    for path in sorted(folder.glob("combine/**/*.txt")):
+        yield [str(path), "--mass", str(MASSES.get(path.stem, 200))]
+
+
 def readable_cards(folder, pattern, cost):
     """Each card that can be read, with its cost."""
     for path in sorted(folder.glob(pattern)):

@@ -3,11 +3,12 @@
 import traceback
 import warnings
 
+import hist
 import numpy as np
 import pytest
 import uproot
 from mutations import is_named
-from support import counting_card, counting_workspace
+from support import counting_card, counting_workspace, warns
 
 import finitemc as fm
 
@@ -131,3 +132,51 @@ def test_what_is_meant_is_accepted():
     assert len(fm.toys(cost, m, n=1e1, seed=1)) == 10
     with pytest.raises(TypeError, match="systematics must be a dict"):
         fm.Template([1], systematics=[fm.LogNormal(1.1)])
+
+
+@pytest.mark.parametrize(
+    "scale", ["N*R", "N * R", "1-f", "a + b", "N/2", "c**2", "1.0"]
+)
+def test_a_formula_as_a_scale(scale):
+    with warns("name of one parameter, and not a formula"):
+        fm.Template([1, 2], scale)
+
+
+@pytest.mark.parametrize(
+    "scale", ["W+jets", "tt-bar", "mu_1", "Z+ jets", "n (e)", "2j"]
+)
+def test_a_name_as_a_scale(scale):
+    assert list(fm.PoissonBinnedNLL([1], fm.Template([1], scale)).start) == [scale]
+
+
+def test_a_histogram_with_an_axis_of_variations():
+    x = hist.axis.Regular(2, 0, 1, name="x")
+    h = hist.Hist(x, hist.axis.StrCategory(["up", "nominal"], name="variation"))
+    h[...] = [[2, 1], [4, 3]]
+    data = hist.Hist(x, data=[1, 3])
+    with pytest.raises(ValueError, match="A projection would add") as error:
+        fm.PoissonBinnedNLL(data, {"mc": h})
+    assert "h[{'variation': 'nominal'}]" in str(error.value)
+
+
+def test_a_limit_on_an_empty_signal():
+    with warns("has no effect"):
+        cost = fm.PoissonBinnedNLL([3, 4], {"s": [0, 0], "b": [3, 4]})
+    for call in (fm.upper_limit, fm.significance, fm.profile):
+        with pytest.raises(
+            ValueError, match="'s' has no effect, because its samples are empty"
+        ):
+            call(fm.fit(cost), "s")
+
+
+def test_an_error_that_is_only_rounding_prints_as_none():
+    """A one-sided systematic has no derivative at its nominal value."""
+    spec = counting_workspace()
+    spec["channels"][0]["samples"][1]["data"] = [180]
+    spec["observations"][0]["data"] = [200]
+    for size in np.linspace(1.02, 1.5, 25):
+        one_sided = {"name": "n", "type": "normsys", "data": {"hi": size, "lo": size}}
+        spec["channels"][0]["samples"][1]["modifiers"] = [one_sided]
+        cost = fm.from_pyhf(spec, "native")
+        for result in (fm.yields(cost), fm.yields(fm.fit(cost))):
+            assert str(result).splitlines()[2].split() == ["b", "180"]

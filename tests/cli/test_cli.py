@@ -202,7 +202,7 @@ def test_both_intervals_where_the_mc_misleads(command, capsys):
     assert main(naive) == 0
     out, err = capsys.readouterr()
     assert f"({ours[0]:.6g}, {ours[1]:.6g})" in out
-    assert "fm.debias" in err
+    assert "--method debiased" in err
 
 
 def test_a_files_bound_does_not_cap_a_best_fit(tmp_path, capsys):

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import random_workspaces
+import random_yields
 import uproot
-from random_workspaces import Peer, modifier
+from random_workspaces import modifier
 from real_models import quietly
 from support import weighted
 
@@ -12,7 +12,7 @@ import finitemc as fm
 from finitemc.engine.evaluation import VARIANCE, Evaluation
 
 
-def one_channel(data, signal, background, modifiers):
+def one_channel(data, signal, background, modifiers, settings=(), **options):
     samples = [
         {"name": "s", "data": signal, "modifiers": [modifier("mu", "normfactor")]},
         {"name": "b", "data": background, "modifiers": modifiers},
@@ -20,9 +20,11 @@ def one_channel(data, signal, background, modifiers):
     spec = {
         "channels": [{"name": "c", "samples": samples}],
         "observations": [{"name": "c", "data": data}],
-        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
+        "measurements": [
+            {"name": "m", "config": {"poi": "mu", "parameters": list(settings)}}
+        ],
     }
-    return fm.from_pyhf(spec, "native")
+    return fm.from_pyhf(spec, "native", **options)
 
 
 def test_a_fitted_shapesys():
@@ -45,54 +47,60 @@ def test_two_factors_in_any_order(order):
     assert prefit.yields["b"].error == pytest.approx(20.2, abs=0.05)
 
 
-def differences(function, x, free, step):
-    moves = np.diag(step)[free]
-    return np.array(
-        [(function(x + h) - function(x - h)) / (2 * h.sum()) for h in moves]
+def test_asimov_data_and_toys_at_a_fit_have_its_factors():
+    arguments = [400, 30], [0, 10], [200, 20], [modifier("e", "shapesys", [100, 2])]
+    cost = one_channel(*arguments)
+    m = quietly(fm.fit, cost)
+    for values in (m, m.values):
+        for same in (cost, one_channel(*arguments)):
+            expected = fm.asimov(same, values)
+            assert expected.channels["c"].n[0] == pytest.approx(396.1, abs=0.05)
+    assert fm.asimov(cost, {"mu": 1.0}).channels["c"].n[0] == 200
+    # Its constraint is centred on the fitted factor, so the model is perfect.
+    assert expected(*m.values) == pytest.approx(0, abs=1e-8)
+
+
+def test_toys_at_a_fit_have_its_factors():
+    """The signal's bin has twice its nominal background, which sets the spread."""
+    cost = one_channel(
+        [400, 100], [10, 0], [100, 100], [modifier("e", "shapesys", [9, 9])]
     )
+    fixed = quietly(fm.fit, cost).fixto("mu", 0.0)
+    m = quietly(fm.fit, fixed)
+    background = fm.postfit(m).total.values()[0]
+    m.fixed["mu"] = False
+    m.limits["mu"] = -10, 100
+    toys = fm.toys(m, {"mu": 0.0}, n=2000, seed=0)
+    spread = (background + 81 * background / 100) ** 0.5 / 10
+    assert np.std(toys.values["mu"]) == pytest.approx(spread, rel=0.06)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 5, 6])
+def test_a_blind_bin_keeps_its_nominal_factor_in_asimov_data():
+    modifiers = [modifier("e", "shapesys", [100, 2])]
+    cost = one_channel(
+        [400, 30], [0, 10], [200, 20], modifiers, blind={"c": [True, False]}
+    )
+    assert fm.asimov(cost, quietly(fm.fit, cost)).channels["c"].n[0] == 200
+
+
+def test_the_measurement_sets_a_staterror():
+    modifiers = [modifier("e", "staterror", [3])]
+    fixed = {"name": "e", "inits": [1.3], "fixed": True}
+    cost = one_channel([200], [10], [100], modifiers, [fixed])
+    m = quietly(fm.fit, cost)
+    assert fm.postfit(m).yields["b"] == pytest.approx(130)
+    assert fm.asimov(cost, m).channels["c"].n[0] == pytest.approx(200)
+    wide = one_channel([200], [10], [100], modifiers, [{"name": "e", "sigmas": [0.2]}])
+    assert fm.yields(wide)["c"].yields["b"].error == pytest.approx(20)
+    started = one_channel(
+        [200], [10], [100], modifiers, [{"name": "e", "inits": [1.1]}]
+    )
+    assert fm.yields(started)["c"].yields["b"] == pytest.approx(110)
+
+
+@pytest.mark.parametrize("seed", range(8))
 def test_random_workspaces_against_the_full_covariance(seed):
-    spec = random_workspaces.workspace(seed)
-    # Asimov data of a raised signal, with some noise, keep the parameters off their bounds.
-    rng = np.random.default_rng(seed)
-    for channel, observed in zip(spec["channels"], spec["observations"], strict=True):
-        total = np.sum([each["data"] for each in channel["samples"]], axis=0)
-        observed["data"] = (
-            (total + channel["samples"][0]["data"]) * rng.normal(1, 0.04, len(total))
-        ).tolist()
-    peer = Peer(spec)
-    x = peer.fit({})[1]
-    step = np.full(len(x), 1e-4)
-
-    def gradient(at):
-        return differences(
-            lambda y: -peer.model.logpdf(y, peer.data)[0], at, peer.free, step
-        )
-
-    def by_sample(at):
-        return peer.model.main_model.expected_data(at, return_by_sample=True)
-
-    covariance = np.linalg.inv(differences(gradient, x, peer.free, step))
-    jacobian = differences(by_sample, x, peer.free, step)
-    found = fm.yields(fm.fit(quietly(fm.from_pyhf, spec, "native")))
-    config = peer.model.config
-    for channel, bins in config.channel_slices.items():
-        own = jacobian[..., bins]
-        errors = np.sqrt(np.einsum("psb,pq,qsb->sb", own, covariance, own))
-        for name, sumw, error in zip(
-            config.samples, by_sample(x)[:, bins], errors, strict=True
-        ):
-            ours = found[channel].components[name]
-            np.testing.assert_allclose(ours.values(), sumw, atol=2e-3 * error.max())
-            np.testing.assert_allclose(
-                ours.variances() ** 0.5, error, rtol=2e-3, atol=1e-6
-            )
-        summed = own.sum(axis=(1, 2))
-        assert found[channel].total_yield.error == pytest.approx(
-            (summed @ covariance @ summed) ** 0.5, rel=2e-3
-        )
+    assert max(random_yields.differences(seed)) < random_yields.TOLERANCE
 
 
 def test_auto_mc_stats_shares_the_shift_by_variance(tmp_path):

@@ -31,6 +31,8 @@ RUNAWAY_IMPACT = 10
 PRINTED_AS_ZERO = 1e-10
 #: As a fraction of the fit's curvature. A direction with less Fisher information has none.
 LEAST_INFORMATION = 1e-6
+#: As a fraction of a yield. A smaller error is rounding, as from a one-sided systematic.
+YIELD_ROUNDING = 1e-9
 
 # Fits from many starts
 

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from iminuit.cost import NormalConstraint
+from real_models import quietly
 from scipy import optimize, stats
 from support import exact, fit_at_any_limit, moments, peak_on_slope, warns
 
@@ -121,8 +122,10 @@ def test_asymptotic_limits_agree_with_toys_where_they_do_not_warn():
         fm.upper_limit(m, "s"),
         fm.upper_limit(m, "s", toys=1000, seed=0, grid=8),
     )
-    for expected, found in zip(asymptotic.expected[2:], toys.expected[2:], strict=True):
-        assert found == pytest.approx(expected, abs=3 * found.error)
+    for expected, found in zip(asymptotic.expected, toys.expected, strict=True):
+        # Counts are whole numbers, and one event moves these limits by a percent.
+        assert found == pytest.approx(expected, abs=3 * found.error + 0.01 * expected)
+        assert found.error < 0.02 * expected
     assert toys.observed == pytest.approx(
         asymptotic.observed, abs=3 * toys.observed.error
     )
@@ -195,7 +198,10 @@ def test_goodness_is_uniform_with_scarce_mc():
         fm.fit(fm.EffectiveBinnedNLL(*scarce(np.random.default_rng(seed))))
         for seed in range(120)
     )
-    pvalues = [fm.goodness_of_fit(m, toys=60, seed=seed) for seed, m in enumerate(fits)]
+    pvalues = [
+        quietly(fm.goodness_of_fit, m, toys=60, seed=seed)
+        for seed, m in enumerate(fits)
+    ]
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
@@ -207,7 +213,10 @@ def scarce(rng):
 
 def test_goodness_rejects_a_wrong_model_and_knows_its_limitations():
     m = fm.fit(fm.EffectiveBinnedNLL([10, 90, 10], [50, 50, 50]))
-    assert fm.goodness_of_fit(m, toys=199, seed=0) == 0.005
+    with warns("p-value is an upper bound"):
+        result = fm.goodness_of_fit(m, toys=199, seed=0)
+    assert result == 0.005
+    assert str(result).startswith("p = 0.0050 ± 0.0061 from 199 toys; the statistic is")
     with warns("not χ²-distributed"):
         fm.goodness_of_fit(m, toys=0)
     with pytest.raises(ValueError, match="nothing is left to test"):

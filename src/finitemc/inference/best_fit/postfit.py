@@ -15,7 +15,11 @@ from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Prediction, Spectrum
 from finitemc.inference.best_fit.uncertainty import postfit_predictions
 from finitemc.inference.estimates import Estimate
-from finitemc.inference.tolerances import NEAR_BOUND, STALE_ABSOLUTE_CHANGE
+from finitemc.inference.tolerances import (
+    NEAR_BOUND,
+    STALE_ABSOLUTE_CHANGE,
+    YIELD_ROUNDING,
+)
 from finitemc.solver.problem import Problem
 
 #: The label of the uncertainty band in post-fit plots.
@@ -95,7 +99,9 @@ class PostFit(Report):
 
 
 def _estimate(moments: Floats) -> Estimate:
-    return Estimate(moments[0], math.sqrt(moments[1]))
+    value = moments[0]
+    error = math.sqrt(moments[1])
+    return Estimate(value, 0.0 if error < YIELD_ROUNDING * abs(value) else error)
 
 
 def postfit(m: Minuit, channel: Any = None, *, bins: Any = None) -> PostFit:

@@ -65,8 +65,8 @@ class Yields(Report, Mapping[str, PostFit]):
         rows = []
         for name in self._samples:
             found = (each.yields.get(name) for each in results)
-            rows.append([name, *("" if x is None else repr(x) for x in found)])
-        rows.append(["total", *(repr(each.total_yield) for each in results)])
+            rows.append([name, *("" if x is None else _cell(x) for x in found)])
+        rows.append(["total", *(_cell(each.total_yield) for each in results)])
         rows.append(["data", *(each._observed_text for each in results)])
         return Table(["", *self], rows)
 
@@ -114,6 +114,10 @@ class Yields(Report, Mapping[str, PostFit]):
         total = _moments(each.total_yield for each in results)
         band = results[0]._spectrum.band
         return Spectrum(grid, counts, scale, fitted, samples, total, band)
+
+
+def _cell(found: Estimate) -> str:
+    return repr(found) if found.error else f"{found:.6g}"
 
 
 def _moments(estimates: Iterable[Estimate]) -> Floats:
