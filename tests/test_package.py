@@ -73,8 +73,8 @@ PUBLIC = {
     "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}, {METHOD}",
 }
 LAYERS = [
-    {"_typing", "_garbage", "_messages", "_reports", "_version"},
-    {"_arguments"},
+    {"_typing", "_messages", "_reports", "_settings", "_version"},
+    {"_arguments", "_garbage"},
     {"_jit"},
     {"_math", "binning", "_execution"},
     {"description"},

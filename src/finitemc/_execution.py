@@ -8,14 +8,16 @@ import importlib.util
 import os
 import sys
 import threading
+import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import cloudpickle
 
-from finitemc._jit import threads
+from finitemc._jit import interrupts, libraries, threads
+from finitemc._settings import SharedSetting
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,6 +25,13 @@ R = TypeVar("R")
 # Enough batches for the workers to finish together, and small enough to show progress.
 _BATCHES_PER_WORKER = 12
 _LARGEST_BATCH = 250
+# In seconds. An interrupt loses the batches that are under way, and a pool's exit waits for them.
+_BATCH_TIME = 0.2
+# A batch is at most so many times larger than the one whose time was measured.
+_MOST_GROWTH = 16
+# In seconds: how long an interrupt may wait for its turn, and how often workers are counted.
+_WAITING_TIME = 0.05
+_COUNTING_PERIOD = 0.25
 # One batch runs while the next is already on its way.
 _IN_FLIGHT_PER_WORKER = 2
 
@@ -30,6 +39,42 @@ _IN_FLIGHT_PER_WORKER = 2
 _tasks: dict[str, Callable[[Any], Any]] = {}
 _KEPT_TASKS = 2
 _tasks_lock = threading.Lock()
+
+# With the process's id, this tells it from those on other machines.
+_ORIGIN = uuid.uuid4().hex
+
+
+class _Run:
+    """The hold that a caller has on the batches that run in threads of its own process."""
+
+    def __init__(self) -> None:
+        self.called_off = threading.Event()
+        #: By the id of each such thread, a lock that it holds during a batch.
+        self.busy: dict[int, threading.RLock] = {}
+
+    def wait(self) -> None:
+        """Wait until the batches have stopped, once they are called off."""
+        for lock in list(self.busy.values()):
+            with lock:
+                pass
+
+
+#: The runs whose callers still wait, by name.
+_runs: dict[str, _Run] = {}
+
+
+class _Sender(NamedTuple):
+    """Where a batch comes from."""
+
+    process: tuple[str, int]
+    run: str
+
+
+class _Finished(NamedTuple):
+    """What a worker returns for a batch."""
+
+    results: list[Any]
+    seconds: float
 
 
 class Runner(Generic[T, R]):
@@ -46,6 +91,9 @@ class Runner(Generic[T, R]):
         self.workers = 1
         if executor is not None:
             self.workers = _count_workers(executor)
+            self._counted_at = time.monotonic()
+            #: How many items fit into `_BATCH_TIME`, to judge by the latest batch.
+            self._timely = 1
             self._key = uuid.uuid4().hex
             self._payload = cloudpickle.dumps(task)
             #: How many of the next batches carry the task, for workers that lack it.
@@ -53,31 +101,43 @@ class Runner(Generic[T, R]):
 
     def unordered(
         self, items: Sequence[T], batch: int | None = None
-    ) -> Iterator[tuple[int, R]]:
-        """Yield the index and the result of each item, in the order in which they finish."""
+    ) -> Generator[tuple[int, R], None, None]:
+        """Yield the index and the result of each item, in the order in which they finish.
+
+        However this ends, no thread of this process goes on working for it. Other processes
+        finish the few batches that they already have.
+        """
         if self._executor is None:
             yield from enumerate(map(self._task, items))
             return
-        batch = batch or len(items) // (self.workers * _BATCHES_PER_WORKER)
-        batch = min(max(batch, 1), _LARGEST_BATCH)
-        waiting = collections.deque(range(0, len(items), batch))
-        running: dict[Future[list[R] | None], int] = {}
+        sender = _Sender((_ORIGIN, os.getpid()), uuid.uuid4().hex)
+        run = _Run()
+        waiting = collections.deque([range(len(items))] if len(items) else [])
+        running: dict[Future[_Finished | None], range] = {}
         try:
+            _runs[sender.run] = run
             while waiting or running:
-                while waiting and len(running) < _IN_FLIGHT_PER_WORKER * self.workers:
-                    first = waiting.popleft()
-                    running[self._submit(items[first : first + batch])] = first
-                done, _ = concurrent.futures.wait(
-                    running, return_when="FIRST_COMPLETED"
-                )
-                for future in done:
-                    first = running.pop(future)
-                    results = future.result()
-                    if results is None:  # that worker does not have the task yet
+                self._recount_workers()
+                size = batch or self._batch_size(len(items))
+                # An interrupt in here could leave a future locked, and its worker stuck.
+                with interrupts.deferred():
+                    while (
+                        waiting and len(running) < _IN_FLIGHT_PER_WORKER * self.workers
+                    ):
+                        part = _take(waiting, min(size, _LARGEST_BATCH))
+                        future = self._submit(items[part.start : part.stop], sender)
+                        running[future] = part
+                    done, _ = concurrent.futures.wait(
+                        running, _WAITING_TIME, "FIRST_COMPLETED"
+                    )
+                    answers = [(running.pop(each), each.result()) for each in done]
+                for part, answer in answers:
+                    if answer is None:  # that worker does not have the task yet
                         self._unserved += 1
-                        waiting.appendleft(first)
+                        waiting.appendleft(part)
                     else:
-                        yield from enumerate(results, start=first)
+                        self._adapt_to(answer)
+                        yield from zip(part, answer.results, strict=True)
         except (
             concurrent.futures.BrokenExecutor,
             concurrent.futures.CancelledError,
@@ -87,17 +147,42 @@ class Runner(Generic[T, R]):
                 "would be incomplete. Run again on a new executor, with the same seed."
             ) from error
         finally:
-            for future in running:
-                future.cancel()
+            with interrupts.deferred():
+                _runs.pop(sender.run, None)
+                run.called_off.set()
+                for future in running:
+                    future.cancel()
+            run.wait()
 
-    def _submit(self, items: Sequence[T]) -> "Future[list[R] | None]":
+    def _recount_workers(self) -> None:
+        """Take on the workers that have joined, as they do one by one from a batch queue."""
+        assert self._executor is not None
+        if time.monotonic() - self._counted_at > _COUNTING_PERIOD:
+            workers = _count_workers(self._executor)
+            self._unserved += max(workers - self.workers, 0)
+            self.workers = workers
+            self._counted_at = time.monotonic()
+
+    def _batch_size(self, items: int) -> int:
+        share = items // (self.workers * _BATCHES_PER_WORKER)
+        return max(min(share, self._timely), 1)
+
+    def _adapt_to(self, batch: _Finished) -> None:
+        """Size the next batches by this one's time, which a coarse clock may give as zero."""
+        size = len(batch.results)
+        fitting = size * _BATCH_TIME / max(batch.seconds, _BATCH_TIME / _MOST_GROWTH)
+        self._timely = int(fitting)
+
+    def _submit(
+        self, items: Sequence[T], sender: _Sender
+    ) -> "Future[_Finished | None]":
         assert self._executor is not None
         payload = self._payload if self._unserved else None
         self._unserved = max(self._unserved - 1, 0)
         # Dask merges calls with equal arguments, and would answer a repeated one from its cache.
         attempt = uuid.uuid4().hex
         return self._executor.submit(
-            _run_batch, self._key, payload, items, os.getpid(), attempt
+            _run_batch, self._key, payload, items, sender, attempt
         )
 
     def ordered(
@@ -113,6 +198,14 @@ class Runner(Generic[T, R]):
                 following += 1
 
 
+def _take(waiting: collections.deque[range], most: int) -> range:
+    """Remove the indices of the next batch from the ranges that wait."""
+    first = waiting.popleft()
+    if len(first) > most:
+        waiting.appendleft(first[most:])
+    return first[:most]
+
+
 def _count_workers(executor: Executor) -> int:
     """Guess how many tasks run at once. A wrong guess costs time, but changes no result."""
     if client := getattr(executor, "_client", None):
@@ -121,9 +214,9 @@ def _count_workers(executor: Executor) -> int:
 
 
 def _run_batch(
-    key: str, payload: bytes | None, items: Sequence[Any], sender: int, attempt: str
-) -> list[Any] | None:
-    """Run a batch in a worker. Return the results, or ``None`` to ask for the task."""
+    key: str, payload: bytes | None, items: Sequence[Any], sender: _Sender, attempt: str
+) -> _Finished | None:
+    """Run a batch in a worker. Return ``None`` to ask for the task, or if nobody waits."""
     with _tasks_lock:
         if key not in _tasks:
             if payload is None:
@@ -132,19 +225,35 @@ def _run_batch(
             for old in list(_tasks)[:-_KEPT_TASKS]:
                 del _tasks[old]
         task = _tasks[key]
-    # The workers already fill the cores. BLAS's setting is global, so the sender keeps its own.
-    with contextlib.ExitStack() as limits:
-        limits.enter_context(threads.limited(1))
-        if os.getpid() != sender:
-            limits.enter_context(_library_threads().limit(limits=1))
-        return [task(item) for item in items]
+    with contextlib.ExitStack() as stack:
+        # The workers already fill the cores. BLAS's setting is global, so the sender keeps its own.
+        stack.enter_context(threads.limited(1))
+        if sender.process != (_ORIGIN, os.getpid()):
+            stack.enter_context(libraries.single_threaded(_thread_counts()))
+        elif run := _runs.get(sender.run):
+            thread = threading.get_ident()
+            stack.enter_context(run.busy.setdefault(thread, threading.RLock()))
+            stack.enter_context(interrupts.until(run.called_off))
+        else:
+            return None
+        return _run_items(task, items)
+
+
+def _run_items(task: Callable[[Any], Any], items: Sequence[Any]) -> _Finished | None:
+    began = time.perf_counter()
+    results = []
+    try:
+        for item in items:
+            interrupts.check()
+            results.append(task(item))
+    except interrupts.Abandoned:
+        return None
+    return _Finished(results, time.perf_counter() - began)
 
 
 @functools.cache
-def _library_threads() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+def _thread_counts() -> list[SharedSetting[int]]:
+    return libraries.thread_counts("blas", "openmp")
 
 
 def progress(

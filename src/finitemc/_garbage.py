@@ -1,20 +1,18 @@
 """Pausing Python's garbage collector."""
 
-import contextlib
 import gc
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
+
+from finitemc._settings import SharedSetting
+
+_collection = SharedSetting(
+    gc.isenabled, lambda enabled: gc.enable() if enabled else gc.disable(), False
+)
 
 
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
+def without_collection() -> AbstractContextManager[None]:
     """Pause the collector during work that makes very many objects, and keeps them.
 
     It would search them again and again, for up to a third of the work's time.
     """
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+    return _collection.held()

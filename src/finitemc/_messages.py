@@ -24,11 +24,12 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 def collecting() -> Iterator[list[str]]:
     """Gather this thread's warnings, so that a thousand toys can report them once."""
     messages: list[str] = []
-    token = _collected.set(messages)
+    before = _collected.get()
     try:
+        _collected.set(messages)
         yield messages
     finally:
-        _collected.reset(token)
+        _collected.set(before)
 
 
 def warn(message: str) -> None:

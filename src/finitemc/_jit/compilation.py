@@ -6,18 +6,21 @@
   ``records.call`` or ``records.run``.
 """
 
+import contextlib
 import functools
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.ccallback import CFunc
 from numba.core.sigutils import normalize_signature
 from numba.extending import register_jitable
 
 from finitemc._garbage import without_collection
+from finitemc._jit import interrupts
 from finitemc._jit.cache import KNOWN_NUMBA, Cache
 from finitemc._jit.records import Reals, numba_type
 
@@ -33,6 +36,8 @@ _ROUTINE_SIGNATURE = numba.void(
 )
 
 _lock = threading.RLock()
+#: By the arguments of `address`, the compiled functions, whose code lives as long as they do.
+_routines: dict[Any, Any] = {}
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -42,20 +47,50 @@ def _refuse(*_: Any) -> NoReturn:
     )
 
 
+class _BetweenPasses(event.Listener):  # type: ignore[misc]
+    """This lets one thread's compilation end where each of Numba's passes begins."""
+
+    def __init__(self, deliver: Callable[[], None]) -> None:
+        self._deliver = deliver
+        self._thread = threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if threading.get_ident() == self._thread:
+            self._deliver()
+            interrupts.check()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Surround a compilation, or the loading of one.
+
+    Within a pass, an interrupt could be lost in one of LLVM's callbacks and finalisers, or
+    leave Numba's tables half filled.
+    """
+    with (
+        interrupts.deferred() as deliver,
+        event.install_listener("numba:run_pass", _BetweenPasses(deliver)),
+        without_collection(),
+    ):
+        yield
+
+
 def kernel(function: F) -> F:
     """Compile on first use, for calls from Python. The call releases the GIL."""
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse)
     dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     dispatcher._cache = Cache(function, OPTIONS)
-    dispatcher.compile = without_collection()(dispatcher.compile)
+    dispatcher.compile = _compiling()(dispatcher.compile)
     # This would import every Numba extension, though kernels take only arrays.
     dispatcher._compilation_chain_init_hook = lambda: None
     return cast(F, dispatcher)
 
 
-@functools.cache
-def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
+def _compile(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         _refuse()
     if signature is None:
@@ -66,8 +101,7 @@ def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> A
         function, normalize_signature(signature), {}, OPTIONS | options
     )
     compiled._cache = Cache(function, OPTIONS | options)
-    with without_collection():
-        compiled.compile()
+    compiled.compile()
     return compiled
 
 
@@ -77,9 +111,13 @@ def address(function: Callable[..., Any], signature: Any = None, **options: Any)
     The default signature is that of the annotations. A callee that is linked in would be
     optimised again with each caller, so large ones are called this way too.
     """
-    # A second compilation would be dropped from the cache, and its code freed while in use.
-    with _lock:
-        return int(_compiled(function, signature, **options).address)
+    key = function, signature, *options.items()
+    if key not in _routines:
+        # A second compilation would replace the first, whose code would be freed while in use.
+        with _lock, _compiling():
+            if key not in _routines:
+                _routines[key] = _compile(function, signature, **options)
+    return int(_routines[key].address)
 
 
 def routine_address(routine: Callable[..., None], **options: Any) -> int:

@@ -6,11 +6,12 @@ calls (workqueue). Plain Python threads do neither.
 
 import collections
 import contextlib
+import functools
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numba
 
@@ -41,8 +42,8 @@ def available() -> int:
 def limited(count: int) -> Iterator[None]:
     """Use ``count`` threads for the calls that this thread makes."""
     before = getattr(_local, "limit", None)
-    _local.limit = count
     try:
+        _local.limit = count
         yield
     finally:
         _local.limit = before
@@ -59,8 +60,7 @@ def pieces(wanted: float, most: int) -> int:
 
 def _serve(jobs: queue.SimpleQueue[Callable[[], None]]) -> None:
     while True:
-        job = jobs.get()
-        job()
+        jobs.get()()
 
 
 def _start_workers(count: int) -> None:
@@ -70,37 +70,89 @@ def _start_workers(count: int) -> None:
         _workers.append(worker)
 
 
-def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Return ``task(item)`` for each item in order, computed by all available threads."""
-    helpers = min(available(), len(items)) - 1 if len(items) > 1 else 0
-    if helpers < 1:
-        return [task(item) for item in items]
-    _start_workers(helpers)
+class _SharedWork(Generic[T, R]):
+    """The items of one call of `each`.
 
-    results: list[Any] = [None] * len(items)
-    outcomes: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+    Each thread claims items as it goes, so the caller never waits for a helper to wake up.
+    """
 
-    def work(claim: Callable[[], int]) -> None:
+    def __init__(
+        self, task: Callable[[T], R], items: Sequence[T], helpers: int
+    ) -> None:
+        self._task = task
+        self._items = items
+        self.waiting = collections.deque(range(len(items)))
+        self.results: list[Any] = [None] * len(items)
+        self.errors: list[BaseException] = []
+        #: A helper holds its lock while it works. In the end the caller takes all for good.
+        self.locks = [threading.RLock() for _ in range(helpers)]
+
+    def work(self, claim: Callable[[], int]) -> None:
         while True:
             try:
                 index = claim()
             except IndexError:
                 return
-            try:
-                results[index] = task(items[index])
-            except Exception as error:
-                outcomes.put(error)
-            else:
-                outcomes.put(None)
+            self.results[index] = self._task(self._items[index])
 
-    # Each thread claims items as it goes, so the caller never waits for one to wake up. The
-    # workers start from the other end, so that each core tends to meet its cached items.
-    waiting = collections.deque(range(len(items)))
-    for _ in range(helpers):
-        _jobs.put(lambda: work(waiting.pop))
-    work(waiting.popleft)
-    finished = [outcomes.get() for _ in items]  # wait for all before raising
-    for outcome in finished:
-        if outcome is not None:
-            raise outcome
-    return results
+    def help(self, lock: "threading.RLock") -> None:
+        if not lock.acquire(blocking=False):
+            return
+        try:
+            # From the other end, so that each core tends to meet its cached items.
+            self.work(self.waiting.pop)
+        except BaseException as error:
+            self.errors.append(error)
+            self.waiting.clear()
+        finally:
+            lock.release()
+
+    def close(self) -> None:
+        """Drop the items that have not begun, and wait for the rest. This may be repeated."""
+        self.waiting.clear()
+        for lock in self.locks:
+            lock.acquire()
+
+
+def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``task(item)`` for each item in order, computed by all available threads.
+
+    After an error or an interrupt too, it returns only once the other threads have stopped.
+    """
+    helpers = min(available(), len(items)) - 1 if len(items) > 1 else 0
+    if helpers < 1:
+        return [task(item) for item in items]
+    _start_workers(helpers)
+
+    shared = _SharedWork(task, items, helpers)
+    try:
+        _local.shared = shared
+        for lock in shared.locks:
+            _jobs.put(functools.partial(shared.help, lock))
+        shared.work(shared.waiting.popleft)
+        shared.close()
+    except BaseException:
+        while True:
+            try:
+                shared.close()
+                break
+            except (
+                KeyboardInterrupt
+            ):  # the tasks are short, and the first is still raised
+                continue
+        raise
+    _local.shared = None
+    if shared.errors:
+        raise shared.errors[0]
+    return shared.results
+
+
+def dismiss_helpers() -> None:
+    """Wait until no other thread works for this one's last `each`.
+
+    No loop in Python is wholly safe from a further interrupt, so `each` itself may fail to wait.
+    A kernel that has lent its memory to the tasks therefore repeats this until it succeeds.
+    """
+    if shared := getattr(_local, "shared", None):
+        shared.close()
+        _local.shared = None

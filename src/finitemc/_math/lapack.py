@@ -1,49 +1,35 @@
 """SciPy's BLAS and LAPACK for kernels, by address. Matrices here are stored row by row."""
 
-import contextlib
 import functools
-import threading
-from collections.abc import Iterator
-from typing import Any
+from contextlib import AbstractContextManager
 
 from numba.extending import get_cython_function_address
 
+from finitemc._jit import interrupts, libraries
 from finitemc._jit.compilation import inline
 from finitemc._jit.records import Reals, Struct, as_integers, on_stack, run
+from finitemc._settings import SharedSetting
 
 _AS_IS, _TRANSPOSED, _UPPER = b"NTU"
-_lock = threading.Lock()
-#: One entry for each open `one_thread`. The first can restore BLAS's setting.
-_limits: list[Any] = []
 
 
 @functools.cache
 def routine(name: str) -> int:
     """Return a routine's address. The first call takes 0.1 s, to import ``scipy.linalg``."""
     library = "blas" if name == "dgemm" else "lapack"
-    return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    with interrupts.deferred():  # an extension cannot be imported a second time
+        return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
 
 @functools.cache
-def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    routine("dgemm")  # threadpoolctl controls only the libraries that are loaded
-    return ThreadpoolController().select(user_api="blas")
+def _thread_counts() -> list[SharedSetting[int]]:
+    routine("dgemm")  # only libraries that are loaded can be found
+    return libraries.thread_counts("blas")
 
 
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread() -> AbstractContextManager[None]:
     """Run BLAS on one thread, since its last digits depend on the number of threads."""
-    # The setting is global, so the last of our threads to leave restores it.
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()
+    return libraries.single_threaded(_thread_counts())
 
 
 class _Arguments(Struct):

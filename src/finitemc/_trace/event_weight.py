@@ -1,5 +1,6 @@
 """A weight function with its own copy of the events: traced if possible, and checked."""
 
+import threading
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +25,7 @@ from finitemc._trace.running.evaluators import (
 )
 from finitemc._trace.running.presummed import Presummed, presummed
 from finitemc._trace.user.arguments import PlainWeight, with_safe_types
+from finitemc._trace.user.attempts import attempt
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats, Ints
 from finitemc.binning.columns import widened
@@ -43,6 +45,9 @@ _NUMPY_SUM_TIME_PER_EVENT = 4e-9
 _KERNEL_CALL_TIME = 1e-5
 _KERNEL_TIME_PER_EVENT = 3e-9
 _KERNEL_TIME_PER_DERIVATIVE = 1e-9
+
+# A weight's events move between it and its last evaluator, which no other thread may witness.
+_lending = threading.RLock()
 
 
 class EventWeight:
@@ -103,26 +108,27 @@ class EventWeight:
         evaluator, order = self._lent
         joined = evaluator.trace().joined(self._trace)
         joined_order = np.concatenate([order, self._others(order)])
-        self._trace = joined.take(np.argsort(joined_order))
-        self._lent = None
+        self._trace, self._lent = joined.take(np.argsort(joined_order)), None
 
     def patterns(self) -> Ints | None:
         """Give equal numbers to events that are quicker side by side, if there are any such."""
-        self._take_back()
-        return None if self._trace is None else self._trace.patterns()
+        with _lending:
+            self._take_back()
+            return None if self._trace is None else self._trace.patterns()
 
     def evaluator(self, order: NDArray[Any], offsets: Ints) -> WeightEvaluator:
         """Make an evaluator in which bin i holds the events ``order[offsets[i]:offsets[i + 1]]``."""
         counts = None if self._counts is None else self._counts[order]
-        self._take_back()
-        if self._trace is None:
-            return NumpyEvaluator(self._plain, order, counts)
-        evaluator = CompiledEvaluator(self._trace, order, offsets, counts)
-        fewer = presummed(self._trace, order, offsets, counts)
-        if fewer is not None:
-            evaluator.shortcut = self._shortcut(evaluator, fewer)
-        self._trace = self._trace.take(self._others(order))
-        self._lent = evaluator, order
+        with _lending:
+            self._take_back()
+            if self._trace is None:
+                return NumpyEvaluator(self._plain, order, counts)
+            evaluator = CompiledEvaluator(self._trace, order, offsets, counts)
+            fewer = presummed(self._trace, order, offsets, counts)
+            if fewer is not None:
+                evaluator.shortcut = self._shortcut(evaluator, fewer)
+            others = self._trace.take(self._others(order))
+            self._trace, self._lent = others, (evaluator, order)
         return evaluator
 
     def _shortcut(
@@ -176,9 +182,7 @@ def _validation_subset(plain: PlainWeight) -> PlainWeight:
     columns = plain.arguments()
     rows = validation_rows(columns, plain.shape[0])
     few = plain.with_columns([each[rows] for each in columns], len(rows))
-    try:
-        few(plain.function.start)
-    except Exception:
+    if isinstance(attempt(few, plain.function.start), Exception):
         return plain.with_columns(plain.arguments(copies=True))
     return few
 

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from finitemc._jit.calls import take_error
+from finitemc._jit.calls import UNDEFINED_ERRORS, take_error
 from finitemc._jit.compilation import entry
 from finitemc._messages import warn
 from finitemc._typing import Floats
@@ -40,9 +40,13 @@ def most_misled(
     The index is −1 if no parameter is affected. ``noise_kernel`` lists the report's entries.
     """
     report = np.empty(REPORT_SIZE)
-    worst = _judge()(total.packed.address, x, bounds, covariance, report)
-    if worst < 0:
-        take_error(aborted=False)
+    packed = total.packed  # another thread may replace it, and so free its memory
+    take_error()  # an earlier call may have overcome one
+    worst = _judge()(packed.address, x, bounds, covariance, report)
+    if worst < 0 and (error := take_error()) is not None:
+        if not isinstance(error, UNDEFINED_ERRORS):
+            raise error
+        warn(f"The MC's noise was not checked, since the model raised {error!r}.")
     return worst, report
 
 

@@ -113,7 +113,8 @@ class ScoreSolver(Minimizer):
                 terms, report, calls = _solve(
                     equation, found.x[row], roles, frame, tolerance, most_steps
                 )
-            except (ValueError, ArithmeticError):
+            except (ValueError, ArithmeticError) as error:
+                self.note_refusal(error)
                 found.outcomes[row] = FitOutcome(NOT_FINITE, math.nan, math.nan, 0.0, 0)
                 continue
             found.outcomes[row] = self._outcome(report, calls)

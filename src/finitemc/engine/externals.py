@@ -1,5 +1,6 @@
 """Records for the functions that the fused kernel calls: compiled ones, or Python's."""
 
+import contextvars
 import ctypes
 import functools
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from finitemc._jit.calls import Callback
+from finitemc._jit.calls import UNDEFINED, UNDEFINED_ERRORS, Callback
 from finitemc._jit.compilation import address
 from finitemc._typing import Floats, Ints
 from finitemc.engine.channel import Channel
@@ -86,7 +87,7 @@ class Externals:
             compiled,
         )
         if compiled is None and evaluable.hessian is not None:
-            fields |= self._with_hessian(fields["routine"], len(own))
+            fields |= self._with_hessian(len(own))
         self.sources.append(fields | {"step": _step(evaluable, channel)})
 
     def add_morph(self, channel: Channel, number: int, indices: Ints) -> None:
@@ -102,12 +103,12 @@ class Externals:
             shapes.compiled(factors),
         )
         if self._order > FISHER:
-            fields |= self._with_hessian(address(morphing.hessian), len(own))
+            fields |= self._with_hessian(len(own), address(morphing.hessian))
         self.morphs.append(fields | {"step": _step(shapes, channel)})
 
-    def _with_hessian(self, routine: Any, size: int) -> Fields:
+    def _with_hessian(self, size: int, routine: int = 0) -> Fields:
         self.most_results = max(self.most_results, size**2)
-        return {"hessian_routine": routine}
+        return {"has_hessian": True, "hessian_routine": routine}
 
     def _fields(
         self,
@@ -121,9 +122,8 @@ class Externals:
         differentiates = self._order > VALUE
         results = length * (1 + size) if differentiates else length
         self.most_results = max(self.most_results, results)
-        in_python = _callback(of_toy, size, length)
         fields = {
-            "routine": in_python,
+            "in_python": _callback(of_toy, size, length),
             "size": size,
             "indices": indices,
             "length": length,
@@ -133,11 +133,7 @@ class Externals:
         }
         if compiled is None:
             return fields
-        return fields | {
-            "routine": compiled[0],
-            "context": compiled[1],
-            "fallback": in_python,
-        }
+        return fields | {"routine": compiled[0], "context": compiled[1]}
 
 
 def _factors(channel: Channel, number: int) -> Floats | None:
@@ -155,7 +151,7 @@ def _step(function: Evaluable, channel: Channel) -> float:
 
 
 def _callback(of_toy: Callable[[int], Evaluable], size: int, length: int) -> Callback:
-    """A routine that answers a ``Call`` in Python."""
+    """A function that answers a ``Call`` in Python."""
     of_toy = functools.lru_cache(maxsize=1)(of_toy)
 
     @np.errstate(all="ignore")
@@ -165,7 +161,11 @@ def _callback(of_toy: Callable[[int], Evaluable], size: int, length: int) -> Cal
         if call.adjoints:
             assert function.hessian is not None
             adjoints = np.frombuffer(ctypes.string_at(call.adjoints, 8 * length))
-            found = function.hessian(values, adjoints)
+            try:
+                found = function.hessian(values, adjoints)
+            except UNDEFINED_ERRORS:  # the kernel takes differences instead
+                call.outcome = UNDEFINED
+                return
             wanted = size**2
         else:
             found = function.evaluate(values, call.derivatives > 0)
@@ -176,4 +176,5 @@ def _callback(of_toy: Callable[[int], Evaluable], size: int, length: int) -> Cal
             )
         ctypes.memmove(call.out, found.tobytes(), 8 * wanted)
 
-    return Callback(answer)
+    # In a context of its own, no interrupt can leave NumPy's error state changed.
+    return Callback(lambda call: contextvars.copy_context().run(answer, call))

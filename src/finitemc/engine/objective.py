@@ -3,6 +3,7 @@
 That returns −ln L up to a constant, or NaN where the model is undefined.
 """
 
+from finitemc._jit.calls import CallbackRecord
 from finitemc._jit.records import Reals, Struct, cast_to, on_stack
 
 #: What a request asks for besides the value. From ``GRADIENT`` on, there is a gradient.
@@ -13,6 +14,14 @@ FISHER = 2
 PARTIAL = 3
 #: The whole Hessian.
 EXACT = 4
+
+
+class Watch(Struct):
+    """What a kernel needs to notice an interrupt; see ``watch.py``."""
+
+    #: The address of a C function that reads the time.
+    clock: int
+    check: CallbackRecord
 
 
 class Objective(Struct):
@@ -29,6 +38,7 @@ class Objective(Struct):
     large_scratch: int
     #: Whether ``PARTIAL`` leaves anything out.
     incomplete: int
+    watch: Watch
 
 
 class Request(Struct):
@@ -42,8 +52,13 @@ class Request(Struct):
     scratch: Reals
     #: Whether the scratch still holds what an earlier request for this toy left there.
     warm: int
-    #: Set by the objective if the user's code was interrupted, or failed for good.
+    #: Set after an interrupt, or if the user's code failed for good. No answer is valid then.
     aborted: int
+    #: Set by the objective if Python found the model undefined, and so has an error to show.
+    refused: int
+    #: For ``watch.py``: the work since it read the clock, and the time when it last called Python.
+    work: int
+    checked_at: int
     #: Set by the objective: how many bins have data but no positive prediction.
     penalised_bins: int
     #: If not null, where each bin's prediction is to go.

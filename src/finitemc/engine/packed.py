@@ -33,6 +33,7 @@ from finitemc.engine.kernel import (
 )
 from finitemc.engine.objective import FISHER, GRADIENT, VALUE, Objective
 from finitemc.engine.scratch import Scratch
+from finitemc.engine.watch import WATCH
 from finitemc.likelihoods.by_event import EventLikelihood
 
 _NOTHING = np.empty(0)
@@ -74,9 +75,7 @@ class Packed:
             if isinstance(channel.likelihood, EventLikelihood):
                 called.add_likelihood(channel, channel.likelihood, indices)
 
-        self.calls_python = any(
-            isinstance(each["routine"], Callback) for each in called.general
-        )
+        self.calls_python = any("routine" not in each for each in called.general)
         self.uses_blas = order >= FISHER and any(
             table.directions >= hessian.MANY_DIRECTIONS for table in tables
         )
@@ -92,9 +91,11 @@ class Packed:
             "gaussian_count": len(gaussians),
             "at_shifted": scratch.take(called.most_results if order >= FISHER else 0),
             "at_channel": scratch.size,
-            "share_pieces": _share_pieces() if uses_threads else 0,
+            "watch": WATCH,
             "dgemm": lapack.routine("dgemm") if self.uses_blas else 0,
         }
+        if uses_threads:
+            plan |= _for_threads()
         plan |= _terms_and_externals(terms, called)
         plan |= _routines(order >= FISHER, bool(called.morphs))
         small = max((table.small_scratch for table in tables), default=0)
@@ -107,6 +108,7 @@ class Packed:
             "small_scratch": scratch.size + small,
             "large_scratch": scratch.size + large,
             "incomplete": any(each["size"] for each in called.general),
+            "watch": WATCH,
         }
         self._objective = Records(Objective, objective)
         self.address = self._objective.address
@@ -168,9 +170,8 @@ class Packed:
         return entry(evaluate.value_at, numba.int64, numba.typeof(b""))
 
     def raise_error(self, value: float) -> None:
-        """Raise what made a value NaN or −∞, if that was an error in Python."""
-        error = take_error(aborted=value < 0)
-        if error:
+        """Raise the error in Python for which a kernel gave −∞ as its value."""
+        if value == -math.inf and (error := take_error()) is not None:
             raise error
 
     def _answer(
@@ -282,11 +283,16 @@ def _routines(with_hessian: bool, with_morphs: bool) -> dict[str, int]:
 
 
 @functools.cache
-def _share_pieces() -> Callback:
+def _for_threads() -> Fields:
+    """The plan's fields with which threads share out a channel's pieces."""
     kernel = entry(evaluate.run_piece, numba.int64, numba.int64)
 
     def share(call: Any) -> None:
         pieces = ctypes.c_int64.from_address(call.context).value  # its first field
         threads.each(functools.partial(kernel, call.context), range(pieces))
 
-    return Callback(share)
+    return {
+        "uses_threads": True,
+        "share_pieces": Callback(share),
+        "dismiss_helpers": Callback(lambda _: threads.dismiss_helpers()),
+    }

@@ -18,6 +18,8 @@ class Minimizer(ABC):
     name: ClassVar[str]
     #: Whether the compiled ``total.packed`` is all of the cost, so that its derivatives apply.
     has_compiled_derivatives: ClassVar[bool] = False
+    #: The last error by which the model refused a point, in a fit that then did not converge.
+    refusal: str | None = None
 
     @abstractmethod
     def minimize(
@@ -28,6 +30,10 @@ class Minimizer(ABC):
         ``free`` has a row for each start, or one row for all. If ``per_toy`` is true, the cost
         is a batch of toys, and the n-th start belongs to the n-th toy.
         """
+
+    def note_refusal(self, error: BaseException) -> None:
+        """Keep the text of an error that may have stopped a fit, for the fit's message."""
+        self.refusal = f"{type(error).__name__}: {error}".rstrip(":. ")
 
     def came_from_afar(self, calls: int) -> bool:
         """Whether so many evaluations show that a fit began far from its minimum."""

@@ -1,6 +1,7 @@
 """A cost with bounds and fixed parameters, to be minimised again and again."""
 
 import contextlib
+import contextvars
 import itertools
 import math
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._arguments import by_name, count
+from finitemc._jit import interrupts
 from finitemc._messages import nearest, warn
 from finitemc._trace.user.differences import confined
 from finitemc._typing import Bools, Floats
@@ -196,6 +198,11 @@ class Problem:
         """Write the free parameters' values for a message."""
         return point_text(self.free_names, x[self.free])
 
+    def refusal_text(self) -> str:
+        """Write a sentence to append to a failed fit's message, if the model raised an error."""
+        refusal = self.minimizer.refusal
+        return f" On the way, the model raised {refusal}." if refusal else ""
+
     def value(self, x: Floats) -> float:
         """Evaluate the cost in χ², that is, divided by its errordef."""
         return self.total.value(x.tobytes()) / self.total.errordef
@@ -237,6 +244,14 @@ class Problem:
         self, starts: Floats, free: Bools, effort: Effort = REFIT, per_toy: bool = False
     ) -> Minima:
         """Minimise from each row of ``starts``; `Minimizer.minimize` explains the arguments."""
+        interrupts.check()
+        # In a context of its own, no interrupt can leave NumPy's error state changed.
+        context = contextvars.copy_context()
+        return context.run(self._minimize_each, starts, free, effort, per_toy)
+
+    def _minimize_each(
+        self, starts: Floats, free: Bools, effort: Effort, per_toy: bool
+    ) -> Minima:
         if self.ncall is not None:
             effort = effort._replace(most_steps=min(self.ncall, effort.most_steps))
         free = free.reshape(-1, len(self.names))
@@ -288,6 +303,7 @@ class Problem:
             raise RuntimeError(
                 f"A fit failed, even when retried, near {self.point_text(found.x)}. Limit the "
                 "parameters to where the model is defined, or fix one that has no effect."
+                + self.refusal_text()
             )
         return found
 

@@ -69,17 +69,19 @@ class PlainWeight:
 
     def result(self, values: Floats) -> Any:
         """Call the function, and return its result unchecked."""
-        token = called_by_model.set(True)
+        was_called = called_by_model.get()
+        writes = self._writes  # another thread may find that out meanwhile
         try:
+            called_by_model.set(True)
             with np.errstate(all="ignore"):
                 return self.function(values, *self.arguments())
         except ValueError as error:
-            if self._writes or "read-only" not in str(error):
+            if writes or "read-only" not in str(error):
                 raise
             self._writes = True
             return self.result(values)
         finally:
-            called_by_model.reset(token)
+            called_by_model.set(was_called)
 
     def __call__(self, values: Floats) -> Floats:
         """Call the function, and return its checked result as a flat array."""

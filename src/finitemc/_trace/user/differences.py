@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from finitemc._trace.user.attempts import attempt
 from finitemc._typing import Floats
 from finitemc.description.parameters import Parameter
 
@@ -55,11 +56,12 @@ def confined(bounds: Mapping[str, Sequence[float]]) -> Iterator[None]:
 
     A parameter whose two bounds are equal is fixed, and gets a derivative of 0.
     """
-    token = _bounds.set(bounds)
+    before = _bounds.get()
     try:
+        _bounds.set(bounds)
         yield
     finally:
-        _bounds.reset(token)
+        _bounds.set(before)
 
 
 def bounds_in_force() -> object:
@@ -228,10 +230,9 @@ def _derivative(line: _ParameterSlice, size: float) -> Floats:
     failure = None
     for _ in range(_MOST_ATTEMPTS):
         step = bracket.step
-        try:
-            changes = line.changes(step)
-        except Exception as error:  # the user's code may fail in any way this far out
-            failure = failure or error
+        changes = attempt(line.changes, step)
+        if isinstance(changes, Exception):
+            failure = failure or changes
             if bracket.shorten():
                 continue
             break

@@ -1,6 +1,5 @@
 """A user's function, with its parameters read from its signature."""
 
-import contextlib
 import functools
 import inspect
 import math
@@ -13,6 +12,7 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._trace.tolerances import SAME_RESULT
+from finitemc._trace.user.attempts import attempt
 from finitemc._trace.user.captured import FunctionCopy
 from finitemc._typing import Floats
 from finitemc.description.parameters import Parameter, declared, nearby
@@ -125,11 +125,15 @@ class UserFunction:
     def _probe(
         self, function: Callable[..., Any], values: Floats, inputs: Sequence[Any]
     ) -> Any:
-        """Return the result as an array, or ``None`` on an error, which a real call will report."""
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        """Return the result as an array, or ``None`` if the function refuses these arguments."""
+
+        @np.errstate(all="ignore")
+        def result() -> Floats:
             found = self._call(function, values, [np.array(each) for each in inputs])
             return np.array(found.values() if hasattr(found, "axes") else found, float)
-        return None
+
+        found = attempt(result)
+        return None if isinstance(found, Exception) else found
 
     def can_run(self) -> bool:
         """True if a function without inputs is ready to give a result."""

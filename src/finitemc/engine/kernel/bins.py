@@ -202,3 +202,5 @@ def sum_piece(context: Context, index: int) -> None:
             _sum_adjoints(context, piece, block)
         if request.order >= FISHER:
             run(context.plan.add_block_hessian, context, work, block)
+            if request.aborted:
+                return

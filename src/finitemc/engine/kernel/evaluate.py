@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from finitemc._jit.calls import DONE, new_call
+from finitemc._jit.calls import DONE, new_call, run_python
 from finitemc._jit.compilation import inline, kernel
 from finitemc._jit.records import as_address, as_reals, call, run
 from finitemc._math.vectors import WIDTH, add_scaled, aligned, clear
@@ -21,6 +21,18 @@ from finitemc.engine.objective import (
     as_objective,
     new_request,
 )
+from finitemc.engine.watch import must_stop
+
+
+@inline
+def _share_pieces(context: Context) -> None:
+    """Have threads fill in the pieces. However that ends, none of them is still at work."""
+    shared = new_call()
+    shared.context = as_address(context)
+    run_python(context.plan.share_pieces, shared)
+    while shared.outcome != DONE:
+        context.request.aborted = True
+        run_python(context.plan.dismiss_helpers, shared)
 
 
 @inline
@@ -30,14 +42,15 @@ def _add_channel(context: Context) -> float:
     if request.order >= FISHER:
         size = channel.templates * (plan.stride + channel.templates)
         clear(context.scratch + channel.at_by_scale, (size + WIDTH) & -WIDTH)
-    if channel.pieces > 1 and plan.share_pieces and request.order < FISHER:
-        shared = new_call()
-        shared.context = as_address(context)
-        run(plan.share_pieces, shared)
-        request.aborted |= shared.outcome != DONE
+    if channel.pieces > 1 and plan.uses_threads and request.order < FISHER:
+        _share_pieces(context)
     else:
         for index in range(channel.pieces):
             run(plan.sum_piece, context, index)
+            if must_stop(plan.watch, request, channel.table_size):
+                break
+    if request.aborted:
+        return math.nan
     first = context.scratch + channel.at_pieces
     for index in range(1, channel.pieces):
         other = first + index * channel.piece_size
@@ -53,6 +66,8 @@ def _add_channel(context: Context) -> float:
 def evaluate(objective: Objective, request: Request) -> float:
     """Answer a request."""
     plan = as_plan(objective.context)
+    if must_stop(plan.watch, request, plan.stride * plan.stride):
+        return math.nan
     for p in range(plan.size):
         request.scratch[p] = request.x[p]
     request.penalised_bins = 0
@@ -71,6 +86,8 @@ def evaluate(objective: Objective, request: Request) -> float:
     for t in range(plan.term_count):
         enter_channel(context, plan.terms[t])
         value += _add_channel(context)
+        if request.aborted:
+            return math.nan
     for g in range(plan.gaussian_count):
         value += add_gaussian(plan.gaussians[g], request, plan.stride)
 
@@ -81,9 +98,16 @@ def evaluate(objective: Objective, request: Request) -> float:
     return math.nan if request.aborted else value
 
 
+@inline
+def _for_python(value: float, request: Request) -> float:
+    """The value, or −∞ if Python has an error to raise in its place."""
+    failed = request.aborted or (request.refused and math.isnan(value))
+    return -math.inf if failed else value
+
+
 @kernel
 def value_at(address: int, packed: bytes) -> float:
-    """The value at parameters packed as doubles, or −∞ if the call was aborted.
+    """The value at parameters packed as doubles, or −∞ after an error in Python.
 
     Packing a tuple into bytes takes a quarter of the time of making it an array.
     """
@@ -95,7 +119,7 @@ def value_at(address: int, packed: bytes) -> float:
     request.scratch = aligned(scratch)
     # Going through the array keeps Numba from freeing it before the call.
     scratch[0] = call(objective.evaluate, objective, request)
-    return -math.inf if request.aborted else scratch[0]
+    return _for_python(scratch[0], request)
 
 
 @kernel
@@ -123,7 +147,7 @@ def answer(
     request.curvature = request.gradient + objective.stride
     request.predictions = as_reals(as_address(predictions) if len(predictions) else 0)
     scratch[0] = call(objective.evaluate, objective, request)
-    return -math.inf if request.aborted else scratch[0]
+    return _for_python(scratch[0], request)
 
 
 @kernel

@@ -2,13 +2,14 @@
 
 import math
 
-from finitemc._jit.calls import ABORTED, DONE, UNDEFINED, new_call
+from finitemc._jit.calls import ABORTED, DONE, UNDEFINED, new_call, run_python
 from finitemc._jit.compilation import helper, inline
 from finitemc._jit.intrinsics import accumulate, select
 from finitemc._jit.records import Reals, run
 from finitemc._math.vectors import add_scaled
 from finitemc.engine.kernel.layout import ExternalRecord, Plan
 from finitemc.engine.objective import EXACT, FISHER, Request
+from finitemc.engine.watch import must_stop
 
 #: What ``_ask`` can ask for.
 _RESULTS, _DERIVATIVES, _HESSIAN = range(3)
@@ -20,8 +21,12 @@ _STRIP = 16
 
 
 @helper
-def _ask(external: ExternalRecord, request: Request, wanted: int, out: Reals) -> bool:
+def _ask(
+    plan: Plan, external: ExternalRecord, request: Request, wanted: int, out: Reals
+) -> bool:
     """Call an external at the values in ``at_known``. Returns whether it is defined there."""
+    if must_stop(plan.watch, request, external.length * external.size):
+        return False
     call = new_call()
     call.context = external.context
     call.toy = request.toy
@@ -32,16 +37,17 @@ def _ask(external: ExternalRecord, request: Request, wanted: int, out: Reals) ->
     if wanted == _HESSIAN:
         routine = external.hessian_routine
         call.adjoints = request.scratch + external.at_adjoints
-    run(routine, call)
-    if call.outcome == UNDEFINED and external.fallback:
-        call.outcome = ABORTED
-        run(external.fallback, call)
+    if routine:
+        run(routine, call)
+    if not routine or call.outcome == UNDEFINED:
+        run_python(external.in_python, call)
+        request.refused |= call.outcome == UNDEFINED
     request.aborted |= call.outcome == ABORTED
     return call.outcome == DONE
 
 
 @inline
-def _refresh(external: ExternalRecord, request: Request) -> bool:
+def _refresh(plan: Plan, external: ExternalRecord, request: Request) -> bool:
     """Bring an external's results up to date. Returns whether it is defined here."""
     known = request.scratch + external.at_known
     for p in range(external.size):
@@ -51,7 +57,9 @@ def _refresh(external: ExternalRecord, request: Request) -> bool:
             known[1 + p] = value
     wanted = _DERIVATIVES if request.order else _RESULTS
     if known[0] < 1 + wanted:
-        defined = _ask(external, request, wanted, request.scratch + external.at_results)
+        defined = _ask(
+            plan, external, request, wanted, request.scratch + external.at_results
+        )
         known[0] = 1 + wanted if defined else 0
     if request.order:
         for i in range(external.length):
@@ -70,7 +78,7 @@ def refresh_externals(plan: Plan, request: Request) -> tuple[bool, float]:
     value = 0.0
     for e in range(count):
         external = plan.externals[e]
-        if request.aborted or not _refresh(external, request):
+        if not _refresh(plan, external, request):
             return False, value
         result = request.scratch[external.at_results]
         if e < plan.function_count:
@@ -138,7 +146,7 @@ def _add_differences(
     for side in (step, -step):
         values[i] = centre + side
         inside = request.low[p] <= values[i] <= request.high[p]
-        if missing and inside and _ask(external, request, _DERIVATIVES, shifted):
+        if missing and inside and _ask(plan, external, request, _DERIVATIVES, shifted):
             share = 0.5 if both_ways and side == step else missing
             for k in range(length, (1 + size) * length):
                 shifted[k] -= here[k]
@@ -156,7 +164,7 @@ def _add_own_hessian(plan: Plan, external: ExternalRecord, request: Request) -> 
     """Add the second derivatives of an external's results, weighted by their adjoints."""
     size = external.size
     own = request.scratch + plan.at_shifted
-    if external.hessian_routine and _ask(external, request, _HESSIAN, own):
+    if external.has_hessian and _ask(plan, external, request, _HESSIAN, own):
         for i in range(size):
             row = request.curvature + external.indices[i] * plan.stride
             for k in range(size):

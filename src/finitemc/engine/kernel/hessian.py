@@ -14,6 +14,7 @@ from finitemc.engine.kernel.jacobian import fill_jacobian
 from finitemc.engine.kernel.layout import PANEL, Context
 from finitemc.engine.kernel.penalty import is_penalised
 from finitemc.engine.objective import EXACT, FISHER
+from finitemc.engine.watch import must_stop
 from finitemc.likelihoods.blocks import (
     BLOCK,
     D_SUMW,
@@ -145,6 +146,8 @@ def _add_products(
         stop = wide if first < wide else count
         rows = min(stop - first, PANEL)
         rest = count - first
+        if must_stop(context.plan.watch, context.request, rows * rest * size):
+            return
         jacobian = context.scratch + (channel.at_jacobian + first * length)
         for b in range(rows):
             clear(weighted + b * length, used * size)

@@ -6,8 +6,9 @@ go to whichever side is quicker to reach. An *adjoint* is the derivative of the 
 intermediate result. Fields named ``at_…`` are offsets into scratch memory.
 """
 
+from finitemc._jit.calls import CallbackRecord
 from finitemc._jit.records import Integers, Reals, Struct, cast_to, on_stack
-from finitemc.engine.objective import Request
+from finitemc.engine.objective import Request, Watch
 from finitemc.model.templates.responses import ResponseRecord
 
 #: How many rows of a block's Hessian go to BLAS at once.
@@ -17,12 +18,13 @@ PANEL = 128
 class ExternalRecord(Struct):
     """A function of ``size`` parameters with ``length`` results, behind a ``Call``."""
 
+    #: Null, or its compiled routine.
     routine: int
     context: int
-    #: Null, or a Python routine for where the first is undefined. It returns a result, or raises
-    #: the error that the user sees.
-    fallback: int
-    #: Null, or a routine for its second derivatives.
+    #: It answers where no compiled routine does, or raises the error that the user sees.
+    in_python: CallbackRecord
+    #: Whether it gives its second derivatives; and null, or a compiled routine for them.
+    has_hessian: int
     hessian_routine: int
     size: int
     indices: Integers
@@ -174,8 +176,12 @@ class Plan(Struct):
     morph_count: int
     at_shifted: int
     at_channel: int
-    #: Null, or a routine whose ``Call`` has threads share out a context's pieces.
-    share_pieces: int
+    watch: Watch
+    #: Whether threads share out a context's pieces. One callback has them do that, and the
+    #: other waits for them after an error.
+    uses_threads: int
+    share_pieces: CallbackRecord
+    dismiss_helpers: CallbackRecord
     # The kernel's own routines, and BLAS.
     sum_piece: int
     add_block_hessian: int

@@ -94,7 +94,8 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         valid = valid and hidden_gain < LOWER_MINIMUM
         accurate = False
     elif status != CONVERGED or not separable:
-        warn(_what_went_wrong(problem, x, status, covariance))
+        refusal = problem.refusal_text() if status >= KINK else ""
+        warn(_what_went_wrong(problem, x, status, covariance) + refusal)
     valid &= problem.total.is_faithful(x)
     _warn_of_position(problem, x, covariance, status, valid)
 

@@ -1,5 +1,6 @@
 """Splitting toys into batches, and running those on an executor."""
 
+import contextlib
 import operator
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -52,11 +53,13 @@ def run_toys(
     size: int,
     executor: Executor | None,
     cases: int = 1,
+    last_step: bool = True,
 ) -> list[list[R]]:
     """Run ``toys`` toys for each case in batches of ``size``, and list each case's results.
 
     An interrupt keeps the batches that are done. The cases take turns, so that it leaves each
-    with about as many.
+    with about as many. Unless the toys are the ``last_step`` of a call, it is raised instead,
+    since the call would go on to run more.
     """
     count = operator.index(toys) * cases
     if not 0 < count <= _MOST_FITS:
@@ -71,11 +74,13 @@ def run_toys(
     ]
     done: dict[int, R] = {}
     try:
-        finished = Runner(task, executor).unordered(jobs)
-        for index, result in progress(finished, len(jobs), "toys", count / len(jobs)):
-            done[index] = result
+        with contextlib.closing(Runner(task, executor).unordered(jobs)) as finished:
+            for index, result in progress(
+                finished, len(jobs), "toys", count / len(jobs)
+            ):
+                done[index] = result
     except KeyboardInterrupt:
-        if len({jobs[index].case for index in done}) < cases:
+        if not last_step or len({jobs[index].case for index in done}) < cases:
             raise
         kept = sum(jobs[index].toys for index in done)
         warn(f"Interrupted: the result holds {kept:,} of {count:,} toys.")

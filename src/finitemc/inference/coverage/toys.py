@@ -182,7 +182,7 @@ class _Trial:
         for toy, text in warnings.items():
             messages[toy] = text
         for toy in np.flatnonzero(failed & ~refused).tolist():
-            messages[toy] = "The fit found no minimum."
+            messages[toy] = "The fit found no minimum." + problem.refusal_text()
         return Fits(best.x, errors, delta, messages)
 
 

@@ -199,7 +199,9 @@ class LineScan(Scan):
                 fit = self._problem.minimize(inside.x, {index: middle})
                 if not fit.valid:
                     return None
-                toys = self._calibration.distribution(*self._toy_case(fit))
+                toys = self._calibration.distribution(
+                    *self._toy_case(fit), last_step=False
+                )
                 self._bisected[middle] = fit, toys
             fit, toys = self._bisected[middle]
             if fit.value - self._best.value <= toys.threshold(cl):

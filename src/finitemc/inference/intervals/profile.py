@@ -179,7 +179,7 @@ def _height_for_toys(
 ) -> float:
     """Estimate how high a scan must reach, since toys may set thresholds far above Wilks'."""
     test = PointTest({i: float(best.x[i]) for i in axes})
-    pilot = calibration.distribution(best.x, test, executor).values
+    pilot = calibration.distribution(best.x, test, executor, last_step=False).values
     return float(2 * np.quantile([0.0, *pilot[np.isfinite(pilot)]], PILOT_QUANTILE))
 
 

@@ -12,6 +12,7 @@ from finitemc._messages import listing, nearest
 from finitemc._trace.event_weight import EventWeight
 from finitemc._trace.recording.external import forget_results
 from finitemc._trace.user.arguments import PlainWeight
+from finitemc._trace.user.attempts import attempt
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
 from finitemc.binning.columns import flatten, rectangular, table_of, widened
@@ -136,9 +137,10 @@ class Reweighted(Component):
         return self._weight.compiled
 
     def _describe(self, name: str, grid: Grid) -> Sample:
-        if self._sorted is None or not self._sorted.grid.same_as(grid):
-            self._sorted = self._sort(name, grid)
-        source = self._sorted.sorting.moved(self._sorted.source.renamed(name))
+        events = self._sorted  # another thread may be sorting for another grid
+        if events is None or not events.grid.same_as(grid):
+            events = self._sorted = self._sort(name, grid)
+        source = events.sorting.moved(events.source.renamed(name))
         others = {
             key: each
             for key, each in self._systematics.items()
@@ -241,16 +243,13 @@ def _columns(
     rows = rectangular(used, one_per_event)
     if rows is None:
         return flattened()
-    try:
-        try_weight(rows)
-    except Exception as error_with_rows:
-        try:
-            flat = flattened()
-            try_weight(flat)
-        except Exception:
-            raise error_with_rows from None
-        return flat
-    return rows
+    error_with_rows = attempt(try_weight, rows)
+    if error_with_rows is None:
+        return rows
+    flat = attempt(flattened)
+    if isinstance(flat, Exception) or attempt(try_weight, flat) is not None:
+        raise error_with_rows
+    return flat
 
 
 def _checked_counts(name: str, column: NDArray[Any]) -> Floats:

@@ -2,12 +2,13 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from finitemc._messages import collecting
+from finitemc._trace.user.attempts import attempt
 from finitemc.cost.constraints import warn_of_orphans
 from finitemc.solver.exploring.jumps import warn_of_jumps
 from finitemc.solver.exploring.starts import approach, is_suspect
@@ -123,6 +124,12 @@ def _probes(
     sweep_stride = max(_LEAST_SWEEP_STRIDE * error, (high - low) / _SWEEP_PROBES)
     swept = not steady and sweep_stride < _SWEEP_PROBES * error
 
+    def probe_at(position: float, last: Minimum) -> tuple[Minimum, bool, bool]:
+        with collecting(), np.errstate(all="ignore"):
+            probe = problem.minimize(last.x, {index: position}, ROUGH)
+            falls = _falls(problem, probe, index, position - last.x[index])
+            return probe, falls, not steady and problem.total.overwhelms_data(probe.x)
+
     last = best
     level_probes = 0
     for offset in _offsets(error, sweep_stride if swept else None):
@@ -130,13 +137,10 @@ def _probes(
         position = min(max(position, low), high)
         if position == last.x[index]:
             return
-        try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                probe = problem.minimize(last.x, {index: position}, ROUGH)
-                falls = _falls(problem, probe, index, position - last.x[index])
-                absurd = not steady and problem.total.overwhelms_data(probe.x)
-        except Exception:  # the user's code was never meant to come here
+        found = attempt(probe_at, position, last)
+        if isinstance(found, Exception):  # the user's code was never meant to come here
             return
+        probe, falls, absurd = found
         if not math.isfinite(probe.value):
             return
         yield probe, falls

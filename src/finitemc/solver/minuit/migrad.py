@@ -3,13 +3,14 @@
 Minuit's steps and tests assume errors near 1, so it gets each parameter in units of its error.
 """
 
-import contextlib
+import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from iminuit import Minuit
 
+from finitemc._jit import interrupts
+from finitemc._settings import SharedSetting
 from finitemc._typing import Bools, Floats
 from finitemc.engine.terms import Total
 from finitemc.solver.minimizer import Minimizer
@@ -57,7 +58,8 @@ class Migrad(Minimizer):
             covariance = found.covariances[row] if effort.covariances else None
             try:
                 outcome = self._fit(found.x[row], own_free, bounds, effort, covariance)
-            except (ValueError, ArithmeticError):  # the model is undefined on the way
+            except (ValueError, ArithmeticError) as error:  # the model is undefined
+                self.note_refusal(error)
                 outcome = FitOutcome(NOT_FINITE, math.nan, math.nan, 0.0, 0)
             found.outcomes[row] = outcome
             found.outcomes[row, LOWEST] -= self._total.constant
@@ -177,7 +179,7 @@ class _ScaledMinuit:
             minuit.strategy = 2
         else:
             minuit.tol = MIGRAD_FIT_TOL if precise else MIGRAD_REFIT_TOL
-        with _silenced(minuit):
+        with _SILENCE.held():
             minuit.migrad(ncall, iterate=2)
         return minuit
 
@@ -188,7 +190,7 @@ class _ScaledMinuit:
         inside = np.clip(self._minuit.values, low + HESSE_MARGIN, high - HESSE_MARGIN)
         minuit = self._new_minuit(inside)
         minuit.errors = HESSE_STEP
-        with _silenced(minuit):
+        with _SILENCE.held():
             minuit.hesse()
         if minuit.covariance is None:
             return False
@@ -212,6 +214,7 @@ class _ScaledMinuit:
         return minuit
 
     def _value(self, scaled: Floats) -> float:
+        interrupts.check()
         # Minuit may have lost its way, which is no fault of the model.
         if np.isnan(scaled).any():
             return math.nan
@@ -225,16 +228,23 @@ class _ScaledMinuit:
         return np.asarray(gradient * self.units / (2 * self._total.errordef))
 
 
-@contextlib.contextmanager
-def _silenced(minuit: Minuit) -> Iterator[None]:
-    """Keep Minuit from printing about fits whose failure is reported anyway."""
-    level = minuit.print_level
-    minuit.print_level = level or -1
-    try:
-        yield
-    finally:
-        # The level is global, so −1 may be another thread's doing.
-        minuit.print_level = max(level, 0)
+@functools.cache
+def _any_minuit() -> Minuit:
+    """Minuit's print level is global, but only an object gives access to it."""
+    return Minuit(lambda x: x, 0.0)
+
+
+def _is_quiet() -> bool:
+    """Whether there is nothing to silence, as also where the user has asked for output."""
+    return bool(_any_minuit().print_level != 0)
+
+
+def _set_quiet(quiet: bool) -> None:
+    _any_minuit().print_level = -1 if quiet else 0
+
+
+#: This keeps Minuit from printing about fits whose failure is reported anyway.
+_SILENCE = SharedSetting(_is_quiet, _set_quiet, True)
 
 
 def _is_separable(covariance: Floats) -> bool:

@@ -69,14 +69,14 @@ def minimize_each(
         outcome[LOWEST] = s.value
         for p in range(size):
             x[fit, p] = s.x[p]
-        if s.request.aborted:
-            outcomes[0, STATUS] = INTERRUPTED
-            break
         outcome[CALLS] = s.calls
         outcome[CONDITIONING] = 0.0
         if len(covariances) and outcome[STATUS] <= FLAT:
             covariance = as_reals(covariances) + fit * size * size
             outcome[CONDITIONING] = _write_covariance(s, covariance)
+        if s.request.aborted:
+            outcomes[0, STATUS] = INTERRUPTED
+            break
     scratch[0] = 0.0  # Numba frees an array after its last use
 
 

@@ -21,6 +21,7 @@ from finitemc.solver.newton import batch, bundle, iteration, line_search, subpro
 from finitemc.solver.newton.expansion import CostExpansion
 from finitemc.solver.newton.state import NewtonRoutines
 from finitemc.solver.outcome import (
+    FLAT,
     INTERRUPTED,
     KINK,
     LOWEST,
@@ -129,6 +130,7 @@ class Newton(Minimizer):
             np.zeros((fits, size, size)) if effort.covariances else _NO_COVARIANCES,
         )
         kernel, routines = _compiled(self._uses_lapack)
+        take_error()  # an earlier call may have overcome one
         kernel(
             routines.address,
             self._packed.address,
@@ -140,10 +142,11 @@ class Newton(Minimizer):
             free,
             *found,
         )
-        interrupted = found.outcomes[0, STATUS] == INTERRUPTED
-        error = take_error(interrupted)
-        if error and interrupted:
-            raise error
+        if (error := take_error()) is not None:
+            if found.outcomes[0, STATUS] == INTERRUPTED:
+                raise error
+            if found.outcomes[:, STATUS].max() > FLAT:
+                self.note_refusal(error)
         return found
 
     def _run_one(self, fit: _StalledFit, x: Floats, **changes: Any) -> Minima:

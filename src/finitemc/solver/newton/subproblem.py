@@ -10,6 +10,7 @@ from finitemc._jit.compilation import helper, inline
 from finitemc._jit.intrinsics import accumulate
 from finitemc._jit.records import Reals, call
 from finitemc._math.lapack import on_lower_triangle
+from finitemc.engine.watch import must_stop
 from finitemc.solver.newton.state import Search
 from finitemc.solver.tolerances import (
     NEGLIGIBLE_PRESSURE,
@@ -104,6 +105,8 @@ def factorise(s: Search, damping: float, ridge: float) -> float:
     """
     count = s.count
     stride = s.stride
+    if must_stop(s.objective.watch, s.request, count * count * count):
+        return 0
     diagonal = s.solution  # as scratch space
     for a in range(count):
         row = s.factor + a * stride
