@@ -1,6 +1,5 @@
 """Interrupts and users' errors at random moments. Usage: interrupts.py [SECONDS [SEED]]"""
 
-import collections
 import sys
 import tempfile
 from pathlib import Path
@@ -15,16 +14,11 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
         reports = stress.run(log, seed, 10**9, seconds, with_processes=True)
-    delays = collections.defaultdict(list)
-    errors = collections.Counter()
-    for report in reports:
-        if "delay" in report:
-            delays[report["action"]].append(report["delay"])
-        else:
-            errors[report["action"]] += 1
-    rows = [
-        (name, errors[name], len(each), f"{max(each):.2f}")
-        for name, each in delays.items()
-    ]
+    rows = []
+    for name in dict.fromkeys(report["action"] for report in reports):
+        own = [report for report in reports if report["action"] == name]
+        delays = [report["delay"] for report in own if "delay" in report]
+        longest = f"{max(delays, default=0):.2f}"
+        rows.append((name, len(own) - len(delays), len(delays), longest))
     print(markdown(["Work", "Errors", "Interrupts", "Longest wait in s"], rows))
     print(f"All {len(reports):,} rounds passed.")

@@ -119,6 +119,7 @@ def actions(pools):
     small = fm.EffectiveBinnedNLL(*peak_on_slope())
     line = LeastSquares([1, 2], [1, 2], 0.1, lambda x, a: x * fragile(a))
     m, m_small, m_wide = fm.fit(plain), fm.fit(small), fm.fit(wide)
+    grids = [m.values[p] + m.errors[p] * np.arange(-1, 2) for p in ("s", "b")]
     found = {
         "calls, many bins": (bins, lambda: calls(bins)),
         "calls, many events": (threaded, lambda: calls(threaded)),
@@ -136,16 +137,16 @@ def actions(pools):
             return lambda: fm.toys(m, {}, n=n, seed=1, executor=pool).delta.tolist()
 
         def scan(pool=pool):
-            return fm.profile(m, ("s", "b"), 4, executor=pool).delta.tolist()
+            return fm.profile(m, ("s", "b"), grids, executor=pool).delta.tolist()
 
         def calibrated(pool=pool):
-            scan = fm.profile(m_small, "s", 4, toys=500, seed=1, executor=pool)
+            scan = fm.profile(m_small, "s", [0.9, 1], toys=300, seed=1, executor=pool)
             return scan.threshold(0.683).tolist()
 
         found[f"scan, NumPy, {name}"] = plain, scan
         found[f"scan with toys, {name}"] = small, calibrated
-        found[f"toys, small, {name}"] = small, toys(m_small, 3000)
-        found[f"toys, NumPy, {name}"] = plain, toys(m, 12)
+        found[f"toys, small, {name}"] = small, toys(m_small, 1500)
+        found[f"toys, NumPy, {name}"] = plain, toys(m, 2)
         found[f"toys, BLAS, {name}"] = wide, toys(m_wide, 20)
     return found
 
@@ -174,6 +175,7 @@ def global_state(libraries, minuit):
         "collector": gc.isenabled(),
         "BLAS": [each.num_threads for each in libraries.lib_controllers],
         "filters": list(warnings.filters),
+        "NumPy": np.geterr(),
         "handler": signal.getsignal(signal.SIGINT),
         "print level": minuit.print_level,
     }
@@ -304,7 +306,7 @@ def interrupting(code, log, **variables):
             for line in process.stdout:
                 watchdog.heard = time.monotonic()
                 message = json.loads(line)
-                if "pauses" not in message:
+                if not (isinstance(message, dict) and "pauses" in message):
                     reports.append(message)
                     continue
                 sent = []

@@ -1,4 +1,5 @@
 import io
+import itertools
 import multiprocessing
 import os
 import time
@@ -23,16 +24,19 @@ def process_pool():
     return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
 
 
+def local_cluster(**options):
+    return distributed.LocalCluster(
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        **options,
+    )
+
+
 @pytest.fixture(scope="module")
 def dask_client():
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
+        local_cluster(n_workers=2, threads_per_worker=1) as cluster,
         distributed.Client(cluster) as client,
     ):
         yield client
@@ -135,3 +139,69 @@ def test_a_progress_bar_shows_on_a_terminal_only(terminal, monkeypatch):
     for _ in progress(range(2), 2, "toys"):
         time.sleep(0.6)
     assert ("toys" in stream.getvalue()) == terminal
+
+
+def test_dask_workers_that_arrive_late_are_all_used(tmp_path):
+    def meet(item):
+        """After the first few items, this waits until four threads are in here at once."""
+        if item < 4:
+            while not (tmp_path / "joined").exists():
+                time.sleep(0.01)
+            return True
+        (tmp_path / f"item {item}").touch()
+        deadline = time.monotonic() + 20
+        while len(list(tmp_path.glob("item *"))) < 4:
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
+
+    with (
+        local_cluster(n_workers=0, threads_per_worker=4) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        runner = Runner(meet, client.get_executor())
+        cluster.scale(1)
+        client.wait_for_workers(1)
+        (tmp_path / "joined").touch()
+        assert all(runner.ordered(range(8)))
+
+
+def test_slow_items_go_in_small_batches():
+    sizes = []
+
+    class Pool(ThreadPoolExecutor):
+        def submit(self, function, key, payload, items, *rest):
+            sizes.append(len(items))
+            return super().submit(function, key, payload, items, *rest)
+
+    with Pool(2) as pool:
+        results = Runner(time.sleep, pool).unordered([0.05] * 10_000)
+        assert len(list(itertools.islice(results, 12))) == 12
+        results.close()
+        assert max(sizes) <= 4
+        assert len(list(Runner(abs, pool).unordered(range(100_000)))) == 100_000
+        assert max(sizes) == 250
+
+
+def test_an_error_stops_the_other_threads(tmp_path):
+    def task(item):
+        if item == 0:
+            while not (tmp_path / "begun").exists():
+                time.sleep(0.01)
+            raise OSError("disk")
+        (tmp_path / "begun").touch()
+        cost = fm.PoissonBinnedNLL([5], {"s": [5]})
+        deadline = time.monotonic() + 60
+        try:
+            while time.monotonic() < deadline:
+                fm.fit(cost)
+            (tmp_path / "not stopped").touch()
+        finally:
+            time.sleep(0.1)
+            (tmp_path / "ended").touch()
+
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(OSError, match="disk"):
+            list(Runner(task, pool).ordered(range(2)))
+        assert {path.name for path in tmp_path.iterdir()} == {"begun", "ended"}

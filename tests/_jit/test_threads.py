@@ -1,5 +1,7 @@
 import multiprocessing
 import os
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -56,3 +58,44 @@ def test_in_a_forked_child(cost, monkeypatch):
 def test_an_error_reaches_the_caller():
     with threads.limited(3), pytest.raises(ZeroDivisionError):
         threads.each(lambda x: 1 / x, [3, 2, 1, 0])
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+@pytest.mark.parametrize("in_caller", [True, False])
+def test_no_helper_outlives_an_error(error, in_caller):
+    caller = threading.current_thread()
+    meeting = threading.Barrier(2, timeout=60)
+    begun, ended = [], []
+
+    def task(item):
+        begun.append(item)
+        if item in (0, 999):
+            meeting.wait()
+        if (threading.current_thread() is caller) == in_caller:
+            raise error
+        time.sleep(0.05)
+        ended.append(item)
+
+    with threads.limited(2), pytest.raises(error):
+        threads.each(task, range(1000))
+    assert len(ended) == len(begun) - 1 < 500
+
+
+def test_a_kernel_waits_for_helpers_however_often_it_is_interrupted(cost, monkeypatch):
+    expected = both(cost)
+    templates = fm.EffectiveBinnedNLL(*peak_on_slope(bins=60_000))
+    close = threads._SharedWork.close
+    attempts = []
+
+    def close_at_last(self):
+        attempts.append(self)
+        if len(attempts) < 5:
+            raise SystemExit
+        close(self)
+
+    with monkeypatch.context() as patch, threads.limited(2):
+        patch.setattr(threads._SharedWork, "close", close_at_last)
+        with pytest.raises(SystemExit):
+            templates(1.0, 1.0)
+    assert len(attempts) == 5
+    assert both(cost) == expected

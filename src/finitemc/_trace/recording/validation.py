@@ -10,6 +10,7 @@ from finitemc._trace.recording.core import UntraceableError
 from finitemc._trace.recording.tracing import trace
 from finitemc._trace.tolerances import SAME_RESULT
 from finitemc._trace.user.arguments import PlainWeight
+from finitemc._trace.user.attempts import attempt
 from finitemc._typing import Floats, Ints
 from finitemc.description.parameters import point_text
 
@@ -79,12 +80,13 @@ class ValidationSample:
 def compare(plain: PlainWeight, values: Floats, traced: Callable[[], Floats]) -> None:
     """Raise an ``UntraceableError`` unless ``traced()`` gives the plain function's weights."""
     parameters = plain.function.parameters
-    try:
-        agrees = _agrees(plain, values, traced())
-    except Exception as error:  # the kernel would carry on where the function stops
+    agrees = attempt(lambda: _agrees(plain, values, traced()))
+    if isinstance(
+        agrees, Exception
+    ):  # the kernel would carry on where the function stops
         raise UntraceableError(
-            f"it fails at {point_text(parameters, values)}: {error}"
-        ) from None
+            f"it fails at {point_text(parameters, values)}: {agrees}"
+        )
     if not agrees:
         raise UntraceableError(
             f"its compiled form gives other weights at {point_text(parameters, values)}"

@@ -141,8 +141,9 @@ class UserFunction:
 
     def remember(self, inputs: Sequence[Any] | None) -> None:
         """Keep the result for these inputs, for ``has_drifted``. With ``None``, keep nothing."""
-        self._first = (), None
-        if inputs is not None:
+        if inputs is None:
+            self._first = (), None
+        else:
             result = self._probe(self._function, self._generic, inputs)
             self._first = [np.array(each) for each in inputs], result
 

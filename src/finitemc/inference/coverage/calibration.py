@@ -140,25 +140,20 @@ class Calibration:
         self._resample_mc = resample_mc
 
     def distribution(
-        self,
-        truth: Floats,
-        statistic: Statistic,
-        executor: Executor | None = None,
-        last_step: bool = True,
+        self, truth: Floats, statistic: Statistic, executor: Executor | None = None
     ) -> Distribution:
         """Return the distribution of one statistic in toys drawn at ``truth``."""
-        return self.run([(truth, statistic)], executor, last_step)[0]
+        return self.run([(truth, statistic)], executor)[0]
 
     def run(
         self,
         cases: Sequence[tuple[Floats, Statistic]],
         executor: Executor | None = None,
-        last_step: bool = True,
     ) -> list[Distribution]:
         """Return a distribution for each case, which is a pair of true parameters and statistic."""
         task = _ToyStatistics(self._problem, cases, self._seed, self._resample_mc)
         size = batch_size(self._problem.total)
-        batches = run_toys(task, self.toys, size, executor, len(cases), last_step)
+        batches = run_toys(task, self.toys, size, executor, len(cases))
         distributions = [Distribution(np.concatenate(each)) for each in batches]
         if failed := sum(each.failed for each in distributions):
             count = sum(len(each.values) for each in distributions)

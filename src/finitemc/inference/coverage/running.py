@@ -2,8 +2,9 @@
 
 import contextlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
 
 from finitemc._execution import Runner, progress
@@ -19,6 +20,19 @@ _NUMBERS_PER_BATCH = 1 << 19
 _MOST_TOYS_PER_BATCH = 250
 #: Toys that call Python are slow, so small batches share them out better among workers.
 _MOST_PYTHON_TOYS_PER_BATCH = 10
+
+_needs_all = ContextVar("needs_all", default=False)
+
+
+@contextlib.contextmanager
+def all_or_nothing() -> Iterator[None]:
+    """Let an interrupt of toys end the whole call, where more work would follow those toys."""
+    before = _needs_all.get()
+    try:
+        _needs_all.set(True)
+        yield
+    finally:
+        _needs_all.set(before)
 
 
 class Job(NamedTuple):
@@ -53,13 +67,11 @@ def run_toys(
     size: int,
     executor: Executor | None,
     cases: int = 1,
-    last_step: bool = True,
 ) -> list[list[R]]:
     """Run ``toys`` toys for each case in batches of ``size``, and list each case's results.
 
     An interrupt keeps the batches that are done. The cases take turns, so that it leaves each
-    with about as many. Unless the toys are the ``last_step`` of a call, it is raised instead,
-    since the call would go on to run more.
+    with about as many.
     """
     count = operator.index(toys) * cases
     if not 0 < count <= _MOST_FITS:
@@ -80,7 +92,7 @@ def run_toys(
             ):
                 done[index] = result
     except KeyboardInterrupt:
-        if not last_step or len({jobs[index].case for index in done}) < cases:
+        if _needs_all.get() or len({jobs[index].case for index in done}) < cases:
             raise
         kept = sum(jobs[index].toys for index in done)
         warn(f"Interrupted: the result holds {kept:,} of {count:,} toys.")

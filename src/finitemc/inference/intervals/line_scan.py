@@ -12,6 +12,7 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Floats
 from finitemc.engine.checks import vanishing_bins
 from finitemc.inference.coverage.calibration import Distribution
+from finitemc.inference.coverage.running import all_or_nothing
 from finitemc.inference.estimates import (
     ONE_SIGMA,
     End,
@@ -199,9 +200,8 @@ class LineScan(Scan):
                 fit = self._problem.minimize(inside.x, {index: middle})
                 if not fit.valid:
                     return None
-                toys = self._calibration.distribution(
-                    *self._toy_case(fit), last_step=False
-                )
+                with all_or_nothing():
+                    toys = self._calibration.distribution(*self._toy_case(fit))
                 self._bisected[middle] = fit, toys
             fit, toys = self._bisected[middle]
             if fit.value - self._best.value <= toys.threshold(cl):

@@ -14,6 +14,7 @@ from finitemc._execution import Runner
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration, PointTest
+from finitemc.inference.coverage.running import all_or_nothing
 from finitemc.inference.intervals.line_scan import LineScan
 from finitemc.inference.intervals.plane_scan import PlaneScan
 from finitemc.inference.tolerances import (
@@ -179,7 +180,8 @@ def _height_for_toys(
 ) -> float:
     """Estimate how high a scan must reach, since toys may set thresholds far above Wilks'."""
     test = PointTest({i: float(best.x[i]) for i in axes})
-    pilot = calibration.distribution(best.x, test, executor, last_step=False).values
+    with all_or_nothing():
+        pilot = calibration.distribution(best.x, test, executor).values
     return float(2 * np.quantile([0.0, *pilot[np.isfinite(pilot)]], PILOT_QUANTILE))
 
 
