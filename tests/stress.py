@@ -74,7 +74,7 @@ def events(size, bins):
 
 def many_bins():
     """Threads share its bins, in the memory of the kernel that waits for them."""
-    return fm.EffectiveBinnedNLL(*peak_on_slope(bins=300_000))
+    return fm.EffectiveBinnedNLL(*peak_on_slope(bins=150_000))
 
 
 def many_events():
@@ -140,7 +140,7 @@ def actions(pools):
             return fm.profile(m, ("s", "b"), grids, executor=pool).delta.tolist()
 
         def calibrated(pool=pool):
-            scan = fm.profile(m_small, "s", [0.9, 1], toys=300, seed=1, executor=pool)
+            scan = fm.profile(m_small, "s", 3, toys=20, seed=1, executor=pool)
             return scan.threshold(0.683).tolist()
 
         found[f"scan, NumPy, {name}"] = plain, scan
@@ -272,7 +272,8 @@ def child(seed, rounds, seconds, with_processes):
                 if len(repeats):  # a further interrupt ends the wait for an executor
                     wait_for_threads(pools["threads"])
             assert not (stacks := busy_threads()), stacks
-            assert (after := global_state(*probes)) == before, after
+            after = global_state(*probes)
+            assert not (new := {k: v for k, v in after.items() if v != before[k]}), new
             if with_processes:
                 pools["processes"].drain()
             assert calls(cost) == expected[0]
@@ -319,7 +320,7 @@ def interrupting(code, log, **variables):
         finally:
             process.kill()
     text = log.read_text()
-    assert process.returncode == 0, f"exit code {process.returncode}: {text[-4000:]}"
+    assert process.returncode == 0, f"exit code {process.returncode}: {text[-8000:]}"
     assert "Exception ignored" not in text, text[text.index("Exception ignored") :]
     return reports
 

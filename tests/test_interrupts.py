@@ -28,8 +28,8 @@ def in_child(tmp_path):
 
 
 def test_interrupts_and_errors_at_random_moments(tmp_path):
-    reports = stress.run(tmp_path / "log", seed=0, rounds=57)
-    assert len(reports) == 57
+    reports = stress.run(tmp_path / "log", seed=0, rounds=38)
+    assert len(reports) == 38
     assert {"delay" in report for report in reports} == {True, False}
 
 

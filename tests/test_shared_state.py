@@ -2,6 +2,8 @@
 
 import contextlib
 import gc
+import itertools
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +17,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 import finitemc as fm
 from finitemc._garbage import without_collection
 from finitemc._math import lapack
-from finitemc._settings import SharedSetting
+from finitemc._settings import SharedSetting, run_with
 
 
 @contextlib.contextmanager
@@ -28,12 +30,18 @@ def two_threads():
         ]
 
 
+def entered(hold):
+    stack = contextlib.ExitStack()
+    stack.enter_context(hold())
+    return stack
+
+
 def overlap(hold, read):
     """What each thread reads when both hold, when the first has left, and when both have."""
     with two_threads() as threads:
         stacks = [contextlib.ExitStack() for _ in threads]
         for run, stack in zip(threads, stacks, strict=True):
-            run(stack.enter_context, hold())
+            stack.enter_context(run(entered, hold))
         seen = [[run(read) for run in threads]]
         for leave, stack in zip(threads, stacks, strict=True):
             leave(stack.close)
@@ -53,7 +61,14 @@ def test_a_setting_that_each_thread_has_for_itself():
         return getattr(own, "count", 8)
 
     setting = SharedSetting(read, lambda count: setattr(own, "count", count), 1)
-    assert overlap(setting.held, read) == [[1, 1], [8, 1], [8, 8]]
+    assert overlap(setting.changed, read) == [[1, 1], [8, 1], [8, 8]]
+
+
+def blas_on_one_thread():
+    stack = contextlib.ExitStack()
+    for setting in lapack.one_thread():
+        stack.enter_context(setting.changed())
+    return stack
 
 
 def test_blas_gets_its_threads_back():
@@ -69,7 +84,7 @@ def test_blas_gets_its_threads_back():
     if before == 1:
         pytest.skip("BLAS has one thread anyway")
     fm.fit(stress.many_templates())  # this thread's fit must not lock out the others
-    assert overlap(lapack.one_thread, read) == [[{1}, {1}]] * 2 + [[{before}] * 2]
+    assert overlap(blas_on_one_thread, read) == [[{1}, {1}]] * 2 + [[{before}] * 2]
     with threadpool_limits(3):
         fm.fit(stress.many_templates())
         assert read() == {3}
@@ -78,30 +93,47 @@ def test_blas_gets_its_threads_back():
 def test_a_blas_that_cannot_be_held(monkeypatch):
     cost = stress.many_templates()
     expected = list(fm.fit(cost).values)
-    monkeypatch.setattr(lapack, "_thread_counts", list)
+    monkeypatch.setattr(lapack, "one_thread", list)
     assert list(fm.fit(cost).values) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("cut", [1, 2])
-def test_a_setting_returns_if_changing_it_is_interrupted(cut):
-    values = [8]
+def test_settings_return_wherever_an_interrupt_strikes():
+    values = dict.fromkeys("ab", 8)
+    settings = [
+        SharedSetting(lambda k=k: values[k], lambda n, k=k: values.update({k: n}), 1)
+        for k in values
+    ]
 
-    def write(value):
-        values.append(values[-1] if len(values) == cut == 2 else value)
-        if len(values) == cut + 1:
-            raise KeyboardInterrupt
+    def interrupt(frame, event, _):
+        """Python raises an interrupt as a function begins, or as a built-in one returns."""
+        nonlocal left
+        if event in ("call", "c_return"):
+            left -= 1
+            if left == 0:
+                raise KeyboardInterrupt
 
-    setting = SharedSetting(lambda: values[-1], write, 1)
-    with pytest.raises(KeyboardInterrupt), setting.held():
-        pass
-    assert values[-1] == 8
+    for moment in itertools.count(1):
+        left = moment
+        try:
+            sys.setprofile(interrupt)
+            seen = run_with(settings, values.copy)
+        except KeyboardInterrupt:
+            seen = None
+        finally:
+            sys.setprofile(None)
+        assert values == {"a": 8, "b": 8}
+        if left > 0:
+            break
+        assert seen is None
+    assert moment > 10
+    assert seen == {"a": 1, "b": 1}
 
 
 @pytest.mark.filterwarnings("ignore:The weight .* runs through NumPy")
 def test_a_scan_never_touches_the_filters_of_warnings(monkeypatch):
     m = fm.fit(stress.through_numpy())
-    filters = warnings.filters
-    before = list(filters)
+    fm.profile(m, "a", 3).interval()  # SciPy adds filters as it is imported
+    before = list(warnings.filters)
     seen = []
     monkeypatch.setattr(stress, "burn", lambda: seen.append(warnings.filters == before))
     fm.profile(m, "a", 3).interval()

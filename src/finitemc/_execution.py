@@ -2,7 +2,6 @@
 
 import collections
 import concurrent.futures
-import contextlib
 import functools
 import importlib.util
 import os
@@ -17,7 +16,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import cloudpickle
 
 from finitemc._jit import interrupts, libraries, threads
-from finitemc._settings import SharedSetting
+from finitemc._settings import SharedSetting, run_with
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -225,18 +224,16 @@ def _run_batch(
             for old in list(_tasks)[:-_KEPT_TASKS]:
                 del _tasks[old]
         task = _tasks[key]
-    with contextlib.ExitStack() as stack:
-        # The workers already fill the cores. BLAS's setting is global, so the sender keeps its own.
-        stack.enter_context(threads.limited(1))
+    # The workers already fill the cores. BLAS's setting is global, so the sender keeps its own.
+    with threads.limited(1):
         if sender.process != (_ORIGIN, os.getpid()):
-            stack.enter_context(libraries.single_threaded(_thread_counts()))
-        elif run := _runs.get(sender.run):
-            thread = threading.get_ident()
-            stack.enter_context(run.busy.setdefault(thread, threading.RLock()))
-            stack.enter_context(interrupts.until(run.called_off))
-        else:
+            return run_with(_one_thread_each(), _run_items, task, items)
+        run = _runs.get(sender.run)
+        if run is None:
             return None
-        return _run_items(task, items)
+        busy = run.busy.setdefault(threading.get_ident(), threading.RLock())
+        with busy, interrupts.until(run.called_off):
+            return _run_items(task, items)
 
 
 def _run_items(task: Callable[[Any], Any], items: Sequence[Any]) -> _Finished | None:
@@ -252,8 +249,8 @@ def _run_items(task: Callable[[Any], Any], items: Sequence[Any]) -> _Finished | 
 
 
 @functools.cache
-def _thread_counts() -> list[SharedSetting[int]]:
-    return libraries.thread_counts("blas", "openmp")
+def _one_thread_each() -> list[SharedSetting[int]]:
+    return libraries.one_thread_each("blas", "openmp")
 
 
 def progress(

@@ -15,4 +15,4 @@ def without_collection() -> AbstractContextManager[None]:
 
     It would search them again and again, for up to a third of the work's time.
     """
-    return _collection.held()
+    return _collection.changed()

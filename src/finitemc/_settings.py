@@ -3,10 +3,14 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
+
+# Putting settings back is tried so often, since interrupts can come in bursts.
+_TRIES = range(10)
 
 _lock = threading.RLock()
 
@@ -21,7 +25,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class SharedSetting(Generic[T]):
-    """A setting of Python or of a library, which has the value ``wanted`` while it is `held`.
+    """A setting of Python or of a library, which any thread can change to ``wanted``.
 
     If each thread just put back what it had found, the last could put back another's change
     for good. So a thread that leaves early hands that duty to one that relies on its change.
@@ -34,30 +38,34 @@ class SharedSetting(Generic[T]):
         self._read = read
         self._write = write
         self._wanted = wanted
-        #: For each thread that holds the setting, the value that it is to put back.
+        #: For each thread that needs the change, the value that it is to put back.
         self._owed: dict[int, T] = {}
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        """Give the setting its wanted value within a ``with`` block."""
+    def changed(self) -> Iterator[None]:
+        """Give the setting its wanted value within a ``with`` block.
+
+        An interrupt can strike in the ``with`` statement's own steps. For work that is brief
+        and frequent, `run_with` is safer.
+        """
         thread = threading.get_ident()
-        if thread in self._owed:
-            yield
-            return
+        is_nested = thread in self._owed
         try:
-            with _lock:
-                self._owed[thread] = self._read()
-                if self._owed[thread] != self._wanted:
-                    self._write(self._wanted)
+            if not is_nested:
+                self._acquire(thread)
             yield
         finally:
-            try:
+            if not is_nested:
                 self._release(thread)
-            except BaseException:  # an interrupt cut it short
-                self._release(thread)
-                raise
+
+    def _acquire(self, thread: int) -> None:
+        with _lock:
+            self._owed[thread] = self._read()
+            if self._owed[thread] != self._wanted:
+                self._write(self._wanted)
 
     def _release(self, thread: int) -> None:
+        """Undo `_acquire`, or as much of it as was done. This may be repeated."""
         with _lock:
             owed = self._owed.get(thread, self._wanted)
             if owed != self._wanted:
@@ -69,3 +77,27 @@ class SharedSetting(Generic[T]):
                 else:
                     self._write(owed)
             self._owed.pop(thread, None)
+
+
+def run_with(
+    settings: Sequence[SharedSetting[Any]], function: Callable[..., R], *arguments: Any
+) -> R:
+    """Return ``function(*arguments)``, during which the settings have their wanted values."""
+    thread = threading.get_ident()
+    own = [each for each in settings if thread not in each._owed]
+    try:
+        for setting in own:
+            setting._acquire(thread)
+        return function(*arguments)
+    finally:
+        # No call may come before the try, since Python raises an interrupt at calls.
+        interrupt = None
+        for _ in _TRIES:
+            try:
+                for setting in own:
+                    setting._release(thread)
+                break
+            except BaseException as error:
+                interrupt = error
+        if interrupt is not None:
+            raise interrupt

@@ -3,9 +3,7 @@
 Apple's Accelerate offers threadpoolctl no such setting, so it keeps its threads.
 """
 
-import contextlib
 import functools
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 from finitemc._jit import interrupts
@@ -15,8 +13,8 @@ from finitemc._settings import SharedSetting
 _counts: dict[str, SharedSetting[int]] = {}
 
 
-def thread_counts(*kinds: str) -> list[SharedSetting[int]]:
-    """Find the settings of the loaded libraries whose kind is ``"blas"`` or ``"openmp"``."""
+def one_thread_each(*kinds: str) -> list[SharedSetting[int]]:
+    """List settings that give one thread to each loaded ``"blas"`` or ``"openmp"`` library."""
     with interrupts.deferred():  # the search runs in a ctypes callback
         from threadpoolctl import ThreadpoolController
 
@@ -36,12 +34,3 @@ def _set(library: Any, count: int) -> None:
     # Newer threadpoolctl ignores all other threads until this one gives up its control.
     if hasattr(library, "clear_controlling_thread"):
         library.clear_controlling_thread()
-
-
-@contextlib.contextmanager
-def single_threaded(counts: Sequence[SharedSetting[int]]) -> Iterator[None]:
-    """Run these libraries on one thread within a ``with`` block."""
-    with contextlib.ExitStack() as stack:
-        for count in counts:
-            stack.enter_context(count.held())
-        yield

@@ -1,7 +1,6 @@
 """SciPy's BLAS and LAPACK for kernels, by address. Matrices here are stored row by row."""
 
 import functools
-from contextlib import AbstractContextManager
 
 from numba.extending import get_cython_function_address
 
@@ -22,14 +21,10 @@ def routine(name: str) -> int:
 
 
 @functools.cache
-def _thread_counts() -> list[SharedSetting[int]]:
+def one_thread() -> list[SharedSetting[int]]:
+    """List the settings that run BLAS on one thread. Its last digits depend on their number."""
     routine("dgemm")  # only libraries that are loaded can be found
-    return libraries.thread_counts("blas")
-
-
-def one_thread() -> AbstractContextManager[None]:
-    """Run BLAS on one thread, since its last digits depend on the number of threads."""
-    return libraries.single_threaded(_thread_counts())
+    return libraries.one_thread_each("blas")
 
 
 class _Arguments(Struct):

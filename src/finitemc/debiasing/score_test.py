@@ -11,6 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from finitemc._jit import interrupts
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.debiasing.equation import Equation, Terms
 from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
@@ -104,6 +105,7 @@ class ScoreSolver(Minimizer):
         found = Minima.blank(starts.clip(*frame[:2]), effort)
         most_steps = min(effort.most_steps, _MOST_STEPS)
         for row in range(len(starts)):
+            interrupts.check()
             own_free = free[row if len(free) > 1 else 0]
             equation = self._equation_of(row) if per_toy and row else self.equation
             estimating = effort.covariances or np.count_nonzero(own_free & self._tested)

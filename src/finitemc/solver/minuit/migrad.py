@@ -10,7 +10,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._jit import interrupts
-from finitemc._settings import SharedSetting
+from finitemc._settings import SharedSetting, run_with
 from finitemc._typing import Bools, Floats
 from finitemc.engine.terms import Total
 from finitemc.solver.minimizer import Minimizer
@@ -179,8 +179,7 @@ class _ScaledMinuit:
             minuit.strategy = 2
         else:
             minuit.tol = MIGRAD_FIT_TOL if precise else MIGRAD_REFIT_TOL
-        with _SILENCE.held():
-            minuit.migrad(ncall, iterate=2)
+        run_with([_SILENCE], lambda: minuit.migrad(ncall, iterate=2))
         return minuit
 
     def hesse(self, covariance: Floats) -> bool:
@@ -190,8 +189,7 @@ class _ScaledMinuit:
         inside = np.clip(self._minuit.values, low + HESSE_MARGIN, high - HESSE_MARGIN)
         minuit = self._new_minuit(inside)
         minuit.errors = HESSE_STEP
-        with _SILENCE.held():
-            minuit.hesse()
+        run_with([_SILENCE], minuit.hesse)
         if minuit.covariance is None:
             return False
         scaled = np.array(minuit.covariance)

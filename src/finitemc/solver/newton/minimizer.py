@@ -12,6 +12,7 @@ from finitemc._jit.calls import take_error
 from finitemc._jit.compilation import address, entry
 from finitemc._jit.records import Records
 from finitemc._math import lapack
+from finitemc._settings import run_with
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.engine.objective import EXACT
 from finitemc.engine.packed import Packed
@@ -83,11 +84,16 @@ class Newton(Minimizer):
     ) -> Minima:
         """Run all fits in one compiled call, and then rescue those that failed."""
         toys = np.arange(len(starts)) if per_toy else np.zeros(len(starts), np.int64)
-        with (
-            lapack.one_thread() if self._uses_blas else _NO_CONTEXT,
-            # A trial point may overflow in the user's code, and is then just rejected.
-            np.errstate(all="ignore") if self._packed.calls_python else _NO_CONTEXT,
-        ):
+        task = starts, free, toys, frame, effort
+        if self._uses_blas:
+            return run_with(lapack.one_thread(), self._run_and_rescue, *task)
+        return self._run_and_rescue(*task)
+
+    def _run_and_rescue(
+        self, starts: Floats, free: Bools, toys: Ints, frame: Floats, effort: Effort
+    ) -> Minima:
+        # A trial point may overflow in the user's code, and is then just rejected.
+        with np.errstate(all="ignore") if self._packed.calls_python else _NO_CONTEXT:
             found = self._run(starts, free, toys, frame, effort)
             if effort.confirm and _has_failures(found):
                 for row in np.flatnonzero(~found.valid):
