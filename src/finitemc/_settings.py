@@ -1,13 +1,16 @@
-"""Changing a setting for a while, where several threads may do so at once."""
+"""Changing a setting for a while, so that neither threads nor interrupts leave it changed."""
 
 import contextlib
+import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+P = ParamSpec("P")
 
 # Putting settings back is tried so often, since interrupts can come in bursts.
 _TRIES = range(10)
@@ -101,3 +104,16 @@ def run_with(
                 interrupt = error
         if interrupt is not None:
             raise interrupt
+
+
+def isolated(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep a function's changes of context variables, such as NumPy's error state, to itself.
+
+    An interrupt within the steps of ``with np.errstate(...)`` would leave that state changed.
+    """
+
+    @functools.wraps(function)
+    def in_own_context(*arguments: P.args, **named: P.kwargs) -> R:
+        return contextvars.copy_context().run(function, *arguments, **named)
+
+    return in_own_context

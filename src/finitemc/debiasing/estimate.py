@@ -9,6 +9,7 @@ from iminuit.util import Matrix
 
 from finitemc._messages import warn
 from finitemc._reports import Report, Table, rounded
+from finitemc._settings import isolated
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.methods import debiased, find_root, first_fixed, quoted_names
 from finitemc.solver.exploring.survey import best_fit
@@ -49,6 +50,7 @@ class Debiased(Report):
         return [Table(["", "debiased", "error", "shift"], rows)]
 
 
+@isolated
 def debias(m: Minuit) -> Debiased:
     """Estimates and errors that hold with any amount of MC.
 

@@ -1,6 +1,5 @@
 """Records for the functions that the fused kernel calls: compiled ones, or Python's."""
 
-import contextvars
 import ctypes
 import functools
 from collections.abc import Callable
@@ -10,6 +9,7 @@ import numpy as np
 
 from finitemc._jit.calls import UNDEFINED, UNDEFINED_ERRORS, Callback
 from finitemc._jit.compilation import address
+from finitemc._settings import isolated
 from finitemc._typing import Floats, Ints
 from finitemc.engine.channel import Channel
 from finitemc.engine.objective import FISHER, VALUE
@@ -154,6 +154,7 @@ def _callback(of_toy: Callable[[int], Evaluable], size: int, length: int) -> Cal
     """A function that answers a ``Call`` in Python."""
     of_toy = functools.lru_cache(maxsize=1)(of_toy)
 
+    @isolated
     @np.errstate(all="ignore")
     def answer(call: Any) -> None:
         function = of_toy(call.toy)
@@ -176,5 +177,4 @@ def _callback(of_toy: Callable[[int], Evaluable], size: int, length: int) -> Cal
             )
         ctypes.memmove(call.out, found.tobytes(), 8 * wanted)
 
-    # In a context of its own, no interrupt can leave NumPy's error state changed.
-    return Callback(lambda call: contextvars.copy_context().run(answer, call))
+    return Callback(answer)

@@ -1,7 +1,6 @@
 """A cost with bounds and fixed parameters, to be minimised again and again."""
 
 import contextlib
-import contextvars
 import itertools
 import math
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from iminuit import Minuit
 from finitemc._arguments import by_name, count
 from finitemc._jit import interrupts
 from finitemc._messages import nearest, warn
+from finitemc._settings import isolated
 from finitemc._trace.user.differences import confined
 from finitemc._typing import Bools, Floats
 from finitemc.cost.hooks import total_of
@@ -240,18 +240,12 @@ class Problem:
         sizes: Floats = self.frame[2]
         return sizes
 
+    @isolated
     def minimize_each(
         self, starts: Floats, free: Bools, effort: Effort = REFIT, per_toy: bool = False
     ) -> Minima:
         """Minimise from each row of ``starts``; `Minimizer.minimize` explains the arguments."""
         interrupts.check()
-        # In a context of its own, no interrupt can leave NumPy's error state changed.
-        context = contextvars.copy_context()
-        return context.run(self._minimize_each, starts, free, effort, per_toy)
-
-    def _minimize_each(
-        self, starts: Floats, free: Bools, effort: Effort, per_toy: bool
-    ) -> Minima:
         if self.ncall is not None:
             effort = effort._replace(most_steps=min(self.ncall, effort.most_steps))
         free = free.reshape(-1, len(self.names))

@@ -8,6 +8,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._messages import listing, warn
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.debiasing.noise_check import warn_of_noise
@@ -32,6 +33,7 @@ _FAILURES = {
 }
 
 
+@isolated
 def fit(cost: Any, /, **start: float) -> Minuit:
     """Find the best fit and its covariance, and return them as a new Minuit object.
 

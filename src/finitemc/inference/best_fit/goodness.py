@@ -10,6 +10,7 @@ from iminuit import Minuit
 from finitemc import _arguments as given
 from finitemc._messages import warn
 from finitemc._reports import Table
+from finitemc._settings import isolated
 from finitemc._typing import Floats, Ints
 from finitemc.binning.moments import effective_counts
 from finitemc.engine.channel import Channel
@@ -51,6 +52,7 @@ class Goodness(Estimate):
         return float(self)
 
 
+@isolated
 def goodness_of_fit(
     m: Minuit,
     *,

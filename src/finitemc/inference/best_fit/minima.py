@@ -12,6 +12,7 @@ from iminuit import Minuit
 from finitemc._arguments import count
 from finitemc._execution import Runner
 from finitemc._messages import collecting, warn
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.inference.best_fit.fit import checked
@@ -30,6 +31,7 @@ _START_FACTOR = 30
 _PROBES = 0.382, 0.707, 0.159
 
 
+@isolated
 def minima(
     cost: Any, n: int = 32, seed: int | None = None, executor: Executor | None = None
 ) -> list[Minuit]:

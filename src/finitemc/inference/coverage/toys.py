@@ -11,6 +11,7 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, flag, names
 from finitemc._messages import collecting, warn
+from finitemc._settings import isolated
 from finitemc._typing import Bools
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.cost.hooks import is_cost
@@ -37,6 +38,7 @@ class _DrawnToys(NamedTuple):
     messages: dict[int, str]
 
 
+@isolated
 def toys(
     experiment: Any,
     truth: Mapping[str, float],

@@ -11,6 +11,7 @@ from iminuit import Minuit
 
 from finitemc import _arguments as given
 from finitemc._execution import Runner
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration, PointTest
@@ -37,6 +38,7 @@ _MOST_CELLS = 1_000_000
 
 
 @overload
+@isolated
 def profile(
     m: Minuit,
     parameters: str,
@@ -50,6 +52,7 @@ def profile(
     method: Method = ...,
 ) -> LineScan: ...
 @overload
+@isolated
 def profile(
     m: Minuit,
     parameters: tuple[str, str],
@@ -62,6 +65,7 @@ def profile(
     executor: Executor | None = ...,
     method: Method = ...,
 ) -> PlaneScan: ...
+@isolated
 def profile(
     m: Minuit,
     parameters: str | Sequence[str],

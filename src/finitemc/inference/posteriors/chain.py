@@ -12,6 +12,7 @@ from finitemc._arguments import by_name, count
 from finitemc._execution import Runner, progress
 from finitemc._messages import nearest, require, warn
 from finitemc._reports import Report, Table, rounded
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.tolerances import RELEVANT_RIVAL
 from finitemc.inference.estimates import ONE_SIGMA, checked_level
@@ -92,6 +93,7 @@ class Chain(Report):
         )
 
 
+@isolated
 def sample(
     m: Minuit,
     *,

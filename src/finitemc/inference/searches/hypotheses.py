@@ -9,6 +9,7 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
@@ -33,6 +34,7 @@ class Significance(Estimate):
         return f"<p>{size} σ, p = {self.pvalue:.3g}</p>"
 
 
+@isolated
 def pvalue(
     m: Minuit,
     point: Mapping[str, float],
@@ -81,6 +83,7 @@ def pvalue(
     return calibration.distribution(truth, statistic, executor).pvalue(observed)
 
 
+@isolated
 def significance(
     m: Minuit,
     parameter: str,
