@@ -24,12 +24,11 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 def collecting() -> Iterator[list[str]]:
     """Gather this thread's warnings, so that a thousand toys can report them once."""
     messages: list[str] = []
-    before = _collected.get()
+    token = _collected.set(messages)
     try:
-        _collected.set(messages)
         yield messages
     finally:
-        _collected.set(before)
+        _collected.reset(token)
 
 
 def warn(message: str) -> None:

@@ -9,7 +9,6 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, warn
-from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
@@ -34,7 +33,6 @@ class Significance(Estimate):
         return f"<p>{size} σ, p = {self.pvalue:.3g}</p>"
 
 
-@isolated
 def pvalue(
     m: Minuit,
     point: Mapping[str, float],
@@ -83,7 +81,6 @@ def pvalue(
     return calibration.distribution(truth, statistic, executor).pvalue(observed)
 
 
-@isolated
 def significance(
     m: Minuit,
     parameter: str,

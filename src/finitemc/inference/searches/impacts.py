@@ -15,7 +15,6 @@ from finitemc._arguments import count, names, wrong
 from finitemc._execution import Runner
 from finitemc._messages import listing, nearest, warn
 from finitemc._reports import Report, Table, plus_minus, rounded
-from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.inference.tolerances import RUNAWAY_IMPACT
 from finitemc.solver.exploring.nearby import refit_nearby
@@ -120,7 +119,6 @@ def _by_size(rows: Iterable[tuple[str, Impact]]) -> list[tuple[str, Impact]]:
     return sorted(rows, key=lambda row: -size(row[1]))
 
 
-@isolated
 def impacts(
     m: Minuit,
     parameter: str,

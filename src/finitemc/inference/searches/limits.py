@@ -12,7 +12,6 @@ from iminuit import Minuit
 from finitemc._arguments import count
 from finitemc._messages import warn
 from finitemc._reports import Report, Table
-from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration
@@ -92,7 +91,6 @@ class Limit(Report):
         return [Table([f"{self.cl:.1%} CLs limit", self.parameter], rows)]
 
 
-@isolated
 def upper_limit(
     m: Minuit,
     parameter: str,
