@@ -38,7 +38,6 @@ _MOST_CELLS = 1_000_000
 
 
 @overload
-@isolated
 def profile(
     m: Minuit,
     parameters: str,
@@ -52,7 +51,6 @@ def profile(
     method: Method = ...,
 ) -> LineScan: ...
 @overload
-@isolated
 def profile(
     m: Minuit,
     parameters: tuple[str, str],
