@@ -8,6 +8,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc._messages import listing, warn
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.debiasing.noise_check import warn_of_noise
@@ -35,6 +36,7 @@ _FAILURES = {
 }
 
 
+@isolated
 def fit(cost: Any, /, **start: float) -> Minuit:
     """Find the best fit and its covariance, and return them as a new Minuit object.
 
@@ -97,7 +99,8 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         valid = valid and hidden_gain < LOWER_MINIMUM
         accurate = False
     elif status != CONVERGED or not separable:
-        warn(_what_went_wrong(problem, x, status, covariance))
+        refusal = problem.refusal_text() if status >= KINK else ""
+        warn(_what_went_wrong(problem, x, status, covariance) + refusal)
     valid &= problem.total.is_faithful(x)
     _warn_of_position(problem, x, covariance, status, valid)
 

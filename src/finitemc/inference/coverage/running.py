@@ -1,8 +1,10 @@
 """Splitting toys into batches, and running those on an executor."""
 
+import contextlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
 
 from finitemc._execution import Runner, progress
@@ -18,6 +20,19 @@ _NUMBERS_PER_BATCH = 1 << 19
 _MOST_TOYS_PER_BATCH = 250
 #: Toys that call Python are slow, so small batches share them out better among workers.
 _MOST_PYTHON_TOYS_PER_BATCH = 10
+
+_needs_all = ContextVar("needs_all", default=False)
+
+
+@contextlib.contextmanager
+def all_or_nothing() -> Iterator[None]:
+    """Let an interrupt of toys end the whole call, where more work would follow those toys."""
+    before = _needs_all.get()
+    try:
+        _needs_all.set(True)
+        yield
+    finally:
+        _needs_all.set(before)
 
 
 class Job(NamedTuple):
@@ -76,11 +91,13 @@ def run_toys(
     ]
     done: dict[int, R] = {}
     try:
-        finished = Runner(task, executor).unordered(jobs)
-        for index, result in progress(finished, len(jobs), "toys", count / len(jobs)):
-            done[index] = result
+        with contextlib.closing(Runner(task, executor).unordered(jobs)) as finished:
+            for index, result in progress(
+                finished, len(jobs), "toys", count / len(jobs)
+            ):
+                done[index] = result
     except KeyboardInterrupt:
-        if len({jobs[index].case for index in done}) < cases:
+        if _needs_all.get() or len({jobs[index].case for index in done}) < cases:
             raise
         kept = sum(jobs[index].toys for index in done)
         warn(f"Interrupted: the result holds {kept:,} of {count:,} toys.")

@@ -11,6 +11,7 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, flag, names
 from finitemc._messages import collecting, warn
+from finitemc._settings import isolated
 from finitemc._typing import Bools
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.cost.hooks import is_cost
@@ -38,6 +39,7 @@ class _DrawnToys(NamedTuple):
     messages: dict[int, str]
 
 
+@isolated
 def toys(
     experiment: Any,
     truth: Mapping[str, float],
@@ -183,7 +185,7 @@ class _Trial:
         for toy, text in warnings.items():
             messages[toy] = text
         for toy in np.flatnonzero(failed & ~refused).tolist():
-            messages[toy] = "The fit found no minimum."
+            messages[toy] = "The fit found no minimum." + problem.refusal_text()
         return Fits(best.x, errors, delta, messages)
 
 
