@@ -29,6 +29,23 @@ BENCHMARKS = [
     "systematics",
     "release",
 ]
+#: What may differ between processors and Pythons. Under emulation, compiling takes ten times
+#: as long, so these tests are chosen to share their kernels.
+CORE_TESTS = [
+    # Vector loops and special functions
+    "tests/_math/test_elementary.py",
+    "tests/likelihoods/test_functions.py",
+    # Fits, with LAPACK, and a limit
+    "tests/cost/test_known_answers.py",
+    "tests/solver/minuit/test_handover.py",
+    "tests/inference/searches/test_hypotheses.py::test_significance",
+    "tests/inference/searches/test_hypotheses.py::test_limits_from_toys_equal_the_exact_ones_for_one_bin",
+    # The tracer
+    "tests/_trace/test_compiler.py::test_derivatives_at_the_edges",
+    "tests/_trace/test_faithful.py::test_changes_in_place_compile",
+    # Threads
+    "tests/_jit/test_threads.py",
+]
 
 
 def group(*names):
@@ -58,6 +75,23 @@ def lowest(session):
     # Old versions call what their own, newer dependencies have deprecated.
     session.run(
         "pytest", "-n", "auto", "-Wignore::DeprecationWarning", *session.posargs
+    )
+
+
+@nox.session(default=False)
+@nox.parametrize("kind", ["arm", "newest"], ids=["arm", "newest"])
+def platforms(session, kind):
+    """Run a core of the tests, or those named after --, on ARM and on the newest Python."""
+    folder = Path(session.create_tmp()).resolve()
+    requirements = [*PROJECT["project"]["dependencies"], *group("core-test")]
+    session.install("pip")
+    session.run("python", ".ci/interpreters.py", kind, folder, *requirements)
+    session.run(
+        folder / "python",
+        "-m",
+        "pytest",
+        *(session.posargs or CORE_TESTS),
+        env={"NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONDONTWRITEBYTECODE": None},
     )
 
 
@@ -106,7 +140,9 @@ def studies(session):
         "calibration",
         "goodness",
         "limits",
+        "toy_limits",
         "energy_scale",
+        "interrupts",
     ]:
         session.run("python", f"studies/{name}.py")
 
