@@ -34,18 +34,23 @@ BENCHMARKS = [
 CORE_TESTS = [
     # Vector loops and special functions
     "tests/_math/test_elementary.py",
-    "tests/likelihoods/test_functions.py",
-    # Fits, with LAPACK, and a limit
-    "tests/cost/test_known_answers.py",
-    "tests/solver/minuit/test_handover.py",
+    "tests/likelihoods/test_functions.py::test_matches_mpmath",
+    # Fits with known answers, LAPACK, and Minuit's private state
+    "tests/cost/test_known_answers.py::test_htautau_value",
+    "tests/cost/test_known_answers.py::test_a_rescaled_template_gives_the_same_yield",
+    "tests/cost/test_known_answers.py::test_errors_of_large_yields_in_many_bins",
+    "tests/solver/newton/test_many_parameters.py",
+    "tests/solver/minuit/test_other_iminuit.py::test_the_installed_one_takes_the_quick_route",
+    # A significance and a limit, with toys
     "tests/inference/searches/test_hypotheses.py::test_significance",
     "tests/inference/searches/test_hypotheses.py::test_limits_from_toys_equal_the_exact_ones_for_one_bin",
     # The tracer
-    "tests/_trace/test_compiler.py::test_derivatives_at_the_edges",
-    "tests/_trace/test_faithful.py::test_changes_in_place_compile",
+    "tests/_trace/test_in_place.py",
     # Threads
     "tests/_jit/test_threads.py",
 ]
+#: A new Python changes bytecode, on which the tracer relies, and it runs at full speed.
+NEWEST_TESTS = ["tests/_trace/test_compiler.py", "tests/_trace/test_faithful.py"]
 
 
 def group(*names):
@@ -84,14 +89,16 @@ def platforms(session, kind):
     """Run a core of the tests, or those named after --, on ARM and on the newest Python."""
     folder = Path(session.create_tmp()).resolve()
     requirements = [*PROJECT["project"]["dependencies"], *group("core-test")]
+    tests = CORE_TESTS + NEWEST_TESTS if kind == "newest" else CORE_TESTS
     session.install("pip")
     session.run("python", ".ci/interpreters.py", kind, folder, *requirements)
     session.run(
-        folder / "python",
+        folder / "bin/python",
         "-m",
         "pytest",
-        *(session.posargs or CORE_TESTS),
+        *(session.posargs or tests),
         env={"NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONDONTWRITEBYTECODE": None},
+        external=True,
     )
 
 

@@ -2,7 +2,7 @@
 
     python .ci/interpreters.py {arm,newest} FOLDER REQUIREMENT...
 
-This makes the script ``FOLDER/python``, which starts that Python with this checkout's finitemc.
+This makes the script ``FOLDER/bin/python``, which starts it with this checkout's finitemc.
 A Python that the machine can run itself is used as it is. Otherwise Debian's is unpacked into the
 folder, and started through QEMU or through its own loader. Nothing outside the folder changes.
 """
@@ -19,6 +19,8 @@ from typing import NamedTuple
 import debian
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+#: It lies two levels deep, or Python would take a virtual environment around the folder for its own.
+SCRIPT = "bin/python"
 #: What wheels expect of the system, beside the C library.
 LIBRARIES = ["libstdc++6", "libgomp1"]
 #: The processor of AWS Graviton 2 and Ampere Altra. QEMU's default has SVE, which it runs slowly.
@@ -124,7 +126,7 @@ def _link_unmerged_libraries(root: Path) -> None:
 
 def _unpacked_environment(folder: Path, root: Path) -> dict[str, str | Path]:
     # Tests start sys.executable, which must be the script and not the bare program.
-    return {"PYTHONHOME": root / "usr", "PYTHONEXECUTABLE": folder / "python"}
+    return {"PYTHONHOME": root / "usr", "PYTHONEXECUTABLE": folder / SCRIPT}
 
 
 def write_script(interpreter: Interpreter, script: Path) -> None:
@@ -133,7 +135,7 @@ def write_script(interpreter: Interpreter, script: Path) -> None:
     for name, value in interpreter.environment.items():
         lines.append(f"export {name}={shlex.quote(str(value))}")
     source = shlex.quote(str(CHECKOUT / "src"))
-    lines.append(f'export PYTHONPATH="${{PYTHONPATH:+$PYTHONPATH:}}"{source}')
+    lines.append(f'export PYTHONPATH={source}"${{PYTHONPATH:+:$PYTHONPATH}}"')
     lines.append(f'exec {shlex.join(map(str, interpreter.command))} "$@"')
     script.write_text("\n".join(lines) + "\n", encoding="utf-8")
     script.chmod(0o755)
@@ -142,10 +144,11 @@ def write_script(interpreter: Interpreter, script: Path) -> None:
 def main(kind: str, name: str, *requirements: str) -> None:
     """Set up a Python, unless an earlier run has finished doing so."""
     folder = Path(name).resolve()
-    if not (folder / "python").exists():
-        folder.mkdir(parents=True, exist_ok=True)
+    script = folder / SCRIPT
+    if not script.exists():
+        script.parent.mkdir(parents=True, exist_ok=True)
         set_up = {"arm": arm, "newest": newest}[kind]
-        write_script(set_up(folder, list(requirements)), folder / "python")
+        write_script(set_up(folder, list(requirements)), script)
 
 
 if __name__ == "__main__":

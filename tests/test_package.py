@@ -73,6 +73,7 @@ PUBLIC = {
     "upper_limit": f"m, parameter, cl=0.95, *, toys=0, grid=None, {TOYS}, {METHOD}",
 }
 LAYERS = [
+    {"_encoding"},
     {"_typing", "_garbage", "_messages", "_reports", "_version"},
     {"_arguments"},
     {"_jit"},
@@ -136,7 +137,7 @@ def test_imports_point_one_way():
         for part in layer:
             assert imports(part) <= below | {"plot"}, part
         below |= layer
-    assert imports("plot") <= LAYERS[0] | LAYERS[1]
+    assert imports("plot") <= set().union(*LAYERS[:3])
     assert {
         path.stem for path in PACKAGE.iterdir() if not path.name.startswith("__")
     } == {*below, "plot", "py"}

@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from finitemc._encoding import printable
+
 _LINE_LENGTH = 88
 #: A value is written without an exponent if its last digit is between these powers of ten.
 _FINEST_PLAIN, _COARSEST_PLAIN = -8, 5
@@ -56,7 +58,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def __str__(self) -> str:
-        rows = [self.header, *self.rows]
+        rows = [list(map(printable, row)) for row in [self.header, *self.rows]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = []
         for first, *rest in rows:
@@ -109,7 +111,7 @@ class Report:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return "\n".join(map(str, self._parts()))
+        return printable("\n".join(map(str, self._parts())))
 
     def __repr__(self) -> str:
         return str(self)

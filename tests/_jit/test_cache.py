@@ -1,12 +1,17 @@
 """Every fault of the cache is a miss. Each run is a new process that compiles one weight."""
 
 import os
+import runpy
 import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
+import numba
 import pytest
+
+from finitemc._jit import cache
 
 pytestmark = pytest.mark.skipif(
     os.name != "posix", reason="needs POSIX limits and users"
@@ -125,3 +130,53 @@ def test_without_the_compiler_a_call_names_the_cause(tmp_path):
     _, errors = start(tmp_path, NUMBA_DISABLE_JIT="1").communicate(timeout=300)
     assert "in build" in errors
     assert "cannot run with NUMBA_DISABLE_JIT" in errors.splitlines()[-1]
+
+
+def test_a_folder_that_only_seems_writable(tmp_path, monkeypatch):
+    """Under an access control list, the mode bits allow what a write is then denied."""
+    shared, own = tmp_path / "shared", tmp_path / "own"
+    shared.mkdir()
+    opened = Path.open
+
+    def denying(path, mode="r", *arguments, **options):
+        if path.parent == shared and mode != "rb":
+            raise PermissionError
+        return opened(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", denying)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(shared))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(own))
+    assert os.access(shared, os.W_OK)
+    cache.store("a.bin", b"code")
+    assert (own / "finitemc/a.bin").exists()
+    assert cache.find("a.bin") == b"code"
+
+
+OWN_LIKELIHOOD = """
+import functools
+from finitemc.cost.base import BinnedCost
+from finitemc.likelihoods import poisson_counts
+from finitemc.likelihoods.base import Likelihood
+from finitemc.likelihoods.blocks import SUMW, VALUE, rows
+
+{decorator}
+def value(pointer, count, sources, options, offset):
+    work = rows(pointer, sources)
+    for i in range(count):
+        work[VALUE, i] = {factor} * work[SUMW, i]
+
+class Own(BinnedCost):
+    _likelihood = Likelihood(value, poisson_counts._gradient)
+"""
+
+
+@pytest.mark.parametrize(
+    "decorator", ["", "@functools.wraps(poisson_counts._value, ['__module__'], [])"]
+)
+def test_an_edited_likelihood_of_the_user_is_compiled_again(tmp_path, decorator):
+    script = tmp_path / "own.py"
+    for factor in (2, 3):
+        text = OWN_LIKELIHOOD.format(decorator=decorator, factor=factor)
+        script.write_text(text, encoding="utf-8")
+        cost = runpy.run_path(str(script))["Own"]([1], {"mc": [10]})
+        assert cost(1.0) == 10 * factor

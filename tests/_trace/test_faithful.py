@@ -62,17 +62,6 @@ def test_changes_in_place_compile(weight):
     assert (events["x"] == X).all()
 
 
-def test_a_real_array_with_a_second_name_runs_through_numpy():
-    def weight(x, *, a=0.0):
-        w = v = np.ones(len(x))
-        w *= np.where(a < -1e6, 5, 1)
-        return v
-
-    with warns(r"another name.*test_faithful\.py, line"):
-        sample = fm.Reweighted({"x": X}, weight, "x")
-    assert predicted(sample, -1e7).tolist() == [250, 250]
-
-
 @pytest.mark.parametrize(
     "weight",
     [

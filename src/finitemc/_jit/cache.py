@@ -6,6 +6,7 @@ with a checksum. A file appears complete or not at all, and any fault counts as 
 """
 
 import contextlib
+import functools
 import hashlib
 import inspect
 import os
@@ -16,13 +17,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import llvmlite
+import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
-from numba.core.sigutils import normalize_signature
 
 from finitemc._jit.sources import source_digest
 
@@ -30,7 +27,15 @@ from finitemc._jit.sources import source_digest
 KNOWN_NUMBA = numba.version_info.short <= (0, 68)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: The settings of ``numba.config`` that change the machine code.
-_CODE_SETTINGS = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX"
+_CODE_SETTINGS = (
+    "OPT",
+    "BOUNDSCHECK",
+    "LOOP_VECTORIZE",
+    "SLP_VECTORIZE",
+    "ENABLE_AVX",
+    "CPU_NAME",
+    "CPU_FEATURES",
+)
 
 
 def folders() -> list[Path]:
@@ -44,10 +49,49 @@ def folders() -> list[Path]:
     return found
 
 
+@functools.cache
 def _is_writable(folder: Path) -> bool:
+    """Try to write, since ``os.access`` misjudges access control lists and network drives."""
+    probe = folder / f"finitemc-{uuid.uuid4().hex[:12]}.tmp"
+    if not write(probe, b""):
+        return False
     with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    return os.access(folder, os.W_OK)
+        probe.unlink()
+    return True
+
+
+@functools.cache
+def _platform() -> tuple[Any, ...]:
+    """Describe the system, the processor and the versions of all that makes machine code."""
+    features = ""
+    with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    return (
+        llvmlite.binding.get_process_triple(),
+        llvmlite.binding.get_host_cpu_name(),
+        features,
+        (numba.__version__, llvmlite.__version__, np.__version__),
+        sys.implementation.cache_tag,
+    )
+
+
+def file_name(title: str, key: Any) -> str:
+    """Name the file for ``key``, on this platform and with Numba's present settings."""
+    settings = [getattr(numba.config, name, None) for name in _CODE_SETTINGS]
+    digest = hashlib.sha256(repr((key, _platform(), settings)).encode()).hexdigest()
+    return f"finitemc-{title}-{digest[:32]}.bin"
+
+
+def find(name: str) -> bytes | None:
+    """Return the contents of the first sound file of this name, or ``None`` if no folder has one."""
+    return next(filter(None, (read(folder / name) for folder in folders())), None)
+
+
+def store(name: str, contents: bytes) -> None:
+    """Write a file to the first folder that takes it, if any does."""
+    for folder in folders():
+        if write(folder / name, contents):
+            return
 
 
 def read(path: Path) -> bytes | None:
@@ -83,6 +127,7 @@ class Cache:
     """The cache of one function, with the methods that Numba calls on its own cache.
 
     A function from outside finitemc is never stored, since its source may change unseen.
+    Numba's private parts are imported only on use, since ``shortcuts.py`` can do without them.
     """
 
     cache_path = None
@@ -94,10 +139,14 @@ class Cache:
     def _digests(self) -> list[str | None]:
         """The hashes of the sources behind the function, and behind the functions that it captures."""
         captured = (cell.cell_contents for cell in self._function.__closure__ or ())
-        functions = [self._function, *filter(inspect.isfunction, captured)]
-        return [source_digest(each.__module__) for each in functions]
+        functions: list[Any] = [self._function, *filter(inspect.isfunction, captured)]
+        # functools.wraps can give a user's function the ``__module__`` of one of ours.
+        return [source_digest(each.__globals__.get("__name__")) for each in functions]
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
+    def _file_name(self, signature: Any) -> str:
+        from numba.core.serialize import dumps
+        from numba.core.sigutils import normalize_signature
+
         function = self._function
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
         key = (
@@ -110,39 +159,34 @@ class Cache:
             captured and dumps(captured),
             sorted(self._options.items()),
             normalize_signature(signature)[0],
-            codegen.magic_tuple(),  # the system, the processor and its features
-            (numba.__version__, llvmlite.__version__, np.__version__),
-            sys.implementation.cache_tag,
-            [getattr(numba.config, name, None) for name in _CODE_SETTINGS],
         )
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:32]
-        return f"finitemc-{function.__name__}-{digest}.bin"
+        return file_name(function.__name__, key)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the compiled function, or ``None`` if no folder has it."""
+        from numba.core.compiler import CompileResult
+
         if KNOWN_NUMBA:
+            from numba.core.runtime import rtsys
+
             rtsys.initialize(context)  # setting up the whole compiler takes 0.8 s
         else:
             context.refresh()
         with contextlib.suppress(Exception):
-            name = self._file_name(signature, context.codegen())
-            for folder in folders():
-                if contents := read(folder / name):
-                    return CompileResult._rebuild(context, *pickle.loads(contents))
+            if contents := find(self._file_name(signature)):
+                return CompileResult._rebuild(context, *pickle.loads(contents))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         """Store the compiled function in the first folder that can be written to."""
+        from numba.core.serialize import dumps
+
         if None in self._digests():
             return
         with contextlib.suppress(Exception):
             if result.library.has_dynamic_globals:  # addresses die with the process
                 return
-            name = self._file_name(signature, result.codegen)
-            contents = dumps(result._reduce())
-            for folder in folders():
-                if write(folder / name, contents):
-                    return
+            store(self._file_name(signature), dumps(result._reduce()))
 
     def flush(self) -> None:
         """Do nothing: changed code gets a new file name, so no file is ever stale."""

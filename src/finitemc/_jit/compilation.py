@@ -13,13 +13,12 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core.ccallback import CFunc
-from numba.core.sigutils import normalize_signature
 from numba.extending import register_jitable
 
 from finitemc._garbage import without_collection
-from finitemc._jit.cache import KNOWN_NUMBA, Cache
+from finitemc._jit.cache import KNOWN_NUMBA
 from finitemc._jit.records import Reals, numba_type
+from finitemc._jit.shortcuts import cfunc_of, dispatcher_of, shortcuts_hold
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,8 +45,7 @@ def kernel(function: F) -> F:
     """Compile on first use, for calls from Python. The call releases the GIL."""
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse)
-    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
-    dispatcher._cache = Cache(function, OPTIONS)
+    dispatcher = dispatcher_of(function, OPTIONS)
     dispatcher.compile = without_collection()(dispatcher.compile)
     # This would import every Numba extension, though kernels take only arrays.
     dispatcher._compilation_chain_init_hook = lambda: None
@@ -62,13 +60,8 @@ def _compiled(function: Callable[..., Any], signature: Any, **options: Any) -> A
         *kinds, result = inspect.get_annotations(function).values()
         returned = numba.void if result is None else numba_type(result)
         signature = returned(*map(numba_type, kinds))
-    compiled: Any = CFunc(
-        function, normalize_signature(signature), {}, OPTIONS | options
-    )
-    compiled._cache = Cache(function, OPTIONS | options)
     with without_collection():
-        compiled.compile()
-    return compiled
+        return cfunc_of(function, signature, OPTIONS | options)
 
 
 def address(function: Callable[..., Any], signature: Any = None, **options: Any) -> int:
@@ -100,7 +93,8 @@ def entry(function: Any, *example: Any) -> Any:
     """
     if numba.config.DISABLE_JIT:
         _refuse()
-    return function.compile(example)
+    direct = function.compile(example)
+    return direct if shortcuts_hold() else function
 
 
 def _for_kernels(function: F, forceinline: bool) -> F:

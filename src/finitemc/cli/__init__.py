@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from finitemc._messages import collecting, require
 from finitemc.cli.inputs import LIKELIHOODS, NotConvergedError
 from finitemc.cli.options import parser
+from finitemc.cli.output import allow_any_encoding
 
 __all__ = ["LIKELIHOODS", "main"]
 
@@ -20,9 +21,8 @@ _BROKEN_PIPE = 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, and 1 if the fit does not converge."""
+    allow_any_encoding()
     options = parser().parse_args(arguments)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for consoles without Greek
     with collecting() as options.warnings:
         try:
             _check_plot(options)

@@ -1,14 +1,25 @@
 """Printing a command's result."""
 
 import argparse
+import codecs
 import json
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from finitemc._encoding import spell_out
 from finitemc.cli.inputs import LIKELIHOODS
+
+
+def allow_any_encoding() -> None:
+    """Have the output spell out what its encoding lacks, such as σ as sigma."""
+    codecs.register_error("finitemc.spell_out", spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="finitemc.spell_out")
 
 
 def show(options: argparse.Namespace, result: dict[str, Any], text: str) -> None:

@@ -3,13 +3,19 @@
 Sums call ``_value``, ``_grad``, ``_has_grad``, ``_ndata`` and ``_errordef``, and Minuit
 reads ``_parameters``. No cost may have a ``hessian`` or ``g2``: Minuit would pick it up,
 and report wrong errors as valid when a parameter is fixed.
+
+finitemc's own calls and sums need none of these hooks. If a release of iminuit renames them or
+changes their meaning, its costs are called through their public names. Only a sum that iminuit
+itself makes then refuses to be called.
 """
 
+import abc
 import copy
+import functools
 import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from iminuit.util import describe, gradient
@@ -31,6 +37,54 @@ from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Offset, OutsideCost, Term, Total
 
 
+class _TrialCost(Cost):  # type: ignore[misc]
+    """The cost 3y, in units of −ln L."""
+
+    def _value(self, args: Sequence[float]) -> float:
+        return 3.0 * args[0]
+
+    def _grad(self, args: Sequence[float]) -> Floats:
+        return np.array([3.0])
+
+    def _has_grad(self) -> bool:
+        return True
+
+    def _ndata(self) -> int:
+        return 7
+
+    def _errordef(self) -> float:
+        return 0.5
+
+
+@functools.cache
+def hooks_are_known() -> bool:
+    """True if iminuit makes of the hooks what its version 2.33 does, alone and in a sum."""
+    try:
+        cost = _TrialCost({"y": None}, 0)
+        total = CostSum(NormalConstraint("x", 1.0, 1.0), cost)
+        alone = [cost(2.0), *cost.grad(2.0), cost.errordef]
+        summed = [total(3.0, 2.0), *total.grad(3.0, 2.0), total.ndata, total.has_grad]
+    except Exception:  # another version may fail in any way
+        return False
+    return alone == [6, 3, 0.5] and summed == [4 + 12, 4, 6, 1 + 7, True]
+
+
+def _refuse_iminuits_sum(*_: Any) -> NoReturn:
+    raise RuntimeError(
+        "This version of iminuit cannot add finitemc's costs to its own. Put finitemc's cost "
+        "first in the sum, as in cost + constraint, or upgrade finitemc."
+    )
+
+
+def _with_all_hooks(kind: type) -> type:
+    """Fill in the abstract methods that another version of iminuit may have added to its costs."""
+    for name in getattr(kind, "__abstractmethods__", ()):
+        if name not in ("_value", "_grad", "_has_grad", "_ndata"):
+            setattr(kind, name, _refuse_iminuits_sum)
+    return abc.update_abstractmethods(kind)
+
+
+@_with_all_hooks
 class NamedCost(Cost):  # type: ignore[misc]
     """An iminuit cost with start values, evaluated on one array of parameters."""
 
@@ -41,6 +95,7 @@ class NamedCost(Cost):  # type: ignore[misc]
     def _declare(self, parameters: Mapping[str, Parameter], verbose: int) -> None:
         self._declared = dict(parameters)
         self._size = len(parameters)
+        self._verbosity = verbose
         self._format = f"{len(parameters)}d"
         Cost.__init__(self, {name: p.limits for name, p in parameters.items()}, verbose)
 
@@ -48,6 +103,30 @@ class NamedCost(Cost):  # type: ignore[misc]
     def start(self) -> dict[str, float]:
         """Start values by name, as in ``Minuit(cost, **cost.start)``."""
         return {name: parameter.initial for name, parameter in self._declared.items()}
+
+    @property
+    def verbose(self) -> int:
+        """From 1 on, each call prints its arguments and its value."""
+        return self._verbosity
+
+    @verbose.setter
+    def verbose(self, value: int) -> None:
+        self._verbosity = value
+
+    @property
+    def errordef(self) -> float:
+        """The rise of the cost at one standard error: 0.5 for −ln L, and 1 for χ²."""
+        return float(self._errordef())
+
+    @property
+    def ndata(self) -> Any:
+        """The number of bins and constraints."""
+        return self._ndata()
+
+    @property
+    def has_grad(self) -> bool:
+        """True if `grad` can be called."""
+        return self._has_grad()
 
     def _vector(self, args: Any) -> Floats:
         return parameter_vector(args, self._declared)
@@ -60,30 +139,37 @@ class NamedCost(Cost):  # type: ignore[misc]
             except ValueError as error:
                 value = nan_or_raise(args, error)
             except struct.error:
-                value = self._value(args)
+                value = self._value_at(args)
         else:
-            value = self._value(args)
-        if self._verbose >= 1:
+            value = self._value_at(args)
+        if self._verbosity >= 1:
             print(args, "->", value)
         return value
 
     def _value(self, args: Sequence[float]) -> float:
+        if not hooks_are_known():
+            _refuse_iminuits_sum()
+        return self._value_at(args)
+
+    def _grad(self, args: Sequence[float]) -> Floats:
+        if not hooks_are_known():
+            _refuse_iminuits_sum()
+        return self.grad(*args)
+
+    def _value_at(self, args: Sequence[float]) -> float:
         x = parameter_vector(args, self._declared)
         try:
             return self._evaluate(x.tobytes())
         except ValueError as error:
             return nan_or_raise(x, error)
 
-    def _grad(self, args: Sequence[float]) -> Floats:
+    def grad(self, *args: Any) -> Floats:
+        """The gradient, for the same arguments as a call."""
         x = parameter_vector(args, self._declared)
         try:
             return self._differentiate(x)
         except ValueError as error:
             return np.full(len(x), nan_or_raise(x, error))
-
-    def grad(self, *args: Any) -> Floats:
-        """The gradient, for the same arguments as a call."""
-        return self._grad(args)
 
     def _has_grad(self) -> bool:
         return True
@@ -138,6 +224,13 @@ class SplitNormalConstraint(NormalConstraint):  # type: ignore[misc]
             self._gaussian, centre=self.value.copy(), covariance=self.covariance.copy()
         )
 
+    def __call__(self, *args: float) -> float:
+        return self._value(args)
+
+    def grad(self, *args: float) -> Floats:
+        """The gradient, for the same arguments as a call."""
+        return self._grad(args)
+
     def _value(self, args: Sequence[float]) -> float:
         return float(self.term.chi2(np.array([args]), np.ones(1, bool))[0])
 
@@ -162,8 +255,7 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         if not self._items:
             raise ValueError("There is no cost to add up. Pass at least one.")
         self._declare(_parameters_of(self._items), max(c.verbose for c in self._items))
-        index_of = {name: index for index, name in enumerate(self._declared)}
-        self._maps = [[index_of[name] for name in describe(c)] for c in self._items]
+        self._maps = _indices_of(self._items, self._declared)
         self._channels = [c for c in self._items if isinstance(c, ChannelCost)]
         self._gaussians = [c for c in self._items if isinstance(c, NormalConstraint)]
         #: The state of the items when ``_total`` was last built, and that total.
@@ -184,12 +276,18 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
         """The engine's terms, which are rebuilt whenever a mask or a constraint has been set."""
         state: list[Any] = [each._channel for each in self._channels]
         for each in self._gaussians:
-            state += each._expected.tobytes(), each._cov.tobytes()
+            state += each.value.tobytes(), each.covariance.tobytes()
         last = self._last_total
         if last[0] != state:
             last = state, _total_of_sum(self, self._declared)
             self._last_total = last
         return last[1]  # type: ignore[no-any-return]
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._items[key]
 
     def __repr__(self) -> str:
         count = len(self._items)
@@ -218,6 +316,18 @@ class Sum(NamedCost, CostSum):  # type: ignore[misc]
 
     def _has_grad(self) -> bool:
         return all(item.has_grad for item in self._items)
+
+    def _ndata(self) -> Any:
+        return sum(item.ndata for item in self._items)
+
+    def _errordef(self) -> float:
+        return 1.0
+
+
+def _indices_of(costs: Iterable[Any], names: Iterable[str]) -> list[list[int]]:
+    """For each cost, list where its parameters stand among ``names``."""
+    index_of = {name: index for index, name in enumerate(names)}
+    return [[index_of[name] for name in describe(cost)] for cost in costs]
 
 
 def _sums_among(items: Iterable[Any]) -> Iterator[Sum]:
@@ -268,6 +378,11 @@ def is_cost(candidate: object) -> bool:
     return isinstance(candidate, Cost)
 
 
+def is_own_cost_or_sum(candidate: object) -> bool:
+    """True for one of finitemc's costs, and for any sum, which may hold one."""
+    return isinstance(candidate, NamedCost | CostSum)
+
+
 def _parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
     """Merge the costs' parameters. One with no start value starts at its constraint's centre."""
     groups = []
@@ -288,10 +403,12 @@ def _parameters_of(costs: Sequence[Any]) -> dict[str, Parameter]:
 
 def _computes_as(cost: Any, kind: type) -> bool:
     """True if the cost is of this kind, and no subclass has changed what a call returns."""
-    return isinstance(cost, kind) and all(
-        getattr(type(cost), name) is getattr(kind, name)
-        for name in ("__call__", "_value")
-    )
+    if not isinstance(cost, kind):
+        return False
+    own = type(cost)
+    if not hooks_are_known():  # then any method of a subclass may be a hook
+        return own is kind or own.__module__.startswith("finitemc.")
+    return own.__call__ is kind.__call__ and own._value is kind._value  # type: ignore[attr-defined]
 
 
 def _term_of(cost: Any, in_sum: bool = True) -> Term:
@@ -307,17 +424,19 @@ def _term_of(cost: Any, in_sum: bool = True) -> Term:
         return cost.term  # type: ignore[no-any-return]
     if _computes_as(cost, Constant):
         return Offset(cost.value)
-    if in_sum:
+    if in_sum and hooks_are_known():
         return OutsideCost(
             cost._value, cost.has_grad and cost._grad, True, cost.errordef
         )
+    if in_sum:
+        return OutsideCost(cost, cost.has_grad and cost.grad, False, cost.errordef)
     errordef = getattr(cost, "errordef", 1.0)
     precision = getattr(cost, "precision", None)
     return OutsideCost(cost, gradient(cost), False, errordef, precision)
 
 
 def _total_of_sum(cost: CostSum, parameters: Mapping[str, Parameter]) -> Total:
-    pairs = zip(cost, cost._maps, strict=True)
+    pairs = zip(cost, _indices_of(cost, parameters), strict=True)
     return Total(
         parameters, [(_term_of(c), np.array(at, np.int64)) for c, at in pairs], 1.0
     )
@@ -346,11 +465,13 @@ def rebuilt(cost: Any, total: Total) -> Any:
     originals = cost if isinstance(cost, CostSum) else [cost]
     items = []
     for original, (term, _) in zip(originals, total.terms, strict=True):
-        item = copy.copy(original)
+        if isinstance(term, Gaussian):
+            item = copy.deepcopy(original)  # iminuit sets a centre in place
+            item.value = term.centre
+        else:
+            item = copy.copy(original)
         if isinstance(term, Channel):
             item._set_channel(term)
-        elif isinstance(term, Gaussian):
-            item._expected = term.centre.copy()
         items.append(item)
     if not isinstance(cost, CostSum):
         return items[0]

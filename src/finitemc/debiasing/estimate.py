@@ -12,6 +12,7 @@ from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.methods import debiased, find_root, first_fixed, quoted_names
 from finitemc.solver.exploring.survey import best_fit
+from finitemc.solver.minuit.display import covariance_matrix
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import FIT
 
@@ -41,12 +42,12 @@ class Debiased(Report):
                 name,
                 rounded(self.values[name], error),
                 rounded(error, error),
-                f"{self.shifts[name]:+.2f}σ",
+                f"{self.shifts[name]:+.2f}",
             ]
             for name, error in self.errors.items()
             if error
         ]
-        return [Table(["", "debiased", "error", "shift"], rows)]
+        return [Table(["", "debiased", "error", "shift/error"], rows)]
 
 
 def debias(m: Minuit) -> Debiased:
@@ -86,8 +87,7 @@ def debias(m: Minuit) -> Debiased:
     errors = np.sqrt(matrix.diagonal())
     shifts = np.zeros(len(x))
     np.divide(x - problem.values, errors, out=shifts, where=errors > 0)
-    covariance = Matrix(problem.names)
-    covariance[:] = matrix
+    covariance = covariance_matrix(problem.names, matrix)
 
     def by_name(array: Floats) -> dict[str, float]:
         return dict(zip(problem.names, array.tolist(), strict=True))

@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Any, Literal, Self
 
 from finitemc._arguments import numbers, real
+from finitemc._encoding import printable
 from finitemc._reports import plus_minus
 
 #: The probability within ±1σ.
@@ -28,7 +29,7 @@ class Estimate(float):
     def __repr__(self) -> str:
         if not self.error > 0:
             return float.__repr__(self)
-        return plus_minus(self, self.error)
+        return printable(plus_minus(self, self.error))
 
     def _repr_html_(self) -> str:
         return f"<p>{self!r}</p>"
@@ -86,7 +87,7 @@ def _describe_end(position: float, error: float, kind: End) -> str:
         text += f" ± {error:.2g}"
     if kind != "crossing":
         text += f" [{kind}]"
-    return text
+    return printable(text)
 
 
 def checked_level(cl: float) -> float:

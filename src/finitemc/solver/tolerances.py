@@ -176,6 +176,9 @@ MINUIT_LEAST_INTERNAL_ERROR = 1e-16
 #: but by no more than the second, as a fraction of the range between the bounds.
 OFF_BOUND_ERRORS = 1e-12
 OFF_BOUND_RANGE = 1e-9
+#: Relative. A copy of Minuit's own fit must agree with it this well. Minos itself is good to 1%,
+#: and a change of convention, such as a factor of 2 or a variance for an error, is far larger.
+TRIAL_AGREEMENT = 1e-2
 #: In a parameter's units. Minuit has a least step, and takes a tiny curvature for none.
 MINUIT_LEAST_ERROR = 2e-13
 MINUIT_LARGEST_ERROR = 1e7

@@ -291,3 +291,42 @@ def test_what_would_mislead_after_loading(live, again):
     assert "measures mu. The blind yields take it as 1" in str(
         again(fm.yields(fm.fit(cost + hidden)))
     )
+
+
+def sort_keys(source, target):
+    document = json.loads(source.read_bytes())
+    target.write_bytes(json.dumps(document, sort_keys=True, indent=1).encode())
+
+
+def test_a_file_with_its_keys_sorted_keeps_every_order(live, tmp_path):
+    path = tmp_path / "a.json"
+    fm.save(live, path)
+    saved = path.read_bytes()
+    sort_keys(path, path)
+    loaded = fm.load(path)
+    assert list(loaded) == list(live) != sorted(live)
+    assert (
+        loaded["debiased"].covariance.to_dict() == live["debiased"].covariance.to_dict()
+    )
+    fm.save(loaded["yields"], path)
+    assert (
+        json.loads(path.read_bytes())["result"]
+        == json.loads(saved)["result"]["dict"]["yields"]
+    )
+    sort_keys(FORMAT_1 / "limit.json", path)
+    assert str(fm.load(path)) == str(fm.load(FORMAT_1 / "limit.json"))
+
+
+def test_a_key_that_is_no_text_is_named(again):
+    with pytest.raises(
+        TypeError, match=r"the key 125, since keys must be text\. Write '125'"
+    ):
+        again({125: 1.0})
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_private_file_stays_private(tmp_path):
+    path = tmp_path / "a.json"
+    path.touch(0o600)
+    fm.save(1.0, path)
+    assert path.stat().st_mode & 0o777 == 0o600

@@ -14,10 +14,17 @@ from support import (
 )
 
 import finitemc as fm
+from finitemc.solver.minuit import handover, private, public
+
+
+@pytest.fixture(params=[private, public], ids=["private", "public"], autouse=True)
+def route(request, monkeypatch):
+    monkeypatch.setattr(handover, "_route", lambda: request.param)
+    return request.param
 
 
 @pytest.fixture(params=[None, (0, None), (None, 4), (0, 4)])
-def pair(request):
+def pair(request, route):
     """Return finitemc's fit and Minuit's own, with bounds of each kind."""
     data, mc = peak_on_slope()
     mc["b"] = fm.Template(mc["b"], systematics={"n": fm.LogNormal(1.05)})
@@ -31,14 +38,21 @@ def pair(request):
 
 
 def assert_same(ours, theirs):
-    assert type(ours) is Minuit
+    assert type(ours) is (
+        Minuit if handover._route() is private else public.ReportingMinuit
+    )
     assert ours.accurate
     assert list(ours.limits) == list(theirs.limits)
     assert_fit(
         ours, {p.name: (p.value, p.error) for p in theirs.params if not p.is_fixed}
     )
     assert ours.fval == pytest.approx(theirs.fval, abs=1e-3)
-    np.testing.assert_allclose(ours.covariance, theirs.covariance, rtol=0.03, atol=1e-4)
+    # On the public route Hesse starts afresh, so the noise of its differences, which is up to
+    # 10⁻⁴, is independent of that in ``theirs``.
+    noise = 1e-4 if handover._route() is private else 2e-4
+    np.testing.assert_allclose(
+        ours.covariance, theirs.covariance, rtol=0.03, atol=noise
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,6 +95,7 @@ def test_minos_from_a_bound():
     assert m.migrad().values["s"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:cost function has an errordef")
 def test_a_minuit_object_keeps_its_settings():
     cost = fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]})
     given = Minuit(cost, [1.0], name=["renamed"])
@@ -90,6 +105,62 @@ def test_a_minuit_object_keeps_its_settings():
     assert (m.errordef, given.values[0]) == (2, 1)
     assert_fit(m, {"renamed": (2, 0.4)})
     assert_fit(m.hesse(), {"renamed": (2, 0.4)})
+
+
+def test_a_new_errordef_keeps_the_signs_of_correlations(pair):
+    ours, theirs = pair
+    for m in pair:
+        with pytest.warns(RuntimeWarning, match="errordef"):
+            m.errordef = 4
+    found, expected = (m.covariance.correlation() for m in pair)
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
+def test_strategy_and_tol_are_kept():
+    given = Minuit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]}), 1.0)
+    given.strategy = 2
+    given.tol = 1e-5
+    m = fm.fit(fm.fit(given))
+    assert (m.strategy.strategy, m.tol) == (2, 1e-5)
+    m.strategy = 0
+    assert given.strategy.strategy == 2
+
+
+def test_reset_returns_to_the_start():
+    cost = fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]})
+    for m, start in (
+        (fm.fit(cost), 1),
+        (fm.fit(cost, mc=5).minos(), 5),
+        (fm.fit(Minuit(cost, 3.0)), 3),
+    ):
+        m.reset()
+        assert (m.values["mc"], m.limits["mc"]) == (start, (0, np.inf))
+        assert (m.fmin, m.covariance, m.valid) == (None, None, False)
+        assert_fit(m.migrad().hesse(), {"mc": (2, 0.2)})
+
+
+def test_a_plain_function():
+    def parabola(x):
+        return ((x[0] - 2) / 0.5) ** 2
+
+    m = fm.fit(Minuit(parabola, [0.0], name=["a"]))
+    assert_fit(m, {"a": (2, 0.5)})
+    assert fm.profile(m, "a").interval() == pytest.approx((1.5, 2.5), abs=1e-3)
+
+
+def test_a_saved_fit(tmp_path):
+    m = fm.fit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]})).minos()
+    for _ in range(2):
+        fm.save(m, tmp_path / "a.json")
+        m = fm.load(tmp_path / "a.json")
+    assert_fit(m, {"mc": (2, 0.2)})
+    assert m.merrors["mc"].upper == pytest.approx(0.2067, abs=2e-3)
+
+
+def test_a_failed_fit_is_not_valid():
+    with warns("did not converge"):
+        m = fm.fit(lambda x: np.nan)
+    assert (m.valid, m.accurate) == (False, False)
 
 
 def test_everything_fixed():

@@ -8,6 +8,7 @@ the end each leaf is one number, or has one for each event.
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import FrameType
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -20,6 +21,7 @@ from finitemc._trace.recording.core import (
     is_tracer,
     substitute,
 )
+from finitemc._trace.recording.in_place import ReplacedArray, can_be_replaced
 from finitemc._trace.recording.precomputed import Precomputed, PythonFunction
 from finitemc._trace.user.captured import is_library
 from finitemc._trace.user.user_function import UserFunction
@@ -31,6 +33,9 @@ _MOST_RECORDED_NODES = 50_000
 _LARGEST_UNROLLED_POWER = 16
 # Two arrays are compared in full only if about this many elements, evenly spread, agree.
 _FINGERPRINT_ELEMENTS = 64
+_HAS_ANOTHER_NAME = (
+    "it changes an array in place that is known by another name too; w = w * a compiles"
+)
 
 
 class Spline(NamedTuple):
@@ -41,22 +46,11 @@ class Spline(NamedTuple):
     kind: str
 
 
-class UnsharedReferences(NamedTuple):
-    """Python counts this many references to the array in ``w *= a``, if ``w`` is its only name."""
-
-    new_array: int
-    argument: int
-
-
 class Recorder:
     """A recorder builds the graph. Operands are tracers, numbers or arrays; results are nodes."""
 
     def __init__(
-        self,
-        function: UserFunction,
-        events: int,
-        arguments: Sequence[Any],
-        unshared: UnsharedReferences,
+        self, function: UserFunction, events: int, columns: Sequence[Any]
     ) -> None:
         self.function = function
         self.events = events
@@ -68,24 +62,35 @@ class Recorder:
         self.precomputed: list[Precomputed] = []
         #: The first refusal is kept, since the user's code may catch the exception.
         self.refusal: UntraceableError | None = None
-        self._argument_ids = set(map(id, arguments))
-        self._unshared = unshared
+        #: The index of a column that the function tried to change with a parameter, if any.
+        self.changed_column: int | None = None
+        self._columns = columns
+        self._replaced: ReplacedArray | None = None
         self._by_fingerprint: dict[Any, list[int]] = {}
         self._is_array: list[bool] = []
 
-    def refuse(self, reason: str) -> NoReturn:
+    def refuse(self, reason: str, location: str | None = None) -> NoReturn:
         """End the trace with an error that names the user's line."""
         if self.refusal is None:
-            self.refusal = UntraceableError(reason + _users_line())
+            self.refusal = UntraceableError(reason + (location or _users_line()))
         raise self.refusal
 
-    def is_unshared(self, array: Any, references: int) -> bool:
-        """True if the name in ``name *= a`` is the only way to reach the array's memory."""
-        if type(array) is not np.ndarray or not array.flags.owndata:
-            return False
-        if id(array) in self._argument_ids:
-            return references <= self._unshared.argument
-        return references <= self._unshared.new_array
+    def replace(self, array: Any, frame: FrameType) -> None:
+        """Let a tracer take the place of the plain array that ``frame`` is changing in place."""
+        self.check_replaced()
+        for index, column in enumerate(self._columns):
+            if array is column and column.dtype in (np.float64, np.bool_):
+                self.changed_column = index
+                self.refuse("it changes a column in place")
+        if not can_be_replaced(array, frame):
+            self.refuse(_HAS_ANOTHER_NAME)
+        self._replaced = ReplacedArray(array, frame, _users_line())
+
+    def check_replaced(self) -> None:
+        """Refuse if the array that a tracer last replaced has outlived that statement."""
+        replaced, self._replaced = self._replaced, None
+        if replaced is not None and not replaced.was_freed:
+            self.refuse(_HAS_ANOTHER_NAME, replaced.location)
 
     def apply(self, operation: str, *operands: Any) -> int:
         """Record an operation on these operands."""

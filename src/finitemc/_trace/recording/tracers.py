@@ -7,7 +7,6 @@ it refuses.
 
 import contextlib
 import functools
-import opcode
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -23,8 +22,6 @@ from finitemc._trace.recording.recorder import Recorder
 
 # The graph computes in doubles, which hold every integer up to this one.
 _LARGEST_EXACT_INTEGER = 2**53
-# This bytecode instruction runs ``w *= a``, as opposed to ``np.multiply(w, a, out=w)``.
-_OPERATOR_INSTRUCTION = opcode.opmap["BINARY_OP"]
 
 
 def _refusal(reason: str) -> Callable[..., NoReturn]:
@@ -128,7 +125,6 @@ class Tracer(TracerBase, NDArrayOperatorsMixin):
     def __array_ufunc__(
         self, ufunc: Any, method: str, *operands: Any, **options: Any
     ) -> Any:
-        references = sys.getrefcount(options["out"][0]) if "out" in options else 0
         caller = sys._getframe(1)
         with self._recording():
             name = ufunc.__name__
@@ -153,13 +149,7 @@ class Tracer(TracerBase, NDArrayOperatorsMixin):
             if type(target) is ArrayTracer:
                 target._overwrite(result)
                 return target
-            # A plain array cannot hold a tracer, so nothing may look at that array again.
-            rebinds = caller.f_code.co_code[caller.f_lasti] == _OPERATOR_INSTRUCTION
-            if not (rebinds and self.recorder.is_unshared(target, references)):
-                raise UntraceableError(
-                    "it changes an array in place that is known by another name too; "
-                    "w = w * a compiles"
-                )
+            self.recorder.replace(target, caller)
             return result
 
     def _record(self, name: str, operands: Any) -> int:
@@ -332,3 +322,9 @@ def new_tracer(recorder: Recorder, node: int, shape: tuple[int, ...] = ()) -> Tr
     if shape:
         return ArrayTracer(recorder, node, np.ones(1), shape)
     return Tracer(recorder, node, np.float64(1))
+
+
+def column_tracer(recorder: Recorder, column: Any) -> Tracer:
+    """Make a tracer for a column of doubles or truth values, which can then change in place."""
+    node = recorder.node_of(column)
+    return ArrayTracer(recorder, node, np.ones(1, column.dtype), column.shape)

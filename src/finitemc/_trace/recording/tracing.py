@@ -5,7 +5,6 @@ columns alone is thereby computed once, by NumPy itself, and enters the graph as
 Numbers enter as inputs, so that neither they nor the events are part of the code.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from finitemc._trace.recording.core import UntraceableError
-from finitemc._trace.recording.recorder import Recorder, UnsharedReferences
+from finitemc._trace.recording.recorder import Recorder
 from finitemc._trace.recording.spline_products import SplineProducts
 from finitemc._trace.recording.trace import Trace
-from finitemc._trace.recording.tracers import new_tracer
+from finitemc._trace.recording.tracers import column_tracer, new_tracer
 from finitemc._trace.user.user_function import UserFunction
 from finitemc._typing import Floats
 
@@ -38,14 +37,7 @@ def trace(
             f"it uses {min(inspections)}(), which can tell a parameter from its tracer"
         )
     events = size if columns else 0
-    recorder = Recorder(function, events, columns, _unshared_references())
-    splines = SplineProducts(recorder, shape)
-    try:
-        result = splines.resolve(recorder.node_of(_call(recorder, columns)))
-    except Exception as error:  # any code may run in there, and fail in any way
-        raise recorder.refusal or UntraceableError(str(error)) from None
-    if recorder.refusal:
-        raise recorder.refusal
+    recorder, splines, result = _record(function, columns, events, shape)
     program, arrays = recorder.graph.program([result]).without_unused(recorder.arrays)
     if len(program.nodes) > _MOST_COMPILED_NODES:
         raise UntraceableError(f"it has more than {_MOST_COMPILED_NODES:,} operations")
@@ -62,13 +54,42 @@ def trace(
     )
 
 
-def _call(recorder: Recorder, columns: Sequence[Any]) -> Any:
-    """Call the recorder's function with tracers for its parameters."""
+def _record(
+    function: UserFunction, columns: Sequence[Any], events: int, shape: tuple[int, ...]
+) -> tuple[Recorder, SplineProducts, int]:
+    """Record a call, and return the node of its result last.
+
+    A column that the function changes with a parameter, as in ``w *= a``, must be a tracer, so
+    that the change shows under all of its names. The recording starts anew at each such column.
+    """
+    changed: set[int] = set()
+    while True:
+        # An earlier attempt may have written to a column.
+        fresh = [each.copy() if each.flags.writeable else each for each in columns]
+        recorder = Recorder(function, events, fresh)
+        splines = SplineProducts(recorder, shape)
+        try:
+            result = splines.resolve(recorder.node_of(_call(recorder, fresh, changed)))
+            recorder.check_replaced()
+        except Exception as error:  # any code may run in there, and fail in any way
+            recorder.refusal = recorder.refusal or UntraceableError(str(error))
+        if recorder.refusal is None:
+            return recorder, splines, result
+        if recorder.changed_column is None or recorder.changed_column in changed:
+            raise recorder.refusal from None
+        changed.add(recorder.changed_column)
+
+
+def _call(recorder: Recorder, columns: Sequence[Any], changed: set[int]) -> Any:
+    """Call the recorder's function, with tracers for its parameters and the ``changed`` columns."""
     count = len(recorder.function.parameters)
     node = recorder.apply("lookup", np.arange(count))
     values = new_tracer(recorder, node, (count,))
+    arguments = list(columns)
+    for index in changed:
+        arguments[index] = column_tracer(recorder, columns[index])
     with np.errstate(all="ignore"):
-        return recorder.function(values, *columns)
+        return recorder.function(values, *arguments)
 
 
 def _flat_column(array: Floats, shape: tuple[int, ...]) -> Floats:
@@ -85,25 +106,3 @@ def _fixed_ranges(recorder: Recorder) -> list[tuple[int, float, float]]:
     return [
         (i, start[i], start[i]) for block in recorder.precomputed for i in block.indices
     ]
-
-
-@functools.cache
-def _unshared_references() -> UnsharedReferences:
-    """Measure the reference counts by tracing a probe, since they differ between Pythons."""
-    counts: list[int] = []
-
-    class CountingRecorder(Recorder):
-        def is_unshared(self, array: Any, references: int) -> bool:
-            counts.append(references)
-            return True
-
-    def probe(column: Any, *, a: Any) -> None:
-        new = np.ones(2)
-        new *= a
-        column *= a
-
-    function = UserFunction(probe, "", None)
-    function.remember(None)
-    columns = [np.ones(2)]
-    _call(CountingRecorder(function, 2, columns, UnsharedReferences(0, 0)), columns)
-    return UnsharedReferences(*counts)

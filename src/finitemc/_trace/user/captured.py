@@ -31,6 +31,7 @@ import numpy as np
 
 # Once the copied arrays exceed this many bytes, further ones stay shared to save memory.
 _MOST_COPIED_BYTES = 2**28
+_PACKAGE = str(Path(__file__).parents[2])
 _MODULE_FACTS = "__builtins__", "__name__", "__package__", "__file__"
 _CONTAINERS = list, dict, set, deque, defaultdict, OrderedDict
 _STORAGE = GetSetDescriptorType, MemberDescriptorType
@@ -233,9 +234,12 @@ def _global_names(code: CodeType) -> frozenset[str]:
 @functools.cache
 def is_library(filename: str) -> bool:
     """True if a file is part of Python, of an installed package or of finitemc."""
-    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages()]
-    folders += [site.getusersitepackages(), f"{Path(__file__).parents[2]}{os.sep}"]
-    return filename.startswith(("<frozen", *folders))
+    # For Windows, site also lists an environment's own folder, where users keep scripts too.
+    environments = sys.prefix, sys.exec_prefix, sys.base_prefix, sys.base_exec_prefix
+    folders = [each for each in site.getsitepackages() if each not in environments]
+    folders += [sysconfig.get_path("stdlib"), site.getusersitepackages(), _PACKAGE]
+    prefixes = [os.path.normcase(each) + os.path.sep for each in folders if each]
+    return os.path.normcase(filename).startswith(("<frozen", *prefixes))
 
 
 def _is_plain_class(kind: type) -> bool:

@@ -112,7 +112,8 @@ def checked(problem: Problem, found: Minima, began: float) -> Minuit:
         problem.minimizer.name,
         time.perf_counter() - began,
     )
-    return handover.at_minimum(problem.objective, parameters, verdict)
+    start = parameters._replace(values=problem.values, errors=problem.errors)
+    return handover.at_minimum(problem.objective, parameters, verdict, start)
 
 
 def _for_minuit(

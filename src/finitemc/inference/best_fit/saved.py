@@ -93,10 +93,9 @@ class SavedFit:
         )
         if self.verdict is None:
             return handover.at_start(objective, parameters)
-        m = handover.at_minimum(objective, parameters, handover.Verdict(*self.verdict))
-        errors = (util.MError(*fields) for fields in self.minos)
-        m.merrors.update({error.name: error for error in errors})
-        return m
+        verdict = handover.Verdict(*self.verdict)
+        minos = [util.MError(*fields) for fields in self.minos]
+        return handover.at_minimum(objective, parameters, verdict, minos=minos)
 
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError(

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from iminuit import Minuit
-from iminuit.util import Matrix
 from numpy.typing import NDArray
 
 from finitemc.binning.axis import Axis
@@ -29,6 +28,7 @@ from finitemc.inference.intervals.scan import Scan
 from finitemc.inference.searches.hypotheses import Significance
 from finitemc.inference.searches.impacts import Impact, Impacts
 from finitemc.inference.searches.limits import Curve, Limit
+from finitemc.solver.minuit.display import covariance_matrix
 
 #: The format's names for the types of arrays: by NumPy's ``dtype.kind``, and with their dtypes.
 _ARRAY_TYPE_NAMES = {"f": "real", "i": "whole", "b": "boolean"}
@@ -82,9 +82,7 @@ def _grid(axes: list[Axis], flow: str, has_edges: bool, name: str | None) -> Gri
 def _debiased(
     values: dict[str, float], errors: Any, shifts: Any, covariance: Any
 ) -> Debiased:
-    matrix = Matrix(tuple(values))
-    matrix[:] = covariance
-    return Debiased(values, errors, shifts, matrix)
+    return Debiased(values, errors, shifts, covariance_matrix(values, covariance))
 
 
 def _limit_fields(limit: Limit) -> list[Any]:
@@ -175,7 +173,13 @@ def encoded(value: Any) -> Any:
         return list(map(encoded, value))
     if isinstance(value, tuple):
         return {"tuple": list(map(encoded, value))}
-    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+    if isinstance(value, dict):
+        for key in value:
+            if not isinstance(key, str):
+                raise TypeError(
+                    f"Cannot save a dict with the key {key!r}, since keys must be text. "
+                    f"Write {str(key)!r}."
+                )
         return {"dict": {key: encoded(each) for key, each in value.items()}}
     raise TypeError(
         f"Cannot save a {type(value).__name__}. fm.save takes fits, scans, toys, limits, impacts, "
@@ -213,3 +217,37 @@ def decoded(value: Any) -> Any:
             return {key: decoded(each) for key, each in content.items()}
     kind = _KINDS[name]
     return kind.join(*(decoded(content[field]) for field in kind.fields.split()))
+
+
+def names_in_order(value: Any) -> list[list[str]]:
+    """List the keys of each dict among JSON values, outer dicts before those that they hold."""
+    orders = []
+
+    def note(keys: list[str]) -> list[str]:
+        orders.append(keys)
+        return keys
+
+    reordered(value, note)
+    return orders
+
+
+def reordered(value: Any, order_of: Callable[[list[str]], list[str]]) -> Any:
+    """Put the keys of JSON values back as `encoded` gave them.
+
+    The format fixes the order of a kind's fields. ``order_of`` gives that of a dict's keys.
+    """
+    if isinstance(value, list):
+        return [reordered(each, order_of) for each in value]
+    if not isinstance(value, dict):
+        return value
+    ((name, content),) = value.items()
+    match name:
+        case "real" | "tuple":
+            return {name: reordered(content, order_of)}
+        case "array":
+            return {name: {key: content[key] for key in ("type", "shape", "entries")}}
+        case "dict":
+            keys = order_of(list(content))
+        case _:
+            keys = _KINDS[name].fields.split()
+    return {name: {key: reordered(content[key], order_of) for key in keys}}

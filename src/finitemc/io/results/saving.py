@@ -7,7 +7,7 @@ from typing import Any
 
 from finitemc._version import __version__
 from finitemc.io.atomic import as_path, write_files
-from finitemc.io.results.records import decoded, encoded
+from finitemc.io.results.records import decoded, encoded, names_in_order, reordered
 
 _FORMAT = "finitemc"
 _VERSION = 1
@@ -36,6 +36,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         "version": _VERSION,
         "written_by": __version__,
         "checksum": _checksum(content),
+        # The order of a dict's keys has a meaning, and tools that tidy JSON sort them.
+        "order": names_in_order(content),
         "result": content,
     }
     text = json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
@@ -77,8 +79,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     if not is_ours or version != _VERSION:
         raise damaged
     try:
-        if document["checksum"] == _checksum(document["result"]):
-            return decoded(document["result"])
+        content = document["result"]
+        if document["checksum"] != _checksum(content):
+            orders = iter(document.get("order", []))
+            content = reordered(content, lambda keys: next(orders, keys))
+        if document["checksum"] == _checksum(content):
+            return decoded(content)
     except Exception:  # a damaged file may hold anything
         raise damaged from None
     raise damaged

@@ -14,7 +14,10 @@ PathLike = str | os.PathLike[str]
 _UNSUPPORTED = "NotImplementedError", "UnknownInterpretation", "CannotBeAwkward"
 # A path and an object's name. A colon in "root://host:1094/" or "C:\\" separates nothing.
 _AFTER_SUFFIX = re.compile(r"(.*?\.root(?:\.\d+)?):(.*)", re.DOTALL)
-_AFTER_ANY_PATH = re.compile(r"((?:\w+://[^/]*/)?[^:]{2,}):(?!//|\d+/)(.*)", re.DOTALL)
+_HOST_OR_DRIVE = r"\w+://[^/]*/|(?:\\\\[?.]\\)?[A-Za-z]:(?=[\\/])"
+_AFTER_ANY_PATH = re.compile(
+    rf"((?:{_HOST_OR_DRIVE})?+[^:]{{2,}}):(?!//|\d+/)(.*)", re.DOTALL
+)
 
 
 def split(spec: PathLike) -> tuple[str, str]:
