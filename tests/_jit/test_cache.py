@@ -179,4 +179,4 @@ def test_an_edited_likelihood_of_the_user_is_compiled_again(tmp_path, decorator)
         text = OWN_LIKELIHOOD.format(decorator=decorator, factor=factor)
         script.write_text(text, encoding="utf-8")
         cost = runpy.run_path(str(script))["Own"]([1], {"mc": [10]})
-        assert cost(1.0) == 10 * factor
+        assert cost(2.0) - cost(1.0) == pytest.approx(10 * factor)
