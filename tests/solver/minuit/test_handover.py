@@ -47,6 +47,7 @@ def assert_same(ours, theirs):
         ours, {p.name: (p.value, p.error) for p in theirs.params if not p.is_fixed}
     )
     assert ours.fval == pytest.approx(theirs.fval, abs=1e-3)
+    assert ours.fmin.reduced_chi2 == pytest.approx(theirs.fmin.reduced_chi2, abs=1e-3)
     # On the public route Hesse starts afresh, so the noise of its differences, which is up to
     # 10⁻⁴, is independent of that in ``theirs``.
     noise = 1e-4 if handover._route() is private else 2e-4
@@ -108,7 +109,6 @@ def test_a_minuit_object_keeps_its_settings():
 
 
 def test_a_new_errordef_keeps_the_signs_of_correlations(pair):
-    ours, theirs = pair
     for m in pair:
         with pytest.warns(RuntimeWarning, match="errordef"):
             m.errordef = 4

@@ -92,7 +92,12 @@ def at_minimum(
         minuit._covariance = util.Matrix(minuit._var2pos)
         minuit._covariance.view(np.ndarray)[:] = verdict.covariance
 
-    state = _user_state(parameters)
+    # Only values and errors differ from the start, and a copy is quicker than a new state.
+    state = _core.MnUserParameterState(minuit._init_state)
+    for i, value in enumerate(parameters.values.tolist()):
+        state.set_value(i, value)
+    for i, error in enumerate(parameters.errors.tolist()):
+        state.set_error(i, error)
     size = np.count_nonzero(parameters.free)
     seed = (_core.MinimumState(size), state.trafo, True)
     history = [_minimum_state(parameters, verdict, errordef)]
@@ -102,11 +107,13 @@ def at_minimum(
     minuit._last_state = minimum.state
     minuit.fcn._nfcn = verdict.calls
     calls = (verdict.calls, 0, 0, 0)  # of the cost, and of three kinds of derivatives
+    # Minuit's own ndof counts the free parameters one by one.
+    ndof = float(getattr(function.cost, "ndata", math.nan)) - int(size)
     minuit._fmin = util.FMin(
         minimum,
         verdict.algorithm,
         *calls,
-        minuit.ndof,
+        ndof,
         MINUIT_EDM_GOAL * errordef,
         verdict.seconds,
     )
@@ -124,7 +131,8 @@ def _user_state(parameters: MinuitParameters) -> Any:
             state.set_lower_limit(i, low)
         elif low < high < math.inf:
             state.set_upper_limit(i, high)
-        state.set_value(i, value)  # setting a bound moves a value that lies on it
+        if not low < value < high:
+            state.set_value(i, value)  # setting a bound moves a value that lies on it
         if not free:
             state.fix(i)
     return state

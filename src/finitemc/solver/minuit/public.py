@@ -122,8 +122,8 @@ class ReportingMinuit(SafeMinuit):
         super().reset()
         self._minimum = self._reported_covariance = None
         if self._start is not None:
-            self.values = self._start.values
-            self.errors = self._start.errors
+            self.values[:] = self._start.values
+            self.errors[:] = self._start.errors
             self._start = None
         return self
 
@@ -156,8 +156,8 @@ def at_start(function: MinuitFunction, parameters: MinuitParameters) -> Reportin
     minuit.strategy = function.strategy
     minuit.tol = function.tol
     minuit.limits = parameters.bounds.T.tolist()
-    minuit.values = parameters.values
-    minuit.errors = parameters.errors
+    minuit.values[:] = parameters.values
+    minuit.errors[:] = parameters.errors
     minuit.fixed = (~parameters.free).tolist()
     return minuit
 
