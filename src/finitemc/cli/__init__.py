@@ -8,6 +8,7 @@ from finitemc._messages import collecting, merged, require
 from finitemc.cli.inputs import NotConvergedError
 from finitemc.cli.likelihoods import LIKELIHOODS, NATIVE
 from finitemc.cli.options import parser
+from finitemc.cli.output import allow_any_encoding
 from finitemc.cli.terms import lines_of, translated
 
 __all__ = ["LIKELIHOODS", "main"]
@@ -22,9 +23,8 @@ _BROKEN_PIPE = 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, and 1 if the fit does not converge."""
+    allow_any_encoding()
     options = parser().parse_args(arguments)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for consoles without Greek
     with collecting() as options.warnings:
         try:
             _check_plot(options)

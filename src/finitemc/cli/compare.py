@@ -11,6 +11,7 @@ from finitemc.cli import inputs, output
 from finitemc.cli.likelihoods import NATIVE
 from finitemc.debiasing.methods import Method
 from finitemc.debiasing.noise_check import MISLED
+from finitemc.inference.coverage.running import all_or_nothing
 from finitemc.inference.estimates import checked_level
 
 
@@ -31,6 +32,7 @@ _TREATMENTS = {
 }
 
 
+@all_or_nothing()
 def run(options: argparse.Namespace) -> int:
     """Print a row of results for each treatment. The exit status is 1 if any row fails."""
     checked_level(options.cl)

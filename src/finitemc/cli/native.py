@@ -8,6 +8,7 @@ from finitemc._messages import collecting, warn
 from finitemc.cli import inputs
 from finitemc.cli.likelihoods import NATIVE
 from finitemc.debiasing.noise_check import MISLED
+from finitemc.inference.coverage.running import INTERRUPTED
 
 R = TypeVar("R")
 
@@ -28,7 +29,8 @@ def result(
     options: argparse.Namespace, compute: Callable[[inputs.Analysis], R]
 ) -> R | None:
     """Compute a result from the native fit. It is ``None`` if it is not wanted, or fails."""
-    if not is_wanted(options):
+    was_interrupted = any(each.startswith(INTERRUPTED) for each in options.warnings)
+    if was_interrupted or not is_wanted(options):
         return None
     found = None
     with collecting() as messages:

@@ -8,6 +8,7 @@ import numpy as np
 from iminuit import Minuit
 
 from finitemc import _arguments as given
+from finitemc._encoding import printable
 from finitemc._messages import warn
 from finitemc._reports import Table
 from finitemc._settings import isolated
@@ -43,7 +44,7 @@ class Goodness(Estimate):
     def __str__(self) -> str:
         value = repr(self) if self.error else f"{self:.3g}"
         source = f"{self.toys:,} toys" if self.toys else "the χ² distribution"
-        return (
+        return printable(
             f"p = {value} from {source}; the statistic is {self.statistic:.4g} for "
             f"{self.ndof} degrees of freedom"
         )

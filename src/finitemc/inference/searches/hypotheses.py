@@ -9,6 +9,7 @@ from iminuit import Minuit
 
 from finitemc._arguments import by_name, count, named_values
 from finitemc._messages import collecting, one_warning_per_kind
+from finitemc._settings import isolated
 from finitemc.debiasing.methods import Method, surveyed, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration, PointTest
 from finitemc.inference.estimates import Estimate, chi2_tail
@@ -34,6 +35,7 @@ class Significance(Estimate):
         return f"<p>{size} σ, p = {self.pvalue:.3g}</p>"
 
 
+@isolated
 @one_warning_per_kind()
 def pvalue(
     m: Minuit,
@@ -83,6 +85,7 @@ def pvalue(
     return pvalue_from_toys(calibration, statistic, conditional, best, executor)
 
 
+@isolated
 @one_warning_per_kind()
 def significance(
     m: Minuit,

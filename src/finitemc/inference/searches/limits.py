@@ -12,6 +12,7 @@ from iminuit import Minuit
 from finitemc._arguments import count
 from finitemc._messages import one_warning_per_kind, warn
 from finitemc._reports import Report, Table
+from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, wants_debiasing
 from finitemc.inference.coverage.calibration import Calibration
@@ -95,6 +96,7 @@ class Limit(Report):
         return Table([f"{self.cl:.1%} CLs limit", self.parameter], rows)
 
 
+@isolated
 @one_warning_per_kind()
 def upper_limit(
     m: Minuit,
