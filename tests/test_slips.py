@@ -143,7 +143,7 @@ def test_a_formula_as_a_scale(scale):
 
 
 @pytest.mark.parametrize(
-    "scale", ["W+jets", "tt-bar", "mu_1", "Z+ jets", "n (e)", "2j"]
+    "scale", ["W+jets", "Z/gamma", "tt-bar", "mu_1", "Z+ jets", "n (e)", "2j"]
 )
 def test_a_name_as_a_scale(scale):
     assert list(fm.PoissonBinnedNLL([1], fm.Template([1], scale)).start) == [scale]

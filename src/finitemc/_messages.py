@@ -11,8 +11,8 @@ from types import FrameType, ModuleType
 
 #: Only so many characters of a name are compared with others, since that takes quadratic time.
 _LONGEST_COMPARED = 200
-#: A merged warning names at most so many further channels.
-_MOST_CHANNELS = 3
+#: A merged warning names at most so many further subjects.
+_MOST_SUBJECTS = 3
 #: A warning points past these packages. contextlib stands between a decorator and its function.
 _OWN_FRAMES = "finitemc", "contextlib"
 
@@ -26,19 +26,19 @@ class Message(str):
 
     #: Messages that come from the same line of code are of one kind.
     kind: tuple[str, int]
-    #: The names of the channels that it is about, if any.
-    channels: tuple[str, ...] = ()
+    #: What it is about, such as a channel, in the words that another message would use to name it.
+    subjects: tuple[str, ...] = ()
 
     def reworded(self, text: str) -> "Message":
-        """Return a message of the same kind, and about the same channels."""
+        """Return a message of the same kind, and on the same subjects."""
         other = Message(text)
         other.__dict__.update(self.__dict__)
         return other
 
-    def about(self, channel: str) -> "Message":
-        """Return the message, marked as being about a channel."""
+    def about(self, subject: str) -> "Message":
+        """Return the message with this subject."""
         other = self.reworded(self)
-        other.channels = (channel,)
+        other.subjects = (subject,)
         return other
 
 
@@ -62,39 +62,55 @@ def one_warning_per_kind() -> Iterator[list[Message]]:
     try:
         with collecting() as messages:
             yield messages
-    finally:
-        for message in merged(messages):
-            warn(message)
+    except BaseException:
+        # If warnings are errors, one of them must not replace an interrupt or the real error.
+        with contextlib.suppress(FiniteMCWarning):
+            _warn_of_each(merged(messages))
+        raise
+    _warn_of_each(merged(messages))
+
+
+def _warn_of_each(messages: Iterable[Message]) -> None:
+    for message in messages:
+        warn(message)
 
 
 def merged(messages: Iterable[Message]) -> list[Message]:
-    """Keep the first message of each kind, and let it name the other channels that had one."""
-    by_kind: dict[tuple[str, int], list[Message]] = {}
+    """Drop repeats. Of one kind with subjects, keep the first, and let it name the other subjects."""
+    groups: dict[object, list[Message]] = {}
     for message in messages:
-        by_kind.setdefault(message.kind, []).append(message)
-    return [_merge(alike) for alike in by_kind.values()]
+        key = message.kind if message.subjects else str(message)
+        groups.setdefault(key, []).append(message)
+    return [_merge(alike) for alike in groups.values()]
 
 
 def _merge(alike: list[Message]) -> Message:
     first = alike[0]
-    channels = tuple(dict.fromkeys(name for each in alike for name in each.channels))
-    others = [name for name in channels if name not in first.channels]
+    subjects = tuple(dict.fromkeys(name for each in alike for name in each.subjects))
+    others = [name for name in subjects if name not in first.subjects]
     if not others:
         return first
-    names = listing(map(repr, others), most=_MOST_CHANNELS)
+    names = listing(others, most=_MOST_SUBJECTS)
     message = first.reworded(f"{first} The same goes for {names}.")
-    message.channels = channels
+    message.subjects = subjects
     return message
 
 
-def warn(message: str, channel: str | None = None) -> None:
-    """Warn, pointing at the first caller outside this package."""
+def warn(
+    message: str, channel: str | None = None, *, subject: str | None = None
+) -> None:
+    """Warn, pointing at the first caller outside this package.
+
+    A ``channel`` or another ``subject`` lets `merged` join it with others of its kind.
+    """
     caller = sys._getframe(1)
     if not isinstance(message, Message):
         message = Message(message)
         message.kind = caller.f_code.co_filename, caller.f_lineno
     if channel is not None:
-        message = message.about(channel)
+        subject = repr(channel)
+    if subject is not None:
+        message = message.about(subject)
     collected = _collected.get()
     if collected is not None:
         collected.append(message)

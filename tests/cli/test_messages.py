@@ -11,10 +11,10 @@ from real_models import command_lines
 from support import counting_workspace
 
 import finitemc as fm
-from finitemc._messages import collecting, merged, warn
+from finitemc._messages import collecting, one_warning_per_kind, warn
 from finitemc.cli import main
 from finitemc.cli.options import parser
-from finitemc.cli.terms import PHRASES, lines_of, translated
+from finitemc.cli.terms import PHRASES, distinct, lines_of, translated
 
 PYTHON = re.compile(r"\b(fm|m|cost)\.[a-z]|\b(toys|method|cost|empty|mc_variance)=")
 MANY_DIGITS = re.compile(r"\d\.\d{7}|\d{10}")
@@ -167,13 +167,39 @@ def test_warnings_of_one_kind_are_one_line_and_no_kind_is_lost():
             warn(f"In {channel}, first. Do this.", channel)
         warn("Second. Do this.")
         warn("Third at 0.5. Do this.")
-        warn("Fourth. Do this.")
-    assert lines_of(merged(messages), in_full=False) == [
+        for side in ("low", "high"):
+            warn(f"Fourth, {side}. Do this.")
+    assert lines_of(messages[:6]) == [
         "In a, first. Do this. The same goes for 'b', 'c', 'd' and 1 more.",
         "Second. Do this.",
-        "Also: Third at 0.5. Fourth. --all-warnings gives these in full.",
     ]
-    assert len(lines_of(merged(messages), in_full=True)) == 4
+    assert lines_of(messages) == [
+        "Third at 0.5. Do this.",
+        "Fourth, low. Do this. --all-warnings gives 1 more of this kind.",
+        "Also: In a, first. Second. --all-warnings gives these in full.",
+    ]
+    assert len(distinct(messages)) == 9
+
+
+def test_a_held_warning_does_not_replace_an_interrupt():
+    def interrupted():
+        with one_warning_per_kind():
+            warn("Held.")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+
+
+def test_negative_bounds_and_released_abbreviations():
+    options = parser().parse_args(
+        ["fit", "a.txt", "--bounds", "n", "-inf", "-1e3", "--ma", "125", "--b", "SR"]
+    )
+    assert (options.bounds, options.mass, options.blind) == (
+        [["n", "-inf", "-1e3"]],
+        125,
+        ["SR"],
+    )
 
 
 @pytest.mark.parametrize(

@@ -257,6 +257,15 @@ def test_the_warning_gives_the_width(rng):
     )
 
 
+def test_the_warning_quotes_no_vast_factor(rng):
+    events = rng.poisson(10, 20)
+    cost = fm.PoissonBinnedNLL(
+        np.full(20, 1e7), {"a": moments(1e6 * events, 1e12 * events)}
+    )
+    with warns("an error that is over 10 times too small"):
+        fm.fit(cost)
+
+
 @pytest.mark.parametrize("kind", COSTS)
 def test_no_warning_with_ample_mc(kind, rng):
     with warnings.catch_warnings(action="error"):

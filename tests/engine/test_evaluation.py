@@ -55,9 +55,31 @@ def test_asimov_data_and_toys_at_a_fit_have_its_factors():
         for same in (cost, one_channel(*arguments)):
             expected = fm.asimov(same, values)
             assert expected.channels["c"].n[0] == pytest.approx(396.1, abs=0.05)
+    assert fm.asimov(m, {"mu": 0.0}).channels["c"].n == pytest.approx(
+        [396.1, 20], abs=0.05
+    )
     assert fm.asimov(cost, {"mu": 1.0}).channels["c"].n[0] == 200
     # Its constraint is centred on the fitted factor, so the model is perfect.
     assert expected(*m.values) == pytest.approx(0, abs=1e-8)
+
+
+def test_channels_with_the_same_mc_keep_their_own_factors():
+    model = {
+        "s": fm.Template([0, 10], variance="zero"),
+        "b": fm.Template([200, 20], 1.0, variance=[2500, 4]),
+    }
+
+    def build():
+        return fm.HistFactoryChi2([400, 30], model) + fm.HistFactoryChi2(
+            [100, 30], model
+        )
+
+    cost = build()
+    m = quietly(fm.fit, cost)
+    fitted = [each.total.values()[0] for each in fm.yields(m).values()]
+    assert fitted == pytest.approx([374, 104], abs=0.05)
+    for same in (cost, build()):
+        assert [each.n[0] for each in fm.asimov(same, m)] == pytest.approx(fitted)
 
 
 def test_toys_at_a_fit_have_its_factors():

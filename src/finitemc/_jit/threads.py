@@ -136,9 +136,8 @@ def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
             try:
                 shared.close()
                 break
-            except (
-                KeyboardInterrupt
-            ):  # the tasks are short, and the first is still raised
+            except KeyboardInterrupt:
+                # The tasks are short, and the first interrupt is still raised.
                 continue
         raise
     _local.shared = None

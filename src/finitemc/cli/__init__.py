@@ -4,12 +4,12 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from finitemc._messages import collecting, merged, require
+from finitemc._messages import collecting, require
 from finitemc.cli.inputs import NotConvergedError
 from finitemc.cli.likelihoods import LIKELIHOODS, NATIVE
 from finitemc.cli.options import parser
 from finitemc.cli.output import allow_any_encoding
-from finitemc.cli.terms import lines_of, translated
+from finitemc.cli.terms import distinct, lines_of, translated
 
 __all__ = ["LIKELIHOODS", "main"]
 
@@ -40,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _BAD_INPUT
         except KeyboardInterrupt:
             return _INTERRUPTED
-    for message in lines_of(merged(options.warnings), options.all_warnings):
+    shown = distinct if options.all_warnings else lines_of
+    for message in shown(options.warnings):
         print(f"finitemc: warning: {message}", file=sys.stderr)
     return status
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TypeVar
 
-from finitemc._messages import collecting, warn
+from finitemc._messages import Message, collecting, merged, warn
 from finitemc.cli import inputs
 from finitemc.cli.likelihoods import NATIVE
 from finitemc.debiasing.noise_check import MISLED
@@ -38,8 +38,22 @@ def result(
             found = compute(inputs.fitted(options, NATIVE))
         except (inputs.NotConvergedError, RuntimeError, ValueError) as error:
             warn(f"There is no result. {error}".strip())
-    known = {message.kind for message in options.warnings}
-    for message in messages:
-        if message.kind not in known and not message.startswith(MISLED):
-            warn(message.reworded(f"With the native likelihood: {message}"))
+        except KeyboardInterrupt:
+            # The command's own result is done, and is still printed.
+            warn("Interrupted, so there is no result.")
+    known = {*options.warnings, *merged(options.warnings)}
+    own = [
+        message.reworded(f"With the native likelihood: {message}")
+        for message in merged(messages)
+        if message not in known and not message.startswith(MISLED)
+    ]
+    # They count for less than those of the command's own result, which come last.
+    options.warnings[:0] = [_as_native(each) for each in own]
     return found
+
+
+def _as_native(message: Message) -> Message:
+    """Give a message the one kind that all of the native likelihood share."""
+    message.kind = __name__, 0
+    message.subjects = ()
+    return message

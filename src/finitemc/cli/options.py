@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ _ABSENT = {
     "empty": None,
     "all_warnings": False,
 }
+_NEGATIVE_NUMBER = re.compile(r"-(inf|\d*\.?\d+\.?(e[-+]?\d+)?)$", re.IGNORECASE)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -32,6 +34,8 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=text, description=text[0].upper() + text[1:]
         )
+        # By default, argparse takes -inf and -1e3 for options.
+        command._negative_number_matcher = _NEGATIVE_NUMBER
         command.set_defaults(command=function, prints_errors=name == "fit", **_ABSENT)
         _add_inputs(command.add_argument_group("the analysis").add_argument)
         add = command.add_argument
@@ -145,6 +149,7 @@ def _add_file_options(add: Any) -> None:
     )
     add("--measurement", metavar="NAME", help="for a workspace, if not its first")
     add("--mass", type=float, help="for a datacard: $MASS")
+    add("--ma", "--mas", dest="mass", type=float, help=argparse.SUPPRESS)
 
 
 def _add_inputs(add: Any) -> None:
@@ -174,7 +179,7 @@ def _add_inputs(add: Any) -> None:
         nargs=3,
         action="append",
         default=[],
-        help="the bounds of any parameter, group or pattern",
+        help="the bounds of any parameter, which frees it; or of the free ones in a group or pattern",
     )
     add(
         "--start",
@@ -212,6 +217,8 @@ def _add_inputs(add: Any) -> None:
         choices=["gaussian", "poisson"],
         help="for a workspace's native likelihood: the constraint of its staterrors",
     )
+    # Scripts may use this abbreviation, which --bounds would make ambiguous. So it is with --mass.
+    add("--b", dest="blind", action="append", help=argparse.SUPPRESS)
     add("--data", metavar="KEY", help="for a ROOT file: the observed histogram")
     add("--samples", metavar="KEY", nargs="+", action="extend", help="its templates")
     add("--variance", choices=["poisson", "zero"], help="for templates without Sumw2")

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from finitemc._encoding import spell_out
-from finitemc._messages import merged
 from finitemc.cli.likelihoods import title_of
-from finitemc.cli.terms import translated
+from finitemc.cli.terms import distinct
 
 
 def allow_any_encoding() -> None:
@@ -26,7 +25,7 @@ def allow_any_encoding() -> None:
 
 def show(options: argparse.Namespace, result: dict[str, Any], text: str) -> None:
     """Print the text, or the result as JSON with the warnings so far."""
-    result["warnings"] = list(map(translated, merged(options.warnings)))
+    result["warnings"] = distinct(options.warnings)
     print(json.dumps(_for_json(result), indent=2) if options.json else text)
 
 

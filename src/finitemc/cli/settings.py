@@ -35,7 +35,8 @@ def apply(
         _set_bounds(m, poi, options.range, "--range")
     for key, *ends in options.bounds:
         for name in chosen(key, "--bounds"):
-            _set_bounds(m, name, ends, "--bounds")
+            if key in names or not m.fixed[name]:
+                _set_bounds(m, name, ends, "--bounds")
     for text in options.start:
         key, _, value = text.rpartition("=")
         if not key:

@@ -60,6 +60,10 @@ LEAST_TAIL_TOYS = 5
 #: In toys, or in effective toys if they are weighted. The error of a tail with fewer is itself
 #: too uncertain to quote without a warning.
 RELIABLE_TAIL_TOYS = 10
+#: A factor. If a p-value is within it of the chance that a bin loses its MC, such toys make it.
+EMPTIED_BIN_RANGE = 3.0
+#: As a fraction of a limit from toys. A larger error means that the grid or the toys are too coarse.
+LARGEST_LIMIT_ERROR = 0.2
 
 # Reweighted toys
 

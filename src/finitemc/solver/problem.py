@@ -168,7 +168,7 @@ class Problem:
         index = self.names.index(name)
         if may_be_fixed or self.free[index]:
             return index
-        if not self.total.unblinded(masked_channels=True).has_effect[index]:
+        if not self.total.unblinded().has_effect[index]:
             raise ValueError(
                 f"Parameter {name!r} has no effect, because its samples are empty in all fitted "
                 "bins. Check their histograms, and any mask."

@@ -37,6 +37,8 @@ NEGLIGIBLE_GAIN = 1e-6
 
 #: In errors. A parameter this close to a bound is at that bound, as for iminuit.
 AT_BOUND = 1e-2
+#: In errors. A bound that is closer to the truth stops over 2% of the toys.
+REACH_OF_TOYS = 2.0
 #: An eigenvalue of a correlation matrix. Below it (a correlation of 0.9995) errors are unreliable.
 LEAST_EIGENVALUE = 5e-4
 #: In a parameter's own size. A larger error means that the fit has ended on a plateau.

@@ -83,6 +83,51 @@ def test_a_bound_of_the_user_s_is_meant():
     assert fm.profile(fm.fit(m), "mu").interval().ends == ("limit", "limit")
 
 
+def with_factor(count, signal, background, kind, error, settings=()):
+    spec = counting_workspace()
+    spec["observations"][0]["data"] = count
+    first, second = spec["channels"][0]["samples"]
+    first["data"], second["data"] = signal, background
+    second["modifiers"] = [modifier("g", kind, error)]
+    spec["measurements"][0]["config"]["parameters"] = list(settings)
+    return fm.from_pyhf(spec, "native")
+
+
+def test_the_bound_of_a_factor_in_a_bin():
+    with warns(r"At the best fit, a bound stops the factor of 'g' in bin 0 \(10\)"):
+        fm.fit(with_factor([2000, 10], [0, 5], [100, 8], "shapesys", [150, 1]))
+    narrow = {"name": "g", "bounds": [[0.95, 1.05]]}
+    m = fm.fit(with_factor([160], [10], [100], "staterror", [10], [narrow]))
+    with warns(
+        r"At the tested point, a bound stops the factor of 'g' in bin 0 \(1.05\)"
+    ):
+        fm.significance(m, "mu")
+    m = fm.fit(with_factor([160], [10], [100], "staterror", [10]))
+    assert fm.significance(m, "mu") == pytest.approx(3.899, abs=1e-3)
+
+
+def test_a_default_bound_within_reach_of_toys():
+    m = quietly(fm.fit, fm.from_pyhf(excess(100), "native"))
+    with warns(f"In many toys, {FILE_BOUND} 'mu' at 10"):
+        fm.pvalue(m, {"mu": 9.0}, toys=300, seed=1)
+    with warns(f"In many toys, {FILE_BOUND} 'mu' at 10"):
+        fm.toys(m, {"mu": 9.0}, n=100, seed=1)
+
+
+def test_bounds_by_a_pattern_free_nothing(tmp_path, capsys):
+    spec = excess(130, 10)
+    spec["measurements"][0]["config"]["parameters"] = [{"name": "n", "fixed": True}]
+    (tmp_path / "w.json").write_text(json.dumps(spec))
+    for key, fixed in (("n*", True), ("n", False)):
+        assert (
+            main(
+                ["fit", str(tmp_path / "w.json"), "--json", "--bounds", key, "-8", "8"]
+            )
+            == 0
+        )
+        assert json.loads(capsys.readouterr().out)["parameters"]["n"]["fixed"] == fixed
+
+
 def near_zero(signal):
     background = exact([1e4], 1.0, systematics={"n": fm.LogNormal(1.05)})
     return fm.fit(

@@ -221,3 +221,11 @@ def test_goodness_rejects_a_wrong_model_and_knows_its_limitations():
         fm.goodness_of_fit(m, toys=0)
     with pytest.raises(ValueError, match="nothing is left to test"):
         fm.goodness_of_fit(counting(5, 1.0))
+
+
+def test_a_bin_whose_weights_cancel_does_not_ask_for_toys():
+    """Its sumw2/sumw is vast, but no event of it weighs more than √sumw2."""
+    model = {"s": exact([30, 30, 0.5]), "b": moments([300, 300, 1e-3], [30, 30, 9])}
+    m = quietly(fm.fit, fm.ConwayChi2([310, 305, 0], model), b=1.0)
+    m = quietly(fm.fit, m.fixto("b", 1.0))
+    assert fm.upper_limit(m, "s").observed < 2

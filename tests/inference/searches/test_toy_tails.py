@@ -12,7 +12,7 @@ from support import counting_workspace, exact, moments, warns
 import finitemc as fm
 from finitemc.cost.hooks import total_of
 from finitemc.inference.coverage.ensemble import Ensemble
-from finitemc.inference.coverage.reweighting import Path
+from finitemc.inference.coverage.reweighting import TiltLine
 from finitemc.inference.seeds import streams
 
 
@@ -108,7 +108,7 @@ def test_a_tail_of_a_few_toys_warns():
 
 
 def test_a_limit_on_a_few_toys_warns():
-    with warns("limit rests on fewer than 10 toys"):
+    with warns("limits? rests? on fewer than 10 toys"):
         fm.upper_limit(at_sigmas(400, -20 / 3).fit(), "s", cl=0.6, toys=13, seed=0)
 
 
@@ -147,7 +147,7 @@ def test_weights_turn_the_toys_of_one_truth_into_those_of_another(tmp_path):
         start = total.defaults.start
         first, second = (Ensemble(total, start * k, fitted_mc=True) for k in (1, 1.1))
         drawn = first.sampling.draw(streams(0), 40_000)
-        other = Path(first, first, second).at(1.0)
+        other = TiltLine(first, first, second).at(1.0)
         weights = np.exp(first.sampling.log_ratio(other, drawn))
         direct = second.sampling.draw(streams(1), 40_000)
         assert weights.mean() == pytest.approx(1, abs=0.02)
@@ -155,3 +155,32 @@ def test_weights_turn_the_toys_of_one_truth_into_those_of_another(tmp_path):
             mean = weights @ ours.values / weights.sum()
             difference = np.abs(mean - theirs.values.mean(axis=0))
             assert (difference <= 0.04 * theirs.values.std(axis=0)).all()
+
+
+def test_a_bound_is_not_blamed_on_the_grid():
+    spec = counting_workspace()
+    spec["channels"][0]["samples"][0]["data"] = [2]
+    spec["observations"][0]["data"] = [110]
+    m = fm.fit(fm.from_pyhf(spec, "native"))
+    with warns("up to its bound of 10. Widen its bounds"):
+        fm.upper_limit(m, "mu", toys=200, seed=1)
+
+
+def test_a_vast_excess_keeps_its_error():
+    m = fm.fit(fm.PoissonBinnedNLL([560], {"s": exact([1]), "b": exact([100], 1.0)}))
+    found = fm.significance(m, "s", toys=2000, seed=0)
+    exact_sigmas = stats.norm.isf(stats.poisson.sf(559, 100))
+    assert found == pytest.approx(exact_sigmas, abs=3 * found.error)
+
+
+def test_a_tail_of_toys_without_background_mc_warns():
+    model = {"s": exact([1]), "b": fm.Template([2.0], 1.0, variance=[1.0])}
+    m = quietly(fm.fit, fm.BarlowBeestonNLL([14], model))
+    with warns(None) as caught:
+        fm.significance(m, "s", toys=600, seed=2)
+    assert any("loses all MC events" in str(each.message) for each in caught)
+
+
+def test_a_coarse_grid_warns():
+    with warns("Use a finer grid"):
+        fm.upper_limit(Counting(7, 1, 9).fit(), "s", toys=1000, seed=3, grid=[0, 100])

@@ -13,6 +13,7 @@ from finitemc._typing import Floats
 from finitemc.cost.constraints import warn_of_constraints
 from finitemc.debiasing.noise_check import warn_of_noise
 from finitemc.engine.checks import warn_of_escapes, warn_of_penalties
+from finitemc.engine.factor_bounds import warn_of_factor_bounds
 from finitemc.engine.far_pulls import warn_of_far_pulls
 from finitemc.inference.tolerances import (
     BOUND_TEST_ERROR,
@@ -153,13 +154,18 @@ def _warn_of_position(
     if valid and problem.total.channels:
         warn_of_escapes(problem.total, x, "the best fit")
         warn_of_far_pulls(problem.total, x)
+        warn_of_factor_bounds(problem.total, x, "the best fit")
 
 
 def _warn_at_bounds(problem: Problem, x: Floats, errors: Floats) -> None:
     sizes = problem.sizes
     at_bound = problem.at_bound(x, np.minimum(errors, BOUND_TEST_ERROR * sizes))
     if np.count_nonzero(at_bound):
-        named = (f"{problem.names[i]!r} ({x[i]:.6g})" for i in at_bound.nonzero()[0])
+        low, high = problem.bounds
+        nearer = np.where(x - low < high - x, low, high)
+        named = (
+            f"{problem.names[i]!r} ({nearer[i]:.6g})" for i in at_bound.nonzero()[0]
+        )
         warn(
             f"{AT_BOUND_WARNING} {listing(named)}. Errors come from the curvature "
             "there, and give no interval; use fm.profile or fm.upper_limit."

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from finitemc._messages import collecting, warn
+from finitemc._messages import collecting, one_warning_per_kind, warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.inference.coverage.reweighting import WeightedToys
@@ -23,6 +23,7 @@ from finitemc.inference.tolerances import (
     TIE,
 )
 from finitemc.solver.exploring.survey import survey
+from finitemc.solver.file_bounds import warn_of_file_bounds_in_toys
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import REFIT, Effort, Minima, Minimum
 from finitemc.solver.tolerances import NEGLIGIBLE_GAIN
@@ -100,6 +101,12 @@ def _keep_lower(best: Minima, found: Minima) -> None:
         best.covariances[replaced] = found.covariances[replaced]
 
 
+def advice_on_toys(toys: int, in_tail: float) -> str:
+    """Say how many toys would fill a tail well, if so many of ``toys`` lie in it now."""
+    needed = float(f"{2 * RELIABLE_TAIL_TOYS * toys / max(in_tail, 1.0):.1g}")
+    return f"Use about {needed:,.0f} toys."
+
+
 class Distribution:
     """A statistic's values in toys. Failed toys count as extreme, which is conservative."""
 
@@ -124,10 +131,9 @@ class Distribution:
                 "bound, and a significance is a lower bound. Use more toys."
             )
         elif extreme < min(RELIABLE_TAIL_TOYS, toys):
-            needed = float(f"{2 * RELIABLE_TAIL_TOYS * toys / extreme:.1g}")
             warn(
                 f"The p-value rests on only {extreme} of {toys:,} toys, so it and its error are "
-                f"rough. Use about {needed:,.0f} toys."
+                f"rough. {advice_on_toys(toys, extreme)}"
             )
         return fraction(extreme + 1, toys + 1)
 
@@ -196,6 +202,12 @@ class Calibration:
         self, cases: Sequence[Case], toys: int, executor: Executor | None = None
     ) -> list[WeightedToys]:
         """Draw and fit so many toys for each case."""
+        with one_warning_per_kind():
+            for ensemble, test, _, _ in cases:
+                if isinstance(test, PointTest) and not test.side:
+                    warn_of_file_bounds_in_toys(
+                        self.problem, ensemble.truth, test.point
+                    )
         size = batch_size(self.problem.total)
         task = _ToyStatistics(self.problem, cases, self.seed, size)
         batches = run_toys(task, toys, size, executor, len(cases))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
+from finitemc.binning.moments import effective_counts
 from finitemc.description.constraints import Gaussian
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Term, Total
@@ -109,6 +110,28 @@ class Ensemble:
                 term = term.centred(next(values))
             terms.append(term)
         return Batch(self.asimov.with_terms(terms), refused, messages)
+
+    def chance_of_unexplained_data(self) -> float:
+        """Return the chance that a bin has data, and that only samples without a yield have MC there.
+
+        In a test of a strength of zero, that leaves the signal alone to explain those data.
+        """
+        log_of_none = 0.0
+        for channel, indices in self.asimov.channels:
+            if not (self._resample_mc and channel.resamples_mc):
+                continue
+            moments = np.array(
+                [each[0] for each in channel.samples.each(self.truth[indices])]
+            )
+            sumw, sumw2 = moments.swapaxes(0, 1)
+            occupied = np.array([each.occupied for each in channel.samples.sources])
+            has_idle_sample = (occupied & (sumw == 0)).any(axis=0)
+            events = np.where(sumw == 0, 0.0, effective_counts(sumw, sumw2)).sum(axis=0)
+            chances = np.exp(-events) * -np.expm1(-channel.counts * channel.scale)
+            log_of_none += np.log1p(
+                -chances[channel.active & has_idle_sample & (events > 0)]
+            ).sum()
+        return float(-np.expm1(log_of_none))
 
     def _redrawn_nuisances(self, channel: Channel) -> BinNuisances | None:
         """Return the channel's nuisances in each bin, if toys give them new auxiliary data."""

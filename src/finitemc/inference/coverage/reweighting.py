@@ -21,7 +21,7 @@ from finitemc.inference.tolerances import TIE, TILT_PRECISION
 _SEARCH_STEPS = 40
 
 
-class Path:
+class TiltLine:
     """The distributions on a line that leads from an ensemble, at 0, to another truth, at 1."""
 
     def __init__(self, origin: Ensemble, start: Ensemble, end: Ensemble) -> None:
@@ -106,5 +106,8 @@ def effective_count(weights: Floats) -> float:
 
 def standard_error(terms: Floats, origins: Ints) -> float:
     """Return the error of a sum over toys, of which each distribution gave a fixed number."""
-    parts = (terms[origins == each] for each in np.unique(origins))
-    return math.sqrt(sum(len(part) * part.var() for part in parts))
+    largest = (
+        float(np.abs(terms).max()) or 1.0
+    )  # the squares of a far tail would underflow
+    parts = (terms[origins == each] / largest for each in np.unique(origins))
+    return largest * math.sqrt(sum(len(part) * part.var() for part in parts))

@@ -22,6 +22,7 @@ from finitemc.inference.coverage.fitted_factors import with_factors_of
 from finitemc.inference.coverage.running import Job, batch_size, run_toys
 from finitemc.inference.coverage.toy_table import Fits, ToyTable
 from finitemc.inference.seeds import entropy, generator
+from finitemc.solver.file_bounds import warn_of_file_bounds_in_toys
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import REFIT
 from finitemc.solver.statistic import TestStatistic
@@ -100,9 +101,20 @@ def toys(
     (batches,) = run_toys(trial, n, source.batch_size, executor)
     setup = _setup(source, method, resample_data, resample_mc)
     table = ToyTable._of(batches, problem, interest, seed, setup)
+    _warn_of_file_bounds(problem, table)
     for sentence in table._notes():
         warn(sentence)
     return table
+
+
+def _warn_of_file_bounds(problem: Problem, table: ToyTable) -> None:
+    errors = problem.errors.copy()
+    tested = list(map(problem.index, table.interest))
+    for index in tested:
+        found = table.errors[problem.names[index]]
+        known = found[np.isfinite(found)]
+        errors[index] = np.median(known) if len(known) else 0.0
+    warn_of_file_bounds_in_toys(problem.but(errors=errors), problem.values, tested)
 
 
 class _Resampler:

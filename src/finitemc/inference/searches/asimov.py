@@ -23,7 +23,8 @@ def asimov(cost: Any, values: Any = None) -> Any:
     Parameters
     ----------
     cost
-        A cost or a sum of finitemc's costs and constraints. It is not changed.
+        A cost or a sum of finitemc's costs and constraints. It is not changed. A fit stands for
+        its cost, with all its fitted values and factors as the truth unless ``values`` changes them.
     values
         The true parameters: a dict by name, a fit or its ``values``, or a list of all in
         order. Parameters that are left out keep their start values. A fit or its ``values``
@@ -37,11 +38,17 @@ def asimov(cost: Any, values: Any = None) -> Any:
     >>> expected.n, round(fm.significance(fm.fit(expected), "s"), 2)
     (array([130.]), 2.87)
     """
-    if isinstance(cost, Minuit) or not is_cost(cost):
+    fit = handover.owner(values)
+    if isinstance(cost, Minuit):
+        fit = cost
+        cost = Problem.of(fit).objective.cost
+        values = fit.values.to_dict() | by_name(
+            "values", {} if values is None else values
+        )
+    if not is_cost(cost):
         raise wrong("cost", "a cost or a sum of costs", cost)
     total = total_of(cost)
     truth = _true_values(cost, values)
-    fit = handover.owner(values)
     if fit is not None:
         total = with_factors_of(Problem.of(fit), total)
     expected = Ensemble(total.unblinded(), truth).asimov

@@ -36,7 +36,6 @@ class Significance(Estimate):
 
 
 @isolated
-@one_warning_per_kind()
 def pvalue(
     m: Minuit,
     point: Mapping[str, float],
@@ -86,7 +85,6 @@ def pvalue(
 
 
 @isolated
-@one_warning_per_kind()
 def significance(
     m: Minuit,
     parameter: str,
@@ -159,6 +157,7 @@ def _warn_if_toys_are_needed(
     ask_for_toys("This significance needs", reason)
 
 
+@one_warning_per_kind()
 def _observe(
     problem: Problem, statistic: PointTest, debias: bool
 ) -> tuple[Problem, Minimum, Minimum]:

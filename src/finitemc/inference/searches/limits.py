@@ -15,12 +15,16 @@ from finitemc._reports import Report, Table
 from finitemc._settings import isolated
 from finitemc._typing import Floats
 from finitemc.debiasing.methods import Method, wants_debiasing
-from finitemc.inference.coverage.calibration import Calibration
+from finitemc.inference.coverage.calibration import Calibration, advice_on_toys
 from finitemc.inference.estimates import Estimate, checked_level
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
-from finitemc.inference.searches.toy_cls import limits_from_toys, strengths_to_test
+from finitemc.inference.searches.toy_cls import (
+    ToyLimits,
+    limits_from_toys,
+    strengths_to_test,
+)
 from finitemc.inference.searches.validity import ask_for_toys, reason_for_toys
-from finitemc.inference.tolerances import RELIABLE_TAIL_TOYS
+from finitemc.inference.tolerances import LARGEST_LIMIT_ERROR, RELIABLE_TAIL_TOYS
 from finitemc.solver.problem import Problem
 
 _CURVE_POINTS = 41
@@ -97,7 +101,6 @@ class Limit(Report):
 
 
 @isolated
-@one_warning_per_kind()
 def upper_limit(
     m: Minuit,
     parameter: str,
@@ -156,11 +159,12 @@ def upper_limit(
         raise ValueError("A grid serves toys only. Pass toys=n, or leave it out.")
     problem = Problem.of(m)
     debias = wants_debiasing(problem, method, toys, resample_mc)
-    search = AsymptoticCLs(problem, parameter, debias)
-    observed = search.observed(cl)
-    expected = [search.expected(cl, band) for band in BANDS]
-    median = expected[BANDS.index(0)]
-    search.check_limits(observed, median)
+    with one_warning_per_kind():
+        search = AsymptoticCLs(problem, parameter, debias)
+        observed = search.observed(cl)
+        expected = [search.expected(cl, band) for band in BANDS]
+        median = expected[BANDS.index(0)]
+        search.check_limits(observed, median)
     source: Curve | AsymptoticCLs
     if toys:
         strengths = strengths_to_test(search, [observed, *expected], grid)
@@ -168,7 +172,7 @@ def upper_limit(
         found = limits_from_toys(search, calibration, strengths, cl, executor)
         limits = found.limits
         source = Curve(strengths, found.curves[0], found.curves[1:])
-        _warn_of_thin_tails(found.support, toys)
+        _warn_of_rough_limits(found, toys)
         if search.rivals:
             warn(
                 f"The likelihood has several minima in {parameter!r}, so CLs may rise again "
@@ -180,32 +184,40 @@ def upper_limit(
         source = search
         ask_for_toys("These limits need", reason_for_toys(search, median, resample_mc))
     result = Limit(parameter, cl, limits[0], tuple(limits[1:]), source, search.blind)
-    _warn_of_missing_limits(result, toys)
+    bound = search.problem.bounds[1, search.index]
+    _warn_of_missing_limits(result, bound, grid_end=strengths[-1] if toys else bound)
     return result
 
 
-def _warn_of_thin_tails(support: Sequence[float], toys: int) -> None:
+def _warn_of_rough_limits(found: ToyLimits, toys: int) -> None:
+    support = found.support
     pairs = zip(_TITLES, support, strict=True)
     thin = [title for title, count in pairs if count < RELIABLE_TAIL_TOYS]
-    if thin:
-        least = max(min(support), 1.0)
-        needed = float(f"{2 * toys * RELIABLE_TAIL_TOYS / least:.1g}")
+    if any(each.error > LARGEST_LIMIT_ERROR * each for each in found.limits):
         warn(
-            f"The {', '.join(thin)} limit rests on fewer than {RELIABLE_TAIL_TOYS} toys, so it "
-            f"and its error are rough. Use about {needed:,.0f} toys."
+            f"Some limits are uncertain by over {LARGEST_LIMIT_ERROR:.0%}. Use a finer grid around "
+            "them, or more toys."
+        )
+    if thin:
+        subject = "limits rest" if len(thin) > 1 else "limit rests"
+        warn(
+            f"The {', '.join(thin)} {subject} on fewer than {RELIABLE_TAIL_TOYS} toys, and may be "
+            f"off by more than the stated error. {advice_on_toys(toys, min(support))}"
         )
 
 
-def _warn_of_missing_limits(result: Limit, toys: int) -> None:
+def _warn_of_missing_limits(result: Limit, bound: float, grid_end: float) -> None:
     limits = dict(zip(_TITLES, (result.observed, *result.expected), strict=True))
     if result._is_blind:
         del limits["observed"]
     missing = [title for title, limit in limits.items() if not math.isfinite(limit)]
     if missing:
-        remedy = "Pass a wider grid" if toys else "Widen its bounds with m.limits"
+        is_bounded = grid_end == bound and math.inf in limits.values()
+        remedy = "Widen its bounds with m.limits" if is_bounded else "Pass a wider grid"
+        reach = f"up to its bound of {bound:g}" if is_bounded else "on the grid"
         warn(
             f"Found no {', '.join(missing)} limit on {result.parameter!r}: CLs does not cross "
-            f"{1 - result.cl:.3g} within its range. {remedy}."
+            f"{1 - result.cl:.3g} {reach}. {remedy}."
         )
 
 

@@ -14,7 +14,11 @@ from finitemc._arguments import numbers
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import Calibration, Case, PointTest
 from finitemc.inference.coverage.ensemble import Ensemble
-from finitemc.inference.coverage.reweighting import Path, WeightedToys, effective_count
+from finitemc.inference.coverage.reweighting import (
+    TiltLine,
+    WeightedToys,
+    effective_count,
+)
 from finitemc.inference.coverage.running import require_few_enough
 from finitemc.inference.estimates import Estimate
 from finitemc.inference.searches.cls import BANDS, AsymptoticCLs
@@ -23,6 +27,8 @@ from finitemc.inference.tolerances import BAND_DEFICIT, LEAST_TAIL_TOYS, TIE
 from finitemc.solver.exploring.walk import grid_size, make_grid
 
 _DEFAULT_POINTS = 14
+#: The first two distributions of a mixture, and the rows of weights and sums.
+_SIGNAL, _BACKGROUND = range(2)
 #: The errors come from resampling the toys so many times, which makes them good to 8%.
 _BOOTSTRAPS = 80
 #: It keeps the logarithm finite where no toy with the signal lies in a tail.
@@ -49,7 +55,7 @@ def strengths_to_test(search: AsymptoticCLs, limits: list[float], grid: Any) -> 
     finite = [limit for limit in limits if math.isfinite(limit)]
     if not finite:
         raise ValueError(
-            f"The data say nothing about {problem.names[index]!r} within its limits. Widen them."
+            f"The data say nothing about {problem.names[index]!r} within its bounds. Widen them with m.limits."
         )
     strengths = np.geomspace(0.5 * min(finite), 2 * max(finite), size)
     if search.rivals:
@@ -120,11 +126,11 @@ def _case(
 
     ``preference`` is by how much, in χ², the data prefer the background.
     """
-    path = Path(signal, signal, background)
-    like_data = path.where(path.preference, preference, 1)
-    separation = math.sqrt(max(path.tension(1.0), 0.0))
-    deficit = path.where(path.tension, (separation + BAND_DEFICIT) ** 2, 1)
-    mixture = [path.at(each) for each in (0.0, 1.0, like_data, deficit)]
+    line = TiltLine(signal, start=signal, end=background)
+    like_data = line.where(line.preference, preference, side=1)
+    separation = math.sqrt(max(line.tension(1.0), 0.0))
+    deficit = line.where(line.tension, (separation + BAND_DEFICIT) ** 2, side=1)
+    mixture = [line.at(each) for each in (0.0, 1.0, like_data, deficit)]
     return Case(signal, test, mixture, key=(number,))
 
 
@@ -135,8 +141,8 @@ class _Tails:
         # A failed toy counts as extreme with the signal and not at all without, which raises CLs.
         failed = np.isnan(toys.statistics)
         statistics = np.where(failed, math.inf, toys.statistics)
-        weights = toys.weights()[:2]
-        weights[1, failed] = 0.0
+        weights = toys.weights()[[_SIGNAL, _BACKGROUND]]
+        weights[_BACKGROUND, failed] = 0.0
         order = np.argsort(-statistics, kind="stable")
         self._statistics = statistics[order]
         self._weights = weights[:, order]
@@ -156,7 +162,7 @@ class _Tails:
         """Return the observed CLs and those of the bands, if each toy counts so often."""
         sums = np.zeros((2, len(self._statistics) + 1))
         np.cumsum(self._weights * repeats, axis=1, out=sums[:, 1:])
-        signal, background = sums[:, self._lengths(sums[1, 1:])]
+        signal, background = sums[:, self._lengths(sums[_BACKGROUND, 1:])]
         signal_total, background_total = sums[:, -1]
         # Without a toy in the tail, nothing is known to be excluded.
         ratios = np.ones(len(signal))
@@ -176,7 +182,7 @@ class _Tails:
 
     def support(self) -> list[float]:
         """For each CLs, return the effective number of toys in the poorer of its two tails."""
-        lengths = self._lengths(np.cumsum(self._weights[1]))
+        lengths = self._lengths(np.cumsum(self._weights[_BACKGROUND]))
         return [min(map(effective_count, self._weights[:, :n])) for n in lengths]
 
 

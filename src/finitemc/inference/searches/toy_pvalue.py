@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from finitemc._messages import warn
 from finitemc._typing import Floats
 from finitemc.inference.coverage.calibration import (
     Calibration,
@@ -13,7 +14,7 @@ from finitemc.inference.coverage.calibration import (
 )
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.inference.coverage.reweighting import (
-    Path,
+    TiltLine,
     WeightedToys,
     effective_count,
     standard_error,
@@ -21,6 +22,7 @@ from finitemc.inference.coverage.reweighting import (
 from finitemc.inference.coverage.variates import Sampling
 from finitemc.inference.estimates import Estimate
 from finitemc.inference.tolerances import (
+    EMPTIED_BIN_RANGE,
     EXTREME_FRACTION,
     FAVOURED_FRACTION,
     LEAST_FAVOURED_SHARE,
@@ -39,11 +41,38 @@ def pvalue_from_toys(
 ) -> Estimate:
     """Compute the p-value from the data's fit at the tested point, and their best fit."""
     observed = test.between(conditional, best)
+    null = calibration.ensemble(conditional.x)
     # With several tested parameters, a tail lies in all directions, and no line leads to it.
     if len(test.point) > 1 or observed < LEAST_REWEIGHTED_STATISTIC:
-        return calibration.distribution(conditional.x, test, executor).pvalue(observed)
-    null = calibration.ensemble(conditional.x)
-    tails = _tails(calibration, null, best.x, observed, both_sides=not test.side)
+        (toys,) = calibration.run([Case(null, test)], calibration.toys, executor)
+        p = Distribution(toys.statistics).pvalue(observed)
+    else:
+        p = _reweighted(calibration, test, observed, null, best.x, executor)
+    _warn_of_emptied_bins(null, p)
+    return p
+
+
+def _warn_of_emptied_bins(null: Ensemble, p: float) -> None:
+    """Warn if the tail is made of toys that have data in a bin, and no MC left to explain them."""
+    chance = null.chance_of_unexplained_data()
+    if p / EMPTIED_BIN_RANGE < chance < p * EMPTIED_BIN_RANGE:
+        warn(
+            f"In about {chance:.1%} of the toys, a bin loses all MC events of its background, and so "
+            "looks like a discovery. That makes this p-value too large. Simulate more, or give "
+            "the background a control region or a shapesys."
+        )
+
+
+def _reweighted(
+    calibration: Calibration,
+    test: PointTest,
+    observed: float,
+    null: Ensemble,
+    best: Floats,
+    executor: Executor | None,
+) -> Estimate:
+    """Compute the p-value from weighted toys if they prove reliable, and else from the plain ones."""
+    tails = _tails(calibration, null, best, observed, both_sides=not test.side)
     # Every other toy is a plain one.
     mixture = [each for tail in tails for each in (null.sampling, tail)]
     case = Case(null, test, mixture)
@@ -51,7 +80,7 @@ def pvalue_from_toys(
 
     weights = toys.weights()[0]
     extreme = toys.is_extreme(observed)
-    is_plain = toys.origins % 2 == 0
+    is_plain = np.array([each is null.sampling for each in mixture])[toys.origins]
     plain_statistics = toys.statistics[is_plain]
     is_precise = effective_count(weights[extreme]) >= RELIABLE_TAIL_TOYS
     if is_precise and _finds_whole_tail(plain_statistics, weights[is_plain]):
@@ -69,11 +98,11 @@ def _tails(
     """Return the distributions whose typical toys are as extreme as the data."""
     # A fluctuation of the MC can fake a signal too, so its rates move as they do in the fits.
     start = calibration.ensemble(null.truth, fitted_mc=True)
-    path = Path(null, start, calibration.ensemble(best, fitted_mc=True))
-    positions = [path.where(path.preference, observed, 1)]
+    line = TiltLine(null, start=start, end=calibration.ensemble(best, fitted_mc=True))
+    positions = [line.where(line.preference, observed, side=1)]
     if both_sides:
-        positions.append(path.where(path.tension, observed, -1))
-    return [path.at(each) for each in positions]
+        positions.append(line.where(line.tension, observed, side=-1))
+    return [line.at(each) for each in positions]
 
 
 def _finds_whole_tail(statistics: Floats, weights: Floats) -> bool:

@@ -36,4 +36,4 @@ class Slips:
     def warn(self) -> None:
         """Tell of all that was noted."""
         if self._by_kind:
-            warn(f"Check {self._source}. {' '.join(map(self.summary, self._by_kind))}")
+            warn(f"Check {self._source}: {' '.join(map(self.summary, self._by_kind))}")

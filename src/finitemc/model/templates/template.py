@@ -31,10 +31,11 @@ from finitemc.description.parameters import Parameter, merge
 from finitemc.description.sample import Sample
 from finitemc.model.component import Component
 
-# Signs of a formula. A bare + or − is none, since names such as W+jets have one.
+# Signs of a formula. A bare +, − or / is none, since names such as W+jets and Z/gamma have one.
 _FORMULA_SIGNS = (
-    r"[\w)] ?(\*\*?|/|\^) ?[\w(]",  # a product, a quotient or a power
-    r"[\w)] [-+] [\w(]",  # a sum with spaces
+    r"[\w)] ?(\*\*?|\^) ?[\w(]",  # a product or a power
+    r"[\w)] [-+/] [\w(]",  # a sum or a quotient with spaces
+    r"/[\d(]|^\w/\w$",  # a quotient with a number, a bracket or single letters
     r"^\(?[\d.]+[-+]\w",  # a sum that begins with a number
     r"^(exp|log|sqrt)\(",  # a function
     r"^[-+]?[\d.]+$",  # a number

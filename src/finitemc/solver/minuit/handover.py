@@ -6,6 +6,7 @@ its place.
 """
 
 import functools
+import gc
 from collections.abc import Iterable
 from typing import Any
 
@@ -35,7 +36,9 @@ def read(minuit: Minuit) -> tuple[MinuitFunction, MinuitParameters]:
 def owner(values: Any) -> Minuit | None:
     """Return the Minuit object that is given, or whose ``values`` are, or else ``None``."""
     if isinstance(values, util.ValueView):
-        values = getattr(values, "_minuit", None)
+        # The view keeps its Minuit object under a private name, so look for it by its type.
+        owners = (each for each in gc.get_referents(values) if isinstance(each, Minuit))
+        values = next(owners, None)
     return values if isinstance(values, Minuit) else None
 
 
