@@ -26,6 +26,8 @@ SUMW2_COSTS = [
 ]
 #: HistFactory fixes its relative errors at the start values, so those are part of its model.
 COSTS = [*SUMW2_COSTS, fm.HistFactoryChi2]
+#: For tests that fit a plain likelihood to MC so scarce that it rightly warns.
+with_scarce_mc = pytest.mark.filterwarnings("ignore:The MC's noise misleads")
 
 
 def warns(match):

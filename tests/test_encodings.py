@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import counting_workspace, peak_on_slope, run_python
+from support import counting_workspace, peak_on_slope, run_python, with_scarce_mc
 
 import finitemc as fm
 from finitemc._encoding import printable
@@ -31,6 +31,7 @@ def encoding(request):
 
 
 @pytest.mark.parametrize("is_default_of_files", [False, True])
+@with_scarce_mc
 def test_every_result_prints(encoding, is_default_of_files, monkeypatch):
     target = stream(encoding)
     if is_default_of_files:  # as on Windows, whose console itself takes anything

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import uproot
 from mutations import is_named
-from support import counting_card, counting_workspace, warns
+from support import counting_card, counting_workspace, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -159,6 +159,7 @@ def test_a_histogram_with_an_axis_of_variations():
     assert "h[{'variation': 'nominal'}]" in str(error.value)
 
 
+@with_scarce_mc
 def test_a_limit_on_an_empty_signal():
     with warns("has no effect"):
         cost = fm.PoissonBinnedNLL([3, 4], {"s": [0, 0], "b": [3, 4]})

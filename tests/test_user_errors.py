@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stress
 from iminuit.cost import LeastSquares
-from support import exact, peak_on_slope, warns
+from support import exact, peak_on_slope, warns, with_scarce_mc
 
 import finitemc as fm
 from finitemc.debiasing.noise_check import most_misled
@@ -36,6 +36,7 @@ def test_failed_refits_and_toys_quote_the_error():
         fm.toys(with_table(ValueError), {"s": 1.69}, n=10, seed=0)
 
 
+@with_scarce_mc
 def test_an_error_that_was_overcome_is_not_blamed_later():
     assert fm.fit(with_table(ValueError, data=160), s=0.01).valid
     other = fm.PoissonBinnedNLL([5], {"s": exact([5], lambda s=1.0: s)})
@@ -55,6 +56,7 @@ def test_the_check_of_noise_says_if_the_model_is_undefined():
         most_misled(problem.total, np.array([2.0]), problem.frame, np.eye(1))
 
 
+@with_scarce_mc
 def test_the_search_for_minima_ends_with_a_table_but_raises_an_error_of_the_system():
     expected = fm.profile(fm.fit(with_table(IndexError, 1e99, 100)), "s").interval()
     found = fm.profile(fm.fit(with_table(IndexError, 2, 100)), "s").interval()

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import random_weights
-from support import warns
+from support import warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -180,6 +180,7 @@ def test_what_a_function_changes_itself_stays_shared():
 
 
 @pytest.mark.filterwarnings("ignore:The weight .* runs through NumPy")
+@with_scarce_mc
 def test_a_change_that_no_copy_escapes():
     config = types.ModuleType("config")
     config.xsec = 1.0

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import interpolate, special
-from support import numerical_gradient, warns
+from support import numerical_gradient, warns, with_scarce_mc
 
 import finitemc as fm
 from finitemc._jit import threads
@@ -288,6 +288,7 @@ def test_names_bounds_and_start_values_of_arrays():
     assert list(m.values) == pytest.approx([2, 3], rel=1e-4)
 
 
+@with_scarce_mc
 def test_an_external_runs_only_for_new_arguments():
     calls = []
     state = {"offset": 0.0}

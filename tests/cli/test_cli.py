@@ -4,7 +4,14 @@ import re
 import hist
 import pytest
 import uproot
-from support import COSTS, counting_card, counting_workspace, peak_on_slope, run_python
+from support import (
+    COSTS,
+    counting_card,
+    counting_workspace,
+    peak_on_slope,
+    run_python,
+    with_scarce_mc,
+)
 
 import finitemc as fm
 from finitemc.cli import LIKELIHOODS, main
@@ -50,6 +57,7 @@ def test_htautau(htautau, capsys):
 
 
 @pytest.mark.parametrize(("name", "kind"), list(zip(LIKELIHOODS, COSTS, strict=True)))
+@with_scarce_mc
 def test_every_likelihood(command, name, kind, capsys):
     assert as_json([*command, "--likelihood", name], capsys)["fval"] == pytest.approx(
         fm.fit(kind(*peak_on_slope())).fval

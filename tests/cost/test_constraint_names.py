@@ -2,7 +2,7 @@
 
 import pytest
 from iminuit.cost import NormalConstraint
-from support import warns
+from support import warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -21,6 +21,7 @@ def test_a_misspelt_constraint(first):
         fm.toys(total, {"background": 1}, n=2)
 
 
+@with_scarce_mc
 def test_a_correlated_constraint_may_cover_more_than_the_model():
     cost = fm.PoissonBinnedNLL([50, 60], {"flux": [40, 70]})
     covariance = [[0.01, 0.005], [0.005, 0.01]]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import moments, warns
+from support import moments, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -33,6 +33,7 @@ def test_ample_mc_in_many_bins():
 
 
 @pytest.mark.parametrize(("events", "scale"), [(10, 0.91), (1, 0.5)])
+@with_scarce_mc
 def test_the_bias_on_asimov_data(events, scale):
     m = fm.fit(fm.EffectiveBinnedNLL([100], {"mc": moments([100], 100**2 / events)}))
     assert m.values["mc"] == pytest.approx(scale, abs=0.005)

@@ -15,6 +15,7 @@ from support import (
     moments,
     numerical_gradient,
     warns,
+    with_scarce_mc,
 )
 
 import finitemc as fm
@@ -182,6 +183,7 @@ def test_pickles(build):
         np.testing.assert_array_equal(copy.grad(*X), each.grad(*X))
 
 
+@with_scarce_mc
 def test_fit_agrees_with_one_without_gradient(build):
     cost = build(DATA + 20 * (DATA == 0)) + NormalConstraint("b", 0.0, 0.5)
     m, plain = fm.fit(cost), Minuit(cost, **cost.start, grad=False).migrad().hesse()

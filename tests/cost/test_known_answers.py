@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import assert_fit, exact, moments, peak_on_slope, warns
+from support import assert_fit, exact, moments, peak_on_slope, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -28,6 +28,7 @@ def test_htautau_value(htautau):
         ),
     ],
 )
+@with_scarce_mc
 def test_htautau_fit(htautau, kind, results, fval):
     h = htautau[1]
     model = {

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from iminuit import Minuit
 from iminuit.cost import ExtendedBinnedNLL, LeastSquares, NormalConstraint
-from support import COSTS, exact, fit_at_any_limit, moments, warns
+from support import COSTS, exact, fit_at_any_limit, moments, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -99,6 +99,7 @@ def test_a_fixed_number_of_events_has_less_variance(rng):
 
 
 @pytest.mark.parametrize("kind", COSTS)
+@with_scarce_mc
 def test_the_likelihood_does_not_matter(kind, rng):
     data, samples = experiment(rng, 2.0)
     found, expected = (
@@ -108,6 +109,7 @@ def test_the_likelihood_does_not_matter(kind, rng):
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e20])
+@with_scarce_mc
 def test_units_and_order_do_not_matter(unit, rng):
     data, samples = experiment(rng)
     expected = interval(fm.fit(fm.EffectiveBinnedNLL(data, samples)))
@@ -117,6 +119,7 @@ def test_units_and_order_do_not_matter(unit, rng):
     assert np.divide(interval(m), unit) == pytest.approx(expected, rel=1e-3)
 
 
+@with_scarce_mc
 def test_events_equal_their_histogram(rng):
     data, samples = experiment(rng)
     expected = fm.debias(fm.fit(fm.EffectiveBinnedNLL(data, samples)))
@@ -126,6 +129,7 @@ def test_events_equal_their_histogram(rng):
     assert_same(fm.debias(fm.fit(cost)), expected)
 
 
+@with_scarce_mc
 def test_masked_bins_do_not_matter(rng):
     data, samples = experiment(rng)
     results = []
@@ -137,6 +141,7 @@ def test_masked_bins_do_not_matter(rng):
     assert_same(*results)
 
 
+@with_scarce_mc
 def test_outside_costs(rng):
     cost = scarce(rng, fm.PoissonBinnedNLL)
     with warns(MISLED):
@@ -164,6 +169,7 @@ def test_ample_mc_gives_the_likelihood(data):
         )
 
 
+@with_scarce_mc
 def test_alike_samples_give_an_open_interval(rng):
     samples = {
         name: moments(5 * n, 25 * n)
@@ -194,6 +200,7 @@ def test_zero_is_tested_from_above(scale):
     assert at_zero < 1e-4
 
 
+@with_scarce_mc
 def test_a_component_that_hides_two_samples(rng):
     data, samples = experiment(rng)
 
@@ -215,6 +222,7 @@ def test_limits_and_significances_follow_the_profile(rng):
     assert sigmas**2 == pytest.approx(delta[0], rel=1e-3)
 
 
+@with_scarce_mc
 def test_a_plane_and_toys_agree_with_pvalues(rng):
     m = fm.fit(scarce(rng))
     point = {"a": 1.0, "b": 1.0}
@@ -225,6 +233,7 @@ def test_a_plane_and_toys_agree_with_pvalues(rng):
     assert calibrated == pytest.approx(p, abs=0.02 + 3 * calibrated.error)
 
 
+@with_scarce_mc
 def test_an_unknown_method(rng):
     with pytest.raises(ValueError, match="debiased"):
         fm.profile(fm.fit(scarce(rng)), "b", method="debias")
@@ -273,6 +282,7 @@ def test_no_warning_with_ample_mc(kind, rng):
             assert fm.fit(kind(*experiment(rng, 0.01))).valid
 
 
+@with_scarce_mc
 def test_toys_gain_no_power_from_the_noise_of_the_mc():
     x = np.linspace(0, 1, 20)
     ratios = []

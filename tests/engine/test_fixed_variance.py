@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SUMW2_COSTS, numerical_gradient, warns
+from support import SUMW2_COSTS, numerical_gradient, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -20,6 +20,7 @@ def model(sumw=SUMW, sumw2=SUMW2):
 
 @pytest.mark.parametrize("rule", ["relative", "frozen"])
 @pytest.mark.parametrize("kind", SUMW2_COSTS)
+@with_scarce_mc
 def test_values_slopes_and_errors(kind, rule):
     cost, x = kind(DATA, model(), mc_variance=rule), np.array([[2.5], [0.7]])
     sumw, sumw2 = x * SUMW, x**2 * SUMW2
@@ -53,6 +54,7 @@ def test_each_toy_holds_its_own_variance(rule):
         )
 
 
+@with_scarce_mc
 def test_an_escape_gives_a_warning():
     def cost(**options):
         rare = fm.Template(

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from iminuit.cost import NormalConstraint
-from support import COSTS, exact, moments, numerical_gradient, weighted
+from support import COSTS, exact, moments, numerical_gradient, weighted, with_scarce_mc
 
 import finitemc as fm
 from finitemc._trace.graph.hessian import hessian_products
@@ -113,6 +113,7 @@ def test_factors_of_zero():
 )
 @pytest.mark.parametrize("count", [2, 1e4, 1e9])
 @pytest.mark.parametrize("events", [1.5, 1e3, 1e14])
+@with_scarce_mc
 def test_errors_match_mpmath(kind, oracle, count, events):
     m = fm.fit(kind([count], {"s": moments([count], [count**2 / events])}))
     with mp.workdps(80):

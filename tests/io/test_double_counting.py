@@ -80,7 +80,7 @@ def test_published_cards(data_dir, name, count):
     with warnings.catch_warnings(record=True, action="always") as caught:
         fm.from_datacard(path, fm.BarlowBeestonNLL, MASSES[name])
     negative, double = (str(each.message) for each in caught)
-    assert "Likewise in" in negative
+    assert "The same goes for" in negative
     assert f"and {count - 1} more" in double
 
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import gammaln, xlogy
-from support import assert_fit, exact, moments, numerical_gradient
+from support import assert_fit, exact, moments, numerical_gradient, with_scarce_mc
 
 import finitemc as fm
 
@@ -54,6 +54,7 @@ def brute_force(k, events, weights, known=0.0):
     ],
 )
 @pytest.mark.parametrize("counts", ["effective", "raw"])
+@with_scarce_mc
 def test_known_answers(first, second, results, fval, counts):
     m = fm.fit(fm.BarlowBeestonNLL(DATA, {"a": first, "b": second}, counts=counts))
     assert_fit(m, dict(zip("ab", results, strict=True)), fval)

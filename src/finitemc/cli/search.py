@@ -8,7 +8,7 @@ from finitemc._reports import Table, plus_minus
 from finitemc.cli import inputs, native, output
 from finitemc.inference.searches.hypotheses import Significance
 from finitemc.inference.searches.impacts import Impacts
-from finitemc.inference.searches.limits import Limit
+from finitemc.inference.searches.limits import Limit, table_of
 
 #: The plot of impacts shows at most this many.
 _DRAWN_IMPACTS = 20
@@ -64,7 +64,7 @@ def _limit_entry(found: Limit) -> dict[str, Any]:
 
 
 def _side_by_side(found: Limit, own: Limit) -> Table:
-    first, second = found._table(), own._table()
+    first, second = table_of(found), table_of(own)
     rows = [[*a, b[-1]] for a, b in zip(first.rows, second.rows, strict=True)]
     return Table([*first.header, "native"], rows)
 

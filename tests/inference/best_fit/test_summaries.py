@@ -9,6 +9,7 @@ from support import (
     moments,
     peak_on_slope,
     warns,
+    with_scarce_mc,
 )
 
 import finitemc as fm
@@ -58,6 +59,7 @@ def test_impacts_of_a_counting_experiment_are_its_error_budget():
     ]
 
 
+@with_scarce_mc
 def test_pulls_and_free_nuisances():
     data, mc = peak_on_slope()
     mc["s"] = fm.Template(mc["s"], 0.8, systematics={"xs": fm.LogNormal(1.2)})

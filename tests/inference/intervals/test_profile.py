@@ -6,7 +6,7 @@ import uproot
 from iminuit import Minuit
 from iminuit.cost import NormalConstraint
 from scipy import stats
-from support import exact, fit_at_any_limit, peak_on_slope, warns
+from support import exact, fit_at_any_limit, peak_on_slope, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -24,6 +24,7 @@ def fitted(function, *start, limits=None):
 
 
 @pytest.mark.parametrize("cl", [0.683, 0.95])
+@with_scarce_mc
 def test_intervals_agree_with_minos(m, cl):
     before = list(m.values), m.nfcn
     interval = fm.profile(m, "s").interval(cl)
@@ -35,6 +36,7 @@ def test_intervals_agree_with_minos(m, cl):
     assert interval.ends == ("crossing", "crossing")
 
 
+@with_scarce_mc
 def test_points_agree_with_mnprofile(m):
     grid = np.linspace(0.6, 1.6, 5)
     scan, values = fm.profile(m, "s", grid), m.mnprofile("s", grid=grid)[1]
@@ -43,6 +45,7 @@ def test_points_agree_with_mnprofile(m):
     assert scan.valid.all()
 
 
+@with_scarce_mc
 def test_the_interval_does_not_depend_on_the_grid(m):
     narrow = fm.profile(m, "s", m.values["s"] + np.array([0.001, 0.002]))
     assert narrow.interval(0.9999) == pytest.approx(
@@ -50,6 +53,7 @@ def test_the_interval_does_not_depend_on_the_grid(m):
     )
 
 
+@with_scarce_mc
 def test_contours_agree_with_mncontour(m):
     (line,) = fm.profile(m, ("s", "b")).contour(0.9)
     assert line[0].tolist() == line[-1].tolist()
@@ -147,6 +151,7 @@ def test_no_false_minimum_at_zero():
     assert (np.diff(fm.profile(m, "b", [0, 1e-9, 1e-3, 0.1, 0.25]).delta) < 0).all()
 
 
+@with_scarce_mc
 def test_uproot_writes_a_scan(m, tmp_path):
     scan = fm.profile(m, ("s", "b"), (5, 7))
     with uproot.recreate(tmp_path / "scan.root") as file:
@@ -156,6 +161,7 @@ def test_uproot_writes_a_scan(m, tmp_path):
     np.testing.assert_allclose(found.axes[1].centers, scan.grid[1])
 
 
+@with_scarce_mc
 def test_mistakes(m):
     with pytest.raises(ValueError, match="no parameter 'x'"):
         fm.profile(m, "x")
@@ -190,6 +196,7 @@ def test_calibrated_thresholds_are_those_of_wilks_where_he_holds():
         assert (scan.threshold_error(0.683) > 0).all()
 
 
+@with_scarce_mc
 def test_calibration_widens_the_interval_of_a_cost_that_ignores_the_mc():
     data, mc = peak_on_slope(events=300)
     m = fm.fit(fm.PoissonBinnedNLL(data, mc))

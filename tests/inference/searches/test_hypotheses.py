@@ -5,7 +5,14 @@ import pytest
 from iminuit.cost import NormalConstraint
 from real_models import quietly
 from scipy import optimize, stats
-from support import exact, fit_at_any_limit, moments, peak_on_slope, warns
+from support import (
+    exact,
+    fit_at_any_limit,
+    moments,
+    peak_on_slope,
+    warns,
+    with_scarce_mc,
+)
 
 import finitemc as fm
 from finitemc.solver.problem import Problem
@@ -59,6 +66,7 @@ def test_significance():
         assert fm.significance(counting(40, 4.0), "s", toys=99, seed=0).pvalue == 0.01
 
 
+@with_scarce_mc
 def test_a_significance_that_measures_a_gap_in_the_background_mc():
     m = fm.fit(fm.EffectiveBinnedNLL([100, 1], {"s": [1, 2], "b": [100, 0]}))
     with warns("At the tested point.*not positive in bin 1"):
@@ -139,6 +147,7 @@ def test_asymptotic_limits_agree_with_toys_where_they_do_not_warn():
         (fm.PoissonBinnedNLL, "ignores the MC's noise"),
     ],
 )
+@with_scarce_mc
 def test_limits_that_toys_would_contradict_ask_for_them(kind, reason):
     model = {"s": exact([0, 20, 0, 0]), "b": moments(np.full(4, 100.0), 1000)}
     with warns(f"need toys.*{reason}"):
@@ -181,6 +190,7 @@ def test_goodness_is_the_deviance_where_that_holds():
         fm.PoissonBinnedNLL,
     ],
 )
+@with_scarce_mc
 def test_goodness_agrees_between_methods_with_ample_events(kind):
     data, mc = peak_on_slope(bins=10, events=300)
     mc["b"] = fm.Template(mc["b"], 1.0, systematics={"norm": fm.LogNormal(1.05)})
@@ -193,6 +203,7 @@ def test_goodness_agrees_between_methods_with_ample_events(kind):
     assert result == pytest.approx(reference, abs=0.02 + 3 * result.error)
 
 
+@with_scarce_mc
 def test_goodness_is_uniform_with_scarce_mc():
     fits = (
         fm.fit(fm.EffectiveBinnedNLL(*scarce(np.random.default_rng(seed))))

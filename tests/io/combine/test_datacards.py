@@ -9,7 +9,14 @@ import pytest
 import uproot
 from iminuit import Minuit
 from scipy.special import xlogy
-from support import COSTS, counting_card, numerical_gradient, warns, weighted
+from support import (
+    COSTS,
+    counting_card,
+    numerical_gradient,
+    warns,
+    weighted,
+    with_scarce_mc,
+)
 
 import finitemc as fm
 
@@ -310,6 +317,7 @@ def combine(x, logarithmic, threshold, data, nominal, variance, sides):
 
 @pytest.mark.parametrize("threshold", [None, 0, 10])
 @pytest.mark.parametrize("kind", ["shape", "shapeN"])
+@with_scarce_mc
 def test_shapes_and_automcstats(written, tmp_path, kind, threshold):
     rng = np.random.default_rng(len(kind))
     inputs = write_shapes(tmp_path / "shapes.root", rng)

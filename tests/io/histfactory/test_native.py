@@ -11,7 +11,14 @@ import pytest
 import random_workspaces
 from iminuit import Minuit
 from random_workspaces import Peer, modifier, workspace
-from support import COSTS, assert_fit, counting_workspace, numerical_gradient, warns
+from support import (
+    COSTS,
+    assert_fit,
+    counting_workspace,
+    numerical_gradient,
+    warns,
+    with_scarce_mc,
+)
 
 import finitemc as fm
 
@@ -77,6 +84,7 @@ def test_published_workspaces(data_dir, files, best, observed, median):
     )
 
 
+@with_scarce_mc
 def test_where_conway_is_not_pyhf():
     def fitted(*arguments):
         return fm.fit(fm.from_pyhf(one_channel(*arguments), "native"))
@@ -113,6 +121,7 @@ def test_all_six_limits_are_pyhfs(seed):
     "ignore:The covariance is not accurate"
 )  # a shapefactor without data
 @pytest.mark.parametrize("seed", range(4))
+@with_scarce_mc
 def test_gradient_and_errors(seed):
     cost = pickle.loads(pickle.dumps(fm.from_pyhf(workspace(seed), "native")))
     x = np.array(list(cost.start.values())) * 1.01 + 0.05
@@ -173,6 +182,7 @@ def test_toys_are_pyhfs(kinds):
     assert frozen.values["mu"].std() < 0.9 * ours.values["mu"].std()
 
 
+@with_scarce_mc
 def test_poisson_constraints_work_as_gaussian_ones_do():
     modifiers = [
         modifier("g", "staterror", [3.0, 3.0]),
@@ -188,7 +198,7 @@ def test_poisson_constraints_work_as_gaussian_ones_do():
     m = fm.fit(cost)
     impact = fm.impacts(m, "mu").nuisances["p[1]"]
     assert impact.pull == pytest.approx((m.values["p[1]"] - 1) / 0.1)
-    assert fm.goodness_of_fit(m, toys=200, seed=1).ndof == 1
+    assert fm.goodness_of_fit(m, toys=1000, seed=1).ndof == 1
     assert fm.debias(m).values["mu"] == pytest.approx(
         m.values["mu"], abs=0.2 * m.errors["mu"]
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pyhf
 import pytest
 from random_workspaces import modifier
-from support import assert_fit, warns
+from support import assert_fit, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -116,6 +116,7 @@ def test_expected_counts_and_settings(seed, rng):
 @pytest.mark.parametrize(
     ("kind", "share"), [(fm.PoissonBinnedNLL, 0.01), ("native", 0.01)]
 )
+@with_scarce_mc
 def test_fit_significance_and_limits(seed, kind, share):
     workspace = random_workspace(seed, staterror=kind == "native")
     m, (model, data) = fm.fit(fm.from_pyhf(workspace, cost=kind)), peer(workspace)

@@ -75,6 +75,7 @@ def show(result):
 
 
 @pytest.mark.parametrize("kind", sorted(path.stem for path in FORMAT_1.glob("*.json")))
+@pytest.mark.filterwarnings("ignore:The 95.0% thresholds rest on fewer")
 def test_a_loaded_result_prints_and_plots_alike(kind, live, again, pyplot):
     loaded = again(live[kind])
     assert isinstance(loaded, type(live[kind]))
@@ -93,7 +94,7 @@ def test_format_1_keeps_its_numbers(live):
             *r["limit"].expected,
             r["impacts"].groups["all"],
         ],
-        lambda r: [r["postfit"].yields[ODD].error, *r["yields"]["SR"].total.values()],
+        lambda r: [r["postfit"].yields[ODD], *r["yields"]["SR"].total.values()],
         lambda r: [
             r["debiased"].covariance["s", ODD],
             r["numbers"][0].pvalue,
@@ -101,6 +102,9 @@ def test_format_1_keeps_its_numbers(live):
         ],
     ):
         np.testing.assert_allclose(number(old), number(live), rtol=2e-3)
+    # That release counted the MC's noise twice in this error, which is loaded as it was stored.
+    stored = (FORMAT_1 / "postfit.json").read_text(encoding="ascii")
+    assert f'"error":{old["postfit"].yields[ODD].error!r}' in stored
 
 
 def test_intervals_and_contours_of_a_loaded_scan(live, again):

@@ -6,7 +6,7 @@ from iminuit.cost import NormalConstraint
 from random_workspaces import modifier
 from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
-from support import exact, moments, warns
+from support import exact, moments, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -100,6 +100,7 @@ def test_a_scale_that_starts_at_zero_is_mentioned():
         fm.HistFactoryChi2([5, 9], model)
 
 
+@with_scarce_mc
 def test_lhcb_demo_gives_roots_result(data_dir):
     """ROOT's log has R = 0.04053 −0.00441 +0.00453."""
     h = fm.read_hists(data_dir / "lhcb/demo.root")

@@ -17,6 +17,7 @@ from support import (
     run_python,
     warns,
     weighted,
+    with_scarce_mc,
 )
 
 import finitemc as fm
@@ -257,6 +258,7 @@ def test_one_pass_serves_value_and_gradient_while_they_come_in_pairs(monkeypatch
         lambda y, *, a=1.0: a * y ** (a * y - a * y),
     ],
 )
+@with_scarce_mc
 def test_a_negative_column_to_a_power_that_cancels(weight):
     events = {"x": [0.5, 0.5], "y": [-2.0, 3.0]}
     component = fm.Reweighted(events, weight, "x")

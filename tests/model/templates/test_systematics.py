@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from iminuit import Minuit
 from iminuit.cost import NormalConstraint
-from support import moments, warns
+from support import moments, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -64,6 +64,7 @@ def test_each_systematic_is_constrained_once():
     assert fm.constrained(own)(1.1, 0.5) == own(1.1, 0.5)
 
 
+@with_scarce_mc
 def test_fit_warns_without_a_constraint():
     with warns("'tes' has no constraint"):
         fm.fit(channel(tes=fm.Morph(UP, DOWN)))

@@ -8,7 +8,7 @@ import pytest
 from iminuit import Minuit
 from iminuit.cost import LeastSquares
 from scipy import optimize, stats
-from support import assert_fit, moments, peak_on_slope, warns
+from support import assert_fit, moments, peak_on_slope, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -75,6 +75,7 @@ def oscillation():
     return fm.PoissonBinnedNLL((data, edges), fm.Reweighted({"x": x}, weight, "x"))
 
 
+@with_scarce_mc
 def test_minima():
     cost = oscillation()
     found = fm.minima(cost, 64, seed=0)
@@ -88,6 +89,7 @@ def test_minima():
         assert [m.fval for m in fm.minima(cost, 64, 0, pool)] == [m.fval for m in found]
 
 
+@with_scarce_mc
 def test_minima_of_a_simple_fit_and_of_a_flat_one():
     cost = fm.PoissonBinnedNLL(*peak_on_slope())
     (m,) = fm.minima(cost, seed=0)

@@ -11,6 +11,7 @@ from support import (
     exact,
     peak_on_slope,
     warns,
+    with_scarce_mc,
 )
 
 import finitemc as fm
@@ -97,6 +98,7 @@ def test_minos_from_a_bound():
 
 
 @pytest.mark.filterwarnings("ignore:cost function has an errordef")
+@with_scarce_mc
 def test_a_minuit_object_keeps_its_settings():
     cost = fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]})
     given = Minuit(cost, [1.0], name=["renamed"])
@@ -116,6 +118,7 @@ def test_a_new_errordef_keeps_the_signs_of_correlations(pair):
     np.testing.assert_allclose(found, expected, atol=0.01)
 
 
+@with_scarce_mc
 def test_strategy_and_tol_are_kept():
     given = Minuit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]}), 1.0)
     given.strategy = 2
@@ -126,6 +129,7 @@ def test_strategy_and_tol_are_kept():
     assert given.strategy.strategy == 2
 
 
+@with_scarce_mc
 def test_reset_returns_to_the_start():
     cost = fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]})
     for m, start in (
@@ -148,6 +152,7 @@ def test_a_plain_function():
     assert fm.profile(m, "a").interval() == pytest.approx((1.5, 2.5), abs=1e-3)
 
 
+@with_scarce_mc
 def test_a_saved_fit(tmp_path):
     m = fm.fit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]})).minos()
     for _ in range(2):

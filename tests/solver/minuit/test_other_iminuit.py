@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from iminuit import Minuit, _core
 from iminuit.cost import Cost, CostSum, NormalConstraint
-from support import run_python
+from support import run_python, with_scarce_mc
 
 import finitemc as fm
 from finitemc.cost import hooks
@@ -56,6 +56,7 @@ def test_the_installed_one_takes_the_quick_route():
     assert hooks.hooks_are_known()
 
 
+@with_scarce_mc
 def test_renamed_private_names(tmp_path):
     package = shutil.copytree(Path(iminuit.__file__).parent, tmp_path / "iminuit")
     names = re.compile(rf"(?<!_fcn\.)\b({'|'.join(PRIVATE.split())})\b")
@@ -147,6 +148,7 @@ def further_slot(monkeypatch):
         further_slot,
     ],
 )
+@with_scarce_mc
 def test_private_state_of_another_meaning(change, monkeypatch, fresh_trials):
     change(monkeypatch)
     handover._route.cache_clear()

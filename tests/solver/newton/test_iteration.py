@@ -7,7 +7,15 @@ import pytest
 from iminuit import Minuit
 from iminuit.cost import NormalConstraint
 from scipy import stats
-from support import COSTS, assert_fit, counting_workspace, exact, moments, warns
+from support import (
+    COSTS,
+    assert_fit,
+    counting_workspace,
+    exact,
+    moments,
+    warns,
+    with_scarce_mc,
+)
 
 import finitemc as fm
 
@@ -133,6 +141,7 @@ def test_errors_in_the_user_s_code_reach_the_user(error):
     assert np.isfinite(cost(1.0))
 
 
+@with_scarce_mc
 def test_angles_that_only_numpy_can_reduce():
     sample = fm.Reweighted(
         {"x": [0.5]}, lambda x, *, a=3e12, s=1.0: s * (2 + np.sin(a * x)), "x"

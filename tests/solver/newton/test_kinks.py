@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from support import exact, moments, warns
+from support import exact, moments, warns, with_scarce_mc
 
 import finitemc as fm
 
@@ -34,6 +34,7 @@ def test_a_minimum_against_the_penalty_for_a_yield_below_zero():
     assert (m.valid, m.fval) == (True, pytest.approx(expected.fun, abs=1e-4))
 
 
+@with_scarce_mc
 def test_a_kink_in_the_user_s_function():
     def weight(x, *, a=0.5, b=1.0):
         return b + abs(a - b / 3) * x

@@ -57,7 +57,8 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     Examples
     --------
     >>> import finitemc as fm
-    >>> m = fm.fit(fm.PoissonBinnedNLL([40, 60], {"mc": [20, 30]}))
+    >>> exact = fm.Template([20, 30], variance="zero")
+    >>> m = fm.fit(fm.PoissonBinnedNLL([40, 60], {"mc": exact}))
     >>> print(f"{m.values['mc']:.2f} ± {m.errors['mc']:.2f}")
     2.00 ± 0.20
     """

@@ -110,7 +110,7 @@ def profile(
     Examples
     --------
     >>> import finitemc as fm
-    >>> m = fm.fit(fm.PoissonBinnedNLL([100], {"mc": [50]}))
+    >>> m = fm.fit(fm.PoissonBinnedNLL([100], {"mc": fm.Template([50], variance="zero")}))
     >>> low, high = fm.profile(m, "mc").interval(0.95)
     >>> print(f"{low:.3f} to {high:.3f}")
     1.633 to 2.418

@@ -64,7 +64,7 @@ def pvalue(
     Examples
     --------
     >>> import finitemc as fm
-    >>> m = fm.fit(fm.PoissonBinnedNLL([100], {"mc": [50]}))
+    >>> m = fm.fit(fm.PoissonBinnedNLL([100], {"mc": fm.Template([50], variance="zero")}))
     >>> round(fm.pvalue(m, {"mc": 1.633}), 3)
     0.05
     """

@@ -177,7 +177,7 @@ def impacts(
     return result
 
 
-class _Shift(NamedTuple):
+class _Response(NamedTuple):
     """How the parameter of interest moves with one nuisance."""
 
     up: float
@@ -196,7 +196,7 @@ class _Shifts:
     #: The index of the parameter of interest.
     index: int
 
-    def __call__(self, nuisances: list[int]) -> list[_Shift]:
+    def __call__(self, nuisances: list[int]) -> list[_Response]:
         """For each nuisance, return the shifts with it fixed one error up and one down."""
         fixed = np.repeat(nuisances, 2)
         signs = np.tile([1, -1], len(nuisances))
@@ -209,7 +209,7 @@ class _Shifts:
         shifts = np.where(valid & (steps != 0), shifts, math.nan)
         is_cut = (is_stopped | (values != wanted)).reshape(-1, 2).any(axis=1)
         ups, downs = shifts.reshape(-1, 2).T.tolist()
-        return list(map(_Shift, ups, downs, is_cut.tolist()))
+        return list(map(_Response, ups, downs, is_cut.tolist()))
 
     def _continue_beyond_bounds(self, x: Floats, valid: Bools, fixed: Ints) -> Bools:
         """Free the parameter of interest of its bounds in the fits of ``x`` that end at one.
@@ -236,7 +236,7 @@ class _Shifts:
         return is_stopped
 
 
-def _run_refits(task: _Shifts, executor: Executor | None) -> dict[int, _Shift]:
+def _run_refits(task: _Shifts, executor: Executor | None) -> dict[int, _Response]:
     """Return the shifts by the index of each nuisance."""
     others = [int(i) for i in task.problem.free.nonzero()[0] if i != task.index]
     batches = [
@@ -247,7 +247,7 @@ def _run_refits(task: _Shifts, executor: Executor | None) -> dict[int, _Shift]:
 
 
 def _nuisance_impacts(
-    problem: Problem, best: Floats, errors: Floats, shifts: Mapping[int, _Shift]
+    problem: Problem, best: Floats, errors: Floats, shifts: Mapping[int, _Response]
 ) -> dict[str, Impact]:
     """Return the impacts in the order of the parameters."""
     priors = problem.total.priors()
@@ -264,7 +264,7 @@ def _nuisance_impacts(
 
 
 def _warn_of_bounds(
-    problem: Problem, best: Floats, index: int, shifts: Mapping[int, _Shift]
+    problem: Problem, best: Floats, index: int, shifts: Mapping[int, _Response]
 ) -> None:
     if problem.at_bound(best)[index]:
         warn(

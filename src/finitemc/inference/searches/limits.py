@@ -90,14 +90,16 @@ class Limit(Report):
         return draw_cls(ax, self, label, color)
 
     def _parts(self) -> list[str | Table]:
-        return [self._table()]
+        return [table_of(self)]
 
-    def _table(self) -> Table:
-        limits = zip(_TITLES, (self.observed, *self.expected), strict=True)
-        rows = [[title, repr(x) if x.error else f"{x:.4g}"] for title, x in limits]
-        if np.isnan(self.observed) and self._is_blind:
-            rows[0][1] = "blind"
-        return Table([f"{self.cl:.1%} CLs limit", self.parameter], rows)
+
+def table_of(limit: Limit) -> Table:
+    """Return the table as which an upper limit prints."""
+    limits = zip(_TITLES, (limit.observed, *limit.expected), strict=True)
+    rows = [[title, repr(x) if x.error else f"{x:.4g}"] for title, x in limits]
+    if np.isnan(limit.observed) and limit._is_blind:
+        rows[0][1] = "blind"
+    return Table([f"{limit.cl:.1%} CLs limit", limit.parameter], rows)
 
 
 @isolated

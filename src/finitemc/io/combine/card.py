@@ -332,6 +332,8 @@ def _read_shapes(card: Card) -> None:
 
 def _is_entry(word: str) -> bool:
     """True if a word looks like a column's entry: dashes, a number, or down/up."""
+    if word.startswith("/"):  # a space has split down/up, unless a comment begins
+        return not word.startswith("//")
     return is_absent(word) or bool(_NUMBER.fullmatch(word.partition("/")[0]))
 
 

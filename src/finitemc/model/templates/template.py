@@ -35,7 +35,7 @@ from finitemc.model.component import Component
 _FORMULA_SIGNS = (
     r"[\w)] ?(\*\*?|\^) ?[\w(]",  # a product or a power
     r"[\w)] [-+/] [\w(]",  # a sum or a quotient with spaces
-    r"/[\d(]|^\w/\w$",  # a quotient with a number, a bracket or single letters
+    r"/[\d(]|^[A-Z]/[A-Z]$",  # a quotient with a number, a bracket or single capitals
     r"^\(?[\d.]+[-+]\w",  # a sum that begins with a number
     r"^(exp|log|sqrt)\(",  # a function
     r"^[-+]?[\d.]+$",  # a number
