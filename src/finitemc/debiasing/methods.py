@@ -1,5 +1,6 @@
 """The choice between the plain likelihood and the debiased test."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
@@ -8,8 +9,16 @@ import numpy as np
 from finitemc._arguments import flag, one_of
 from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats
-from finitemc.debiasing.equation import Equation
-from finitemc.debiasing.score_test import ScoreSolver, ScoreTest, unresolved
+from finitemc.debiasing.conway import FarField
+from finitemc.debiasing.equation import Terms
+from finitemc.debiasing.root import least_variance_share
+from finitemc.debiasing.score_test import (
+    ScoreSolver,
+    ScoreTest,
+    apparent_variances,
+    sandwich,
+    unresolved,
+)
 from finitemc.debiasing.tolerances import (
     MC_EFFECT_OFFSETS,
     NEGLIGIBLE_MC_EFFECT,
@@ -50,8 +59,33 @@ def surveyed(
                 "The debiased test looks only around the best fit, but the likelihood has "
                 f"another minimum at {problem.point_text(rival.x)}. Fit and test from there too."
             )
-    chosen, root, _ = find_root(chosen, axes, landscape.best.x)
+    chosen, root, undetermined = find_root(chosen, axes, landscape.best.x)
+    if not undetermined.any():
+        chosen = with_far_field(chosen, root.x)
     return chosen, Survey(root, [], [])
+
+
+def with_far_field(problem: Problem, root: Floats) -> Problem:
+    """Put a floor under a score test, so that it keeps its power far from the ``root``."""
+    test = _test_of(problem)
+    terms = _terms_at(problem, root)
+    free = problem.free | test.tested
+    real = sandwich(terms, free, least_variance_share(problem.total)).diagonal()
+    shares = apparent_variances(terms, free)[test.tested] / real[test.tested]
+    far = FarField(problem, root, float(np.clip(shares.min(), 0, 1)))
+    return problem.but(statistic=dataclasses.replace(test, far=far))
+
+
+def variances(problem: Problem, x: Floats) -> Floats:
+    """Return the variances of the parameters of a debiased problem, if ``x`` were its root."""
+    free = problem.free | _test_of(problem).tested
+    least_share = least_variance_share(problem.total)
+    return sandwich(_terms_at(problem, x), free, least_share).diagonal()
+
+
+def _test_of(problem: Problem) -> ScoreTest:
+    assert isinstance(problem.statistic, ScoreTest)
+    return problem.statistic
 
 
 def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
@@ -68,9 +102,13 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
     chosen = problem.but(statistic=statistic, total=problem.total.resampling_mc())
     for index in axes:
         tested = _mask(problem, [index])
-        solver = ScoreSolver(problem.total, tested, problem.bounds, problem.errors)
-        if solver.equation.rescales_data or _noise_matters(problem, solver, index, x):
-            solver.equation.check(x)
+        solver = ScoreSolver(
+            problem.total, ScoreTest(tested), problem.bounds, problem.errors
+        )
+        if solver.finder.equation.rescales_data or _noise_matters(
+            problem, solver, index, x
+        ):
+            solver.finder.equation.check(x)
             return chosen
     return problem
 
@@ -155,6 +193,11 @@ def _with_errors(problem: Problem, errors: Floats) -> Problem:
 
 def _undetermined(problem: Problem, x: Floats) -> Bools:
     """Mark the parameters that the MC cannot determine at ``x``."""
-    equation = Equation(problem.total, problem.bounds, problem.errors)
+    return unresolved(_terms_at(problem, x), problem.free)
+
+
+def _terms_at(problem: Problem, x: Floats) -> Terms:
+    """Evaluate the equation of a debiased problem, with the solver that its fits use."""
+    assert isinstance(problem.minimizer, ScoreSolver)
     with problem.confining():
-        return unresolved(equation(x, problem.free), problem.free)
+        return problem.minimizer.finder.terms(x, problem.free)

@@ -40,13 +40,14 @@ def assess(
     x: Floats,
     frame: Floats,
     roles: Bools,
+    least_share: float,
     step: Floats,
     report: Floats,
 ) -> None:
     """Write a Newton step towards the root to ``step``, and fill in ``report``.
 
     A parameter that presses against a bound stays there, and is tested too, as a likelihood
-    ratio would count it.
+    ratio would count it. A variance below ``least_share`` of its first order is not trusted.
     """
     size = len(x)
     order = np.empty(size, np.int64)
@@ -65,7 +66,8 @@ def assess(
     report[STATISTIC] = report[MC_EFFECT] = report[REMAINING] = 0.0
     for a in range(moving + 1):
         if a == nuisances and count > nuisances:
-            _test(vectors, matrices, rows, system[nuisances:, count + 1 :], report)
+            combinations = system[nuisances:, count + 1 :]
+            _test(vectors, matrices, rows, combinations, least_share, report)
         if a < moving:
             diagonal = abs(matrices[NAIVE, order[a], order[a]])
             _eliminate(naive, count, a, SINGULAR_NAIVE_PIVOT * diagonal)
@@ -122,28 +124,35 @@ def _test(
     matrices: Floats,
     rows: Floats,
     combinations: Floats,
+    least_share: float,
     report: Floats,
 ) -> None:
     """Test the combinations of the score that the rows of ``combinations`` give."""
     count, size = combinations.shape
     # The columns hold the combinations' covariance, and then their values.
     system = np.zeros((count, count + 1))
+    first_order = np.zeros((count, count))
     for a in range(count):
         for p in range(size):
             system[a, count] += combinations[a, p] * vectors[0, p]
-            covariance = 0.0
+            covariance = naive = 0.0
             for q in range(size):
                 covariance += matrices[VARIANCE, p, q] * combinations[a, q]
+                both = matrices[NAIVE, p, q] + matrices[NAIVE, q, p]
+                naive += both / 2 * combinations[a, q]
             for c in range(count):
                 system[a, c] += combinations[c, p] * covariance
-    first_variance = system[0, 0]
+                first_order[a, c] += combinations[c, p] * naive
     first_value = system[0, count]
 
     chi2 = 0.0
     for a in range(count):
+        _eliminate(first_order, count, a, -first_order[a, a])
+        system[a, a] = _trusted(system[a, a], first_order[a, a], least_share)
         _eliminate(system, count, a, 0.0)
         if system[a, a] > 0:
             chi2 += system[a, count] ** 2 / system[a, a]
+    first_variance = system[0, 0]
     _back_substitute(system, count, count)
 
     # This one combination has unit variance and all of the χ². At the root, the first will do.
@@ -156,7 +165,23 @@ def _test(
             leading[p] = combinations[0, p] / math.sqrt(first_variance)
     skewness, mc_effect = _skewness_and_mc_effect(vectors, rows, leading)
     report[STATISTIC] = math.copysign(_corrected_for(skewness, chi2), first_value)
-    report[MC_EFFECT] = mc_effect
+    # Without a variance nothing is known of the effect, so it must not pass for negligible.
+    report[MC_EFFECT] = mc_effect if first_variance > 0 else math.inf
+
+
+@inline
+def _trusted(variance: float, first_order: float, least_share: float) -> float:
+    """Return the variance, or more if its second order has cancelled most of the first.
+
+    That happens by chance where a single MC event dominates a bin, and can even make the
+    variance negative. The more is cancelled, the closer the result is to the first order.
+    """
+    least = least_share * first_order
+    if variance >= least:
+        return variance
+    if variance <= 0:
+        return first_order
+    return first_order - (first_order - least) * variance / least
 
 
 @inline

@@ -29,6 +29,28 @@ SINGULARITY_OFFSET = 1e-6
 TOLERATED_SCALE_SHIFT = 0.1
 #: The least divisor for the data's total sumw2. It keeps the scale of empty data finite.
 LEAST_DATA_VARIANCE = 1e-300
+#: As a fraction of the variance's first order. The second order is small on average, so if it
+#: leaves less than this, it is an accident of a few MC events.
+LEAST_VARIANCE_SHARE = 0.25
+#: The same where a sample's total is fixed, which really can remove nearly all of the variance.
+LEAST_VARIANCE_SHARE_OF_FIXED_TOTALS = 1e-6
+
+# Far from the best fit
+
+#: In σ. The likelihood's floor under the test rises from nothing at the first to its full size at
+#: the second. So it reaches 5σ only at 6.5σ, and the score test alone decides any interval.
+FAR_SIGMAS = 4.0, 8.0
+#: In χ². Above this the floor excludes a value even if the equation has no root there.
+DECISIVE_CHI2 = 25
+#: In effective MC events. Only bins with so many count in the floor.
+WELL_FILLED_EVENTS = 10
+
+# The errors
+
+#: A fraction of the half-width of a parameter's interval. Its error departs no further from that.
+ERROR_LEEWAY = 0.05
+#: In σ of the test. An end of that interval is extrapolated from a fit that is this close to it.
+END_TOLERANCE = 0.1
 
 # The parabola that stands for a cost from outside finitemc
 
@@ -68,6 +90,9 @@ LARGEST_QUOTED_FAULT = 10
 ESTIMATE_TOLERANCE = 1e-8
 #: In χ² from the root. A test hardly depends on its nuisances, so it needs them less exactly.
 TEST_TOLERANCE = 1e-4
+#: In widths of its constraint. A longer step of a nuisance could pass its root, and end where its
+#: sample has grown so noisy that the data say nothing.
+LONGEST_NUISANCE_STEP = 1.0
 #: A factor on a step that ended where the equation is not finite.
 UNDEFINED_STEP_CUT = 0.25
 #: As a fraction of a step. One that meets a bound goes so much further, to land on it exactly.
@@ -75,6 +100,8 @@ BOUND_OVERSHOOT = 1e-12
 #: As a fraction of the Jacobian for exact MC. Noise can cancel a pivot, which would make a step
 #: endless, so a pivot is at least this.
 LEAST_PIVOT = 0.05
+#: The shares of that Jacobian which are tried in turn, where the curvature is not positive.
+DAMPINGS = 0.0, 0.1, 0.25, 0.5, 0.75, 0.9
 #: As a fraction of its diagonal element. A smaller pivot of the Jacobian for exact MC is rounding.
 SINGULAR_NAIVE_PIVOT = 1e-12
 #: As a fraction of the largest singular value. A pseudo-inverse takes smaller ones for rounding.

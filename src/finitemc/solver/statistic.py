@@ -1,6 +1,6 @@
 """The test statistic of a `Problem`, and its usual choice, the likelihood ratio."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, Protocol
 
 from finitemc._typing import Bools, Floats, Ints
@@ -9,9 +9,6 @@ from finitemc.engine.terms import Total
 from finitemc.solver.minimizer import Minimizer
 from finitemc.solver.minuit.migrad import Migrad
 from finitemc.solver.newton.minimizer import Newton
-
-#: Given a point and the free parameters, it returns the signed square root of the statistic.
-PullFunction = Callable[[Floats, Bools], float]
 
 
 class TestStatistic(Protocol):
@@ -38,11 +35,6 @@ class TestStatistic(Protocol):
     def likelihood_channels(self, total: Total) -> Sequence[tuple[Channel, Ints]]:
         """List the channels whose own likelihood it evaluates, with any bias or penalty."""
 
-    def pull_function(
-        self, total: Total, bounds: Floats, errors: Floats
-    ) -> PullFunction | None:
-        """Make a function for expected limits, or return ``None`` if they need Asimov data."""
-
 
 class LikelihoodRatio:
     """The `TestStatistic` that is the cost itself, so that its rise is −2Δln L."""
@@ -67,6 +59,3 @@ class LikelihoodRatio:
     def likelihood_channels(self, total: Total) -> Sequence[tuple[Channel, Ints]]:
         """Every channel enters through its own likelihood."""
         return total.channels
-
-    def pull_function(self, total: Total, bounds: Floats, errors: Floats) -> None:
-        """There is none, since expected limits come from Asimov data."""

@@ -8,8 +8,12 @@ import numpy as np
 
 from finitemc._messages import collecting
 from finitemc.debiasing.methods import surveyed
+from finitemc.debiasing.score_test import ScoreTest
 from finitemc.inference.coverage.ensemble import Ensemble
-from finitemc.inference.searches.strength_profile import PullProfile, StrengthProfile
+from finitemc.inference.searches.strength_profile import (
+    DebiasedAsimovProfile,
+    StrengthProfile,
+)
 from finitemc.inference.tested_point import check_tested_point
 from finitemc.inference.tolerances import (
     BRACKET_RESOLUTION,
@@ -65,11 +69,10 @@ class AsymptoticCLs:
 
     def _asimov_profile(self, landscape: Survey) -> StrengthProfile:
         problem = self.problem
-        pull = problem.statistic.pull_function(
-            problem.total, problem.bounds, problem.errors
-        )
-        if pull is not None:
-            return PullProfile(problem, self.index, landscape, pull)
+        if isinstance(problem.statistic, ScoreTest):
+            return DebiasedAsimovProfile(
+                problem, self.index, self.background.x, landscape.best.x
+            )
         ensemble = Ensemble(problem.total, self.background.x, fitted_mc=True)
         asimov = problem.but(total=ensemble.asimov)
         with collecting():  # a lower minimum on Asimov data does not concern the user

@@ -2,11 +2,17 @@
 
 import math
 
-from finitemc._typing import Floats
+import numpy as np
+
+from finitemc._typing import Floats, Ints
+from finitemc.debiasing.methods import variances, with_far_field
+from finitemc.debiasing.parabola import without_outside_costs
+from finitemc.debiasing.score_test import ScoreTest
+from finitemc.engine.channel import Channel
+from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.solver.exploring.survey import Survey
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import Minimum
-from finitemc.solver.statistic import PullFunction
 from finitemc.solver.tolerances import EQUALLY_LOW
 
 
@@ -70,21 +76,50 @@ class StrengthProfile:
         return False
 
 
-class PullProfile(StrengthProfile):
+class DebiasedAsimovProfile(StrengthProfile):
     """The separation of each strength from zero, as the debiased test sees it.
 
-    It replaces the profile on Asimov data, which would share their noise with the MC.
+    It is the test on Asimov data at ``background``. Such data share their noise with the MC, and
+    take it for information. So the separation is scaled by the ratio of the errors that Asimov
+    data and the real data give at the ``best`` fit.
     """
 
     def __init__(
-        self, problem: Problem, index: int, landscape: Survey, pull: PullFunction
+        self, problem: Problem, index: int, background: Floats, best: Floats
     ) -> None:
-        super().__init__(problem, index, landscape)
-        self._pull = pull
+        assert isinstance(problem.statistic, ScoreTest)
+        asimov = _on_asimov_data(problem, index, background)
+        truth = Minimum(background, 0.0, True)
+        super().__init__(
+            with_far_field(asimov, background), index, Survey(truth, [], [])
+        )
+        self._scale = 0.0
+        if problem.statistic.tested[index]:  # otherwise the MC cannot determine it
+            if not np.array_equal(best, background):
+                asimov = _on_asimov_data(problem, index, best)
+            apparent, real = (
+                variances(each, best)[index] for each in (asimov, problem)
+            )
+            self._scale = math.sqrt(apparent / real) if real < math.inf else 0.0
 
     def sigmas(self, strength: float) -> float:
-        """Return by how much the test's pull falls between zero and this strength."""
-        return max(self._pull_at(0.0) - self._pull_at(strength), 0.0)
+        """Return by how many standard deviations Asimov data exclude this strength."""
+        return self._scale and self._scale * super().sigmas(strength)
 
-    def _pull_at(self, strength: float) -> float:
-        return self._pull(self.fit_at(strength).x, self.problem.free)
+    def confirm(self, strength: float) -> bool:
+        """The test is local, so there is no other fit to look for."""
+        return True
+
+
+def _on_asimov_data(problem: Problem, index: int, x: Floats) -> Problem:
+    """Return the problem that tests the strength on the prediction at ``x``."""
+
+    def without_negative_bins(channel: Channel, indices: Ints) -> Channel:
+        # No data can equal such a prediction.
+        is_possible = channel.samples.total(x[indices])[0] >= 0
+        return channel.but(selected=channel.selected & is_possible)
+
+    total = without_outside_costs(problem.total, x, problem.errors, problem.bounds)
+    asimov = Ensemble(total.with_channels(without_negative_bins), x).asimov
+    test = ScoreTest(np.arange(len(x)) == index, naive=True)
+    return problem.but(total=asimov, statistic=test)

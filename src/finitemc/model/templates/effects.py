@@ -156,7 +156,7 @@ class Effects:
             fields["bin_factors"] = np.array(self.bin_factors, np.int64)
         return Records(kernel.EffectsRecord, fields)
 
-    @property
+    @cached_property
     def scratch_size(self) -> int:
         """How many doubles of scratch the kernel needs for it."""
         for_shapes = kernel.SHAPE_SIZE * len(self.shapes.functions)

@@ -1,0 +1,101 @@
+"""Conway's likelihood as a guide where the equation alone is not enough.
+
+With many MC events a bin, its gradient is the equation. So it can supply what the equation
+lacks: the model's second derivatives, and a statistic that keeps rising far from the best fit.
+It is the same whichever likelihood the user has chosen.
+"""
+
+import math
+
+import numpy as np
+
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.debiasing.tolerances import FAR_SIGMAS, WELL_FILLED_EVENTS
+from finitemc.engine.channel import Channel
+from finitemc.engine.objective import FISHER, PARTIAL
+from finitemc.engine.terms import Total
+from finitemc.likelihoods.lite import CONWAY
+from finitemc.solver.problem import Problem
+from finitemc.solver.statistic import LikelihoodRatio
+
+
+def with_conway(total: Total) -> Total:
+    """Return the sum with Conway's likelihood on the samples and bins that the equation uses."""
+    return total.with_channels(
+        lambda channel, _: channel.but(
+            likelihood=CONWAY, empty="skip", mc_variance="follow"
+        )
+    )
+
+
+def residual_curvature(conway: Total, x: Floats) -> Floats:
+    """Return the part of the Hessian that is proportional to the bins' residuals.
+
+    It averages to zero, so the equation's Jacobian leaves it out. Yet it is all that the data
+    say about a systematic whose two variations go the same way.
+    """
+    hessian = conway.packed.expansion(x, PARTIAL)[2]
+    fisher = conway.packed.expansion(x, FISHER)[2]
+    return np.nan_to_num(hessian - fisher, posinf=0.0, neginf=0.0)
+
+
+class FarField:
+    """A floor under the score test, for values that the data exclude beyond doubt.
+
+    A score is the slope at the tested point. Where the model fits badly, the slope no longer
+    tells how far away the best fit is, and the test weakens. A likelihood ratio does not.
+
+    Parameters
+    ----------
+    problem
+        The problem whose data are tested.
+    root
+        The debiased estimate.
+    share
+        The fraction of the likelihood's information that remains after debiasing.
+    """
+
+    def __init__(self, problem: Problem, root: Floats, share: float) -> None:
+        self.total = problem.total
+        self._conway = problem.but(
+            total=with_conway(problem.total), statistic=LikelihoodRatio()
+        )
+        self.root = root.copy()
+        self._share = share
+        self._at_root = self._conway.value(root)
+
+    def chi2(self, x: Floats, free: Bools, known: float) -> float:
+        """Return the floor at the values that ``x`` has fixed, or 0 if it is below ``known``."""
+        # The rise at x is at least that of the profile, and needs no fit.
+        if self._floor(self._conway.value(x) - self._at_root) <= known:
+            return 0.0
+        start = np.where(free, self.root, x)
+
+        def well_filled(channel: Channel, indices: Ints) -> Channel:
+            points = start[indices], self.root[indices]
+            filled = np.all([_is_well_filled(channel, each) for each in points], axis=0)
+            return channel.but(selected=channel.selected & filled)
+
+        problem = self._conway.but(total=self._conway.total.with_channels(well_filled))
+        problem.free = free & problem.total.has_effect
+        fits = [problem.minimize(each) for each in (x, start)]
+        if not any(fit.valid for fit in fits):
+            return 0.0
+        lowest = float(np.nanmin([fit.value for fit in fits]))
+        return self._floor(lowest - problem.value(self.root))
+
+    def _floor(self, rise: float) -> float:
+        """Scale a rise of −2 ln L, and fade it in."""
+        sigmas = math.sqrt(max(self._share * rise, 0.0))
+        begin, end = FAR_SIGMAS
+        return min(sigmas, max(sigmas - begin, 0.0) * end / (end - begin)) ** 2
+
+
+def _is_well_filled(channel: Channel, x: Floats) -> Bools:
+    """Mark the bins whose MC is ample enough for a likelihood to be trusted in its tails."""
+    moments = np.array([source.evaluate(x[at])[0] for source, at in channel.samples])
+    sumw, sumw2 = moments.sum(axis=0)
+    # A bin may lack a sample's events by chance, so each sample adds one of its typical weight.
+    yields, variances = np.abs(moments).sum(axis=2).T
+    weights = variances / np.maximum(yields, np.sqrt(variances) + np.finfo(float).tiny)
+    return np.asarray(sumw > np.sqrt(WELL_FILLED_EVENTS * (sumw2 + weights @ weights)))

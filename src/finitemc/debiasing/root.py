@@ -1,0 +1,177 @@
+"""The search for the root of the estimating equation."""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+
+from finitemc._math import lapack
+from finitemc._typing import Bools, Floats
+from finitemc.debiasing.conway import residual_curvature, with_conway
+from finitemc.debiasing.equation import Equation, Terms
+from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE
+from finitemc.debiasing.projection import REMAINING, REPORT_SIZE, SOLVED, TESTED, assess
+from finitemc.debiasing.tolerances import (
+    BOUND_OVERSHOOT,
+    DAMPINGS,
+    LEAST_PIVOT,
+    LEAST_VARIANCE_SHARE,
+    LEAST_VARIANCE_SHARE_OF_FIXED_TOTALS,
+    LONGEST_NUISANCE_STEP,
+    UNDEFINED_STEP_CUT,
+)
+from finitemc.engine.terms import Total
+
+# With so many parameters, second derivatives cost less than the steps that they save.
+_MANY_PARAMETERS = 12
+# A smaller model gets them once it has taken so many steps without.
+_PLAIN_STEPS = 8
+
+
+class RootFinder:
+    """Newton's method on the equation of one set of data.
+
+    With ``naive``, it solves the equation that would hold if the MC were exact.
+    """
+
+    def __init__(
+        self, total: Total, bounds: Floats, errors: Floats, naive: bool = False
+    ) -> None:
+        self.equation = Equation(total, bounds, errors)
+        self._total = total
+        self._naive = naive
+        self.least_share = least_variance_share(total)
+
+    def terms(self, x: Floats, tested: Bools) -> Terms:
+        """Evaluate the equation."""
+        terms = self.equation(x, tested)
+        if self._naive:
+            terms.vectors[0] = terms.vectors[1]
+            terms.matrices[JACOBIAN] = terms.matrices[NAIVE]
+        return terms
+
+    def assessed(
+        self, terms: Terms, x: Floats, frame: Floats, roles: Bools
+    ) -> tuple[Floats, Floats]:
+        """Return the step and the report of `assess`."""
+        step = np.empty(len(x))
+        report = np.empty(REPORT_SIZE)
+        assess(*terms, x, frame, roles, self.least_share, step, report)
+        return step, report
+
+    def solve(
+        self, x: Floats, roles: Bools, frame: Floats, tolerance: float, most_steps: int
+    ) -> tuple[Terms, Floats, int]:
+        """Move ``x`` to the root by Newton steps, which are shortened if they overshoot.
+
+        Returns the last terms and report, and the number of evaluations.
+        """
+        plain_steps = 0 if len(x) >= _MANY_PARAMETERS else _PLAIN_STEPS
+        # The point x lies at origin + length × direction.
+        origin = x.copy()
+        direction = np.zeros(len(x))
+        length = 1.0
+        # This is the score along the direction, at the origin.
+        forward = math.inf
+        terms = self.terms(x, roles[TESTED])
+        for calls in range(1, most_steps + 1):
+            step, report = self.assessed(terms, x, frame, roles)
+            remaining = report[REMAINING]
+            if remaining < tolerance:
+                np.clip(x + step, frame[0], frame[1], out=x)
+                break
+            score = terms.vectors[0]
+            backward = -float(direction @ score) if forward < math.inf else 0.0
+            if backward > forward / 2 or not math.isfinite(remaining):
+                # Past the root the score points back, so interpolate between the two scores.
+                if backward > 0:
+                    length *= forward / (forward + backward)
+                else:
+                    length *= UNDEFINED_STEP_CUT
+                forward *= 2  # the next point is accepted more readily
+            else:
+                if calls > plain_steps:
+                    step = self._curved_step(terms, x, frame, roles)
+                origin = x.copy()
+                direction = _up_to_bound(x, self._within_reach(step), frame)
+                length = 1.0
+                forward = abs(float(direction @ score))
+            if calls < most_steps:
+                np.clip(origin + length * direction, frame[0], frame[1], out=x)
+                terms = self.terms(x, roles[TESTED])
+        return terms, report, calls
+
+    def _curved_step(
+        self, terms: Terms, x: Floats, frame: Floats, roles: Bools
+    ) -> Floats:
+        """Return a step that allows for the model's second derivatives, and for the bounds."""
+        matrices = terms.matrices.copy()
+        curved = matrices[JACOBIAN] + residual_curvature(self._conway, x)
+        moving = roles[SOLVED] & ~_leaves_bounds(x, terms.vectors[0], frame)
+        matrices[JACOBIAN] = _damped(curved, matrices[NAIVE], moving)
+        roles = np.array([moving, roles[TESTED]])
+        terms = terms._replace(matrices=matrices)
+        while True:
+            step, _ = self.assessed(terms, x, frame, roles)
+            blocked = _leaves_bounds(x, step, frame)
+            if not blocked.any():
+                return step
+            roles[SOLVED] &= ~blocked
+
+    def _within_reach(self, step: Floats) -> Floats:
+        """Shorten a step that would carry a constrained parameter past its nearest root."""
+        if not self._total.gaussians:
+            return step
+        return step / max(np.abs(step / self._reach).max(), 1.0)
+
+    @functools.cached_property
+    def _conway(self) -> Total:
+        return with_conway(self._total)
+
+    @functools.cached_property
+    def _reach(self) -> Floats:
+        """The longest step of each parameter."""
+        reach = np.full(len(self._total.parameters), math.inf)
+        for index, (_, width) in self._total.priors().items():
+            reach[index] = LONGEST_NUISANCE_STEP * width
+        return reach
+
+
+def least_variance_share(total: Total) -> float:
+    """Return the least fraction of its first order that the equation's variance can really be."""
+    sources = (
+        each for channel, _ in total.channels for each in channel.samples.sources
+    )
+    if any(each.keeps_total or each.generated < math.inf for each in sources):
+        return LEAST_VARIANCE_SHARE_OF_FIXED_TOTALS
+    return LEAST_VARIANCE_SHARE
+
+
+def _damped(jacobian: Floats, naive: Floats, moving: Bools) -> Floats:
+    """Mix in as much of the ``naive`` Jacobian as makes this one positive definite."""
+    used = np.flatnonzero(moving & (naive.diagonal() > 0))
+    for damping in DAMPINGS:
+        mixed = jacobian + damping * (naive - jacobian)
+        block = (mixed - LEAST_PIVOT * naive)[used][:, used]
+        with contextlib.suppress(np.linalg.LinAlgError), lapack.one_thread():
+            np.linalg.cholesky(block + block.T)
+            return mixed
+    return naive
+
+
+def _leaves_bounds(x: Floats, step: Floats, frame: Floats) -> Bools:
+    """Mark the parameters that lie on a bound, and that this step would take beyond it."""
+    return np.asarray(np.where(step < 0, x <= frame[0], (step > 0) & (x >= frame[1])))
+
+
+def _up_to_bound(x: Floats, step: Floats, frame: Floats) -> Floats:
+    """Shorten a step to the first bound that it meets. Parameters already on one stay there."""
+    to_bound = np.where(step > 0, frame[1], frame[0]) - x
+    can_move = to_bound != 0
+    allowed: Floats = step * can_move
+    blocked = can_move & (np.abs(to_bound) < np.abs(step))
+    if not np.count_nonzero(blocked):
+        return allowed
+    fraction: float = (to_bound[blocked] / step[blocked]).min()
+    return allowed * fraction * (1 + BOUND_OVERSHOOT)
