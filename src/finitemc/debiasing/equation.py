@@ -20,6 +20,7 @@ from finitemc.debiasing.kernel.channel import (
     PARAMETERS,
     SUMMED,
     WEIGHTS,
+    add_block,
     add_channel,
 )
 from finitemc.debiasing.kernel.records import NAIVE, VARIANCE
@@ -127,7 +128,7 @@ class Equation:
         for part, indices in self._channels:
             found = part(x[indices])
             total.vectors[:, indices] += found.vectors
-            total.matrices[:, indices[:, np.newaxis], indices] += found.matrices
+            add_block(total.matrices, indices, found.matrices)
             stop = first + len(part.bins)
             total.rows[first:stop, indices] = found.rows[:, :-2]
             total.rows[first:stop, size:] = found.rows[:, -2:]

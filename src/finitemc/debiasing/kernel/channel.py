@@ -108,6 +108,7 @@ def add_channel(
         sample.d_log_weight = own + 2 * size
         sample.noise_cross = own + 3 * size
         sample.unrelated_bins = len(bins) <= _FEW_BINS
+        sample.caps_noise = len(bins) <= _FEW_BINS and layout[j, EVENTS] < 0
         sums = as_address(vectors) + 8 * (2 + 2 * j) * size
         sample.sums = as_reals(sums if layout[j, SUMMED] else 0)
 
@@ -167,3 +168,12 @@ def add_channel(
             if i // size == VARIANCE:
                 matrices[VARIANCE, q, i % size] += bin_.matrices[i * stride + q]
     scratch[0] = 0.0  # Numba frees an array after its last use
+
+
+@kernel
+def add_block(matrices: Floats, indices: Ints, block: Floats) -> None:
+    """Add a channel's matrices to those of all parameters. NumPy is slow at this."""
+    for which in range(len(block)):
+        for i, p in enumerate(indices):
+            for j, q in enumerate(indices):
+                matrices[which, p, q] += block[which, i, j]

@@ -31,6 +31,8 @@ class SampleInBin(Struct):
     #: If set, a bin with many small weights keeps about its own weight. Otherwise it takes its
     #: neighbours' larger one, since it may lack such events only by chance.
     unrelated_bins: int
+    #: If set, no more of its sumw2 counts as events than one event can have.
+    caps_noise: int
     #: This sample's parts of the `BinTotals` fields with these names.
     prior: float
     noise: float

@@ -52,6 +52,22 @@ def factors(
 
 
 @inline
+def _cap_noise(bin_: BinTotals, sample: SampleInBin) -> None:
+    """Make a sample whose error exceeds its yield one event, and the rest a plain variance.
+
+    Events of either sign would say that its true rate may be far below zero. Over many bins that
+    averages out. In a few, it lets systematics explain any data by inflating the sample.
+    """
+    share = sample.sumw**2 / sample.sumw2
+    excess = (1 - share) * sample.sumw2
+    bin_.extra += excess
+    bin_.g[bin_.size + 1] += excess
+    sample.sumw2 *= share
+    for i in range(sample.size):
+        sample.cross[i] *= share
+
+
+@inline
 def read_sample(
     bin_: BinTotals,
     sample: SampleInBin,
@@ -86,6 +102,8 @@ def read_sample(
                 sample.d_log_weight[i] += (
                     share * moments[(2 * i + 3) * bins + other] / 2
                 )
+    if sample.caps_noise and sample.sumw2 > sample.sumw**2:
+        _cap_noise(bin_, sample)
     sample.nearby_weight = sample.lent = 0.0
     if nearby_sumw2 > 0:
         sample.nearby_weight = scale * nearby_sumw2 / nearby_sumw

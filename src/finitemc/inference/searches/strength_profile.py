@@ -120,6 +120,6 @@ def _on_asimov_data(problem: Problem, index: int, x: Floats) -> Problem:
         return channel.but(selected=channel.selected & is_possible)
 
     total = without_outside_costs(problem.total, x, problem.errors, problem.bounds)
-    asimov = Ensemble(total.with_channels(without_negative_bins), x).asimov
+    asimov = Ensemble(total.with_channels(without_negative_bins), x, fitted_mc=True).asimov
     test = ScoreTest(np.arange(len(x)) == index, naive=True)
     return problem.but(total=asimov, statistic=test)
