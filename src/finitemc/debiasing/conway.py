@@ -57,17 +57,22 @@ class FarField:
 
     def __init__(self, problem: Problem, root: Floats, share: float) -> None:
         self.total = problem.total
-        self._conway = problem.but(
+        self.conway = problem.but(
             total=with_conway(problem.total), statistic=LikelihoodRatio()
         )
         self.root = root.copy()
-        self._share = share
-        self._at_root = self._conway.value(root)
+        self.share = share
+        self._at_root = self.conway.value(root)
+
+    @staticmethod
+    def decides(chi2: float) -> bool:
+        """Whether a point with this χ² lies where the floor has its full size."""
+        return chi2 > FAR_SIGMAS[1] ** 2
 
     def chi2(self, x: Floats, free: Bools, known: float) -> float:
         """Return the floor at the values that ``x`` has fixed, or 0 if it is below ``known``."""
         # The rise at x is at least that of the profile, and needs no fit.
-        if self._floor(self._conway.value(x) - self._at_root) <= known:
+        if self._floor(self.conway.value(x) - self._at_root) <= known:
             return 0.0
         start = np.where(free, self.root, x)
 
@@ -76,7 +81,7 @@ class FarField:
             filled = np.all([_is_well_filled(channel, each) for each in points], axis=0)
             return channel.but(selected=channel.selected & filled)
 
-        problem = self._conway.but(total=self._conway.total.with_channels(well_filled))
+        problem = self.conway.but(total=self.conway.total.with_channels(well_filled))
         problem.free = free & problem.total.has_effect
         fits = [problem.minimize(each) for each in (x, start)]
         if not any(fit.valid for fit in fits):
@@ -86,7 +91,7 @@ class FarField:
 
     def _floor(self, rise: float) -> float:
         """Scale a rise of −2 ln L, and fade it in."""
-        sigmas = math.sqrt(max(self._share * rise, 0.0))
+        sigmas = math.sqrt(max(self.share * rise, 0.0))
         begin, end = FAR_SIGMAS
         return min(sigmas, max(sigmas - begin, 0.0) * end / (end - begin)) ** 2
 

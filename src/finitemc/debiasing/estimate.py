@@ -10,10 +10,18 @@ from iminuit.util import Matrix
 from finitemc._messages import warn
 from finitemc._reports import Report, Table, rounded
 from finitemc._typing import Bools, Floats
+from finitemc.debiasing.half_widths import match_to_intervals
 from finitemc.debiasing.methods import debiased, find_root, first_fixed, quoted_names
+from finitemc.debiasing.score_test import ScoreTest
+from finitemc.debiasing.tolerances import NEGLIGIBLE_MC_EFFECT
 from finitemc.solver.exploring.survey import best_fit
 from finitemc.solver.problem import Problem
 from finitemc.solver.result import FIT
+
+_PLAIN = (
+    f"The MC's noise changes less than {NEGLIGIBLE_MC_EFFECT:.0%} of an error, so this is the "
+    "likelihood's own fit."
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -28,12 +36,15 @@ class Debiased(Report):
         By name, the debiased value minus that of the Minuit object, in debiased errors.
     covariance
         The covariance of all parameters. Like Minuit's, it takes names or numbers as indices.
+    is_plain
+        True if the MC's noise is negligible, so that this is the likelihood's own fit.
     """
 
     values: dict[str, float]
     errors: dict[str, float]
     shifts: dict[str, float]
     covariance: Matrix
+    is_plain: bool = False
 
     def _parts(self) -> list[str | Table]:
         rows = [
@@ -46,7 +57,8 @@ class Debiased(Report):
             for name, error in self.errors.items()
             if error
         ]
-        return [Table(["", "debiased", "error", "shift"], rows)]
+        table = Table(["", "debiased", "error", "shift"], rows)
+        return [table, _PLAIN] if self.is_plain else [table]
 
 
 def debias(m: Minuit) -> Debiased:
@@ -54,8 +66,8 @@ def debias(m: Minuit) -> Debiased:
 
     They solve an equation whose mean is zero at the truth, whichever likelihood ``m`` has.
     The method is finitemc's own, and not the paper's; see the manual on coverage. Where the
-    MC's noise changes less than 3% of an error, the result is the plain fit. For intervals,
-    use `profile` with ``method="debiased"``.
+    MC's noise changes less than 3% of an error, the result is the plain fit, and says so.
+    For intervals, use `profile` with ``method="debiased"``.
 
     Parameters
     ----------
@@ -72,9 +84,17 @@ def debias(m: Minuit) -> Debiased:
     10.2 ± 0.4
     """
     problem = Problem.of(m)
-    x, matrix, undetermined = _estimate(problem)
+    free = np.flatnonzero(problem.free).tolist()
+    # Constrained nuisances are many, and the MC's noise reaches them through the others.
+    tested = sorted(set(free) - problem.total.priors().keys()) or free
+    start = best_fit(problem).x
+    chosen = debiased(problem, tested, start)
+    x, matrix, undetermined = _estimate(chosen, tested, start)
     on_bound = problem.free & ~undetermined & (problem.bounds == x).any(axis=0)
     _keep_plain_errors(problem, matrix, on_bound)
+    if not problem.total.is_linear:
+        inside = [i for i in tested if not (on_bound[i] or undetermined[i])]
+        match_to_intervals(chosen, x, matrix, inside)
     matrix[undetermined, undetermined] = math.inf
     if on_bound.any():
         warn(
@@ -92,22 +112,25 @@ def debias(m: Minuit) -> Debiased:
     def by_name(array: Floats) -> dict[str, float]:
         return dict(zip(problem.names, array.tolist(), strict=True))
 
-    return Debiased(by_name(x), by_name(errors), by_name(shifts), covariance)
+    return Debiased(
+        by_name(x),
+        by_name(errors),
+        by_name(shifts),
+        covariance,
+        is_plain=chosen is problem,
+    )
 
 
-def _estimate(problem: Problem) -> tuple[Floats, Floats, Bools]:
+def _estimate(
+    problem: Problem, tested: list[int], x: Floats
+) -> tuple[Floats, Floats, Bools]:
     """Return the estimate, its covariance, and a mask of the undetermined parameters."""
-    x = best_fit(problem).x
-    free = np.flatnonzero(problem.free).tolist()
-    # Constrained nuisances are many, and the MC's noise reaches them through the others.
-    tested = sorted(set(free) - problem.total.priors().keys()) or free
-    chosen = debiased(problem, tested, x)
     undetermined = np.zeros(len(x), bool)
-    if chosen is not problem:
-        chosen, root, undetermined = find_root(chosen, tested, x)
+    if isinstance(problem.statistic, ScoreTest):
+        problem, root, undetermined = find_root(problem, tested, x)
         x = root.x
-    start, moving = chosen.fixing(x, first_fixed(undetermined, x))
-    found = chosen.minimize_each(start[np.newaxis], moving, FIT)
+    start, moving = problem.fixing(x, first_fixed(undetermined, x))
+    found = problem.minimize_each(start[np.newaxis], moving, FIT)
     if not found.valid[0]:
         undetermined = problem.free
     return found.x[0], found.covariances[0], undetermined

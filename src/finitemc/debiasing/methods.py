@@ -11,14 +11,10 @@ from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.conway import FarField
 from finitemc.debiasing.equation import Terms
-from finitemc.debiasing.root import least_variance_share
-from finitemc.debiasing.score_test import (
-    ScoreSolver,
-    ScoreTest,
-    apparent_variances,
-    sandwich,
-    unresolved,
-)
+from finitemc.debiasing.precision import Variances, unresolved, variances_of
+from finitemc.debiasing.projection import MC_EFFECT
+from finitemc.debiasing.root import RootFinder
+from finitemc.debiasing.score_test import ScoreSolver, ScoreTest
 from finitemc.debiasing.tolerances import (
     MC_EFFECT_OFFSETS,
     NEGLIGIBLE_MC_EFFECT,
@@ -67,25 +63,17 @@ def surveyed(
 
 def with_far_field(problem: Problem, root: Floats) -> Problem:
     """Put a floor under a score test, so that it keeps its power far from the ``root``."""
-    test = _test_of(problem)
-    terms = _terms_at(problem, root)
-    free = problem.free | test.tested
-    real = sandwich(terms, free, least_variance_share(problem.total)).diagonal()
-    shares = apparent_variances(terms, free)[test.tested] / real[test.tested]
-    far = FarField(problem, root, float(np.clip(shares.min(), 0, 1)))
+    test = problem.statistic
+    assert isinstance(test, ScoreTest)
+    found = (variances(problem, root, i) for i in np.flatnonzero(test.tested).tolist())
+    share = min(1.0, *(each.apparent / each.real for each in found))
+    far = FarField(problem, root, max(share, 0.0))
     return problem.but(statistic=dataclasses.replace(test, far=far))
 
 
-def variances(problem: Problem, x: Floats) -> Floats:
-    """Return the variances of the parameters of a debiased problem, if ``x`` were its root."""
-    free = problem.free | _test_of(problem).tested
-    least_share = least_variance_share(problem.total)
-    return sandwich(_terms_at(problem, x), free, least_share).diagonal()
-
-
-def _test_of(problem: Problem) -> ScoreTest:
-    assert isinstance(problem.statistic, ScoreTest)
-    return problem.statistic
+def variances(problem: Problem, x: Floats, index: int) -> Variances:
+    """Return the variances of one parameter of a debiased problem, if ``x`` were its root."""
+    return variances_of(*_evaluated(problem, x), problem.free, index)
 
 
 def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
@@ -100,16 +88,12 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
         )
     statistic = ScoreTest(_mask(problem, axes))
     chosen = problem.but(statistic=statistic, total=problem.total.resampling_mc())
-    for index in axes:
-        tested = _mask(problem, [index])
-        solver = ScoreSolver(
-            problem.total, ScoreTest(tested), problem.bounds, problem.errors
-        )
-        if solver.finder.equation.rescales_data or _noise_matters(
-            problem, solver, index, x
-        ):
-            solver.finder.equation.check(x)
-            return chosen
+    finder = RootFinder(problem.total, problem.bounds, problem.errors)
+    if finder.equation.rescales_data or any(
+        _noise_matters(problem, finder, index, x) for index in axes
+    ):
+        finder.equation.check(x)
+        return chosen
     return problem
 
 
@@ -117,9 +101,7 @@ def _mask(problem: Problem, axes: Sequence[int]) -> Bools:
     return np.isin(np.arange(len(problem.names)), axes)
 
 
-def _noise_matters(
-    problem: Problem, solver: ScoreSolver, index: int, x: Floats
-) -> bool:
+def _noise_matters(problem: Problem, finder: RootFinder, index: int, x: Floats) -> bool:
     """Whether the MC's noise changes the test of one parameter, along its profile around ``x``."""
     for offset in MC_EFFECT_OFFSETS:
         point = x
@@ -129,7 +111,12 @@ def _noise_matters(
             point, _, valid = problem.minimize(x, {index: value})
             if not valid:
                 continue
-        if not solver.mc_effect(point, problem.free) < NEGLIGIBLE_MC_EFFECT:
+        with np.errstate(all="ignore"):
+            terms = finder.terms(point, _mask(problem, [index]))
+        if (
+            not finder.report_on(terms, problem.free, index)[MC_EFFECT]
+            < NEGLIGIBLE_MC_EFFECT
+        ):
             return True
     return False
 
@@ -145,9 +132,9 @@ def find_root(
     tested = _mask(problem, axes)
     found = problem.minimize_each(start[np.newaxis], problem.free, FIT)
     root = problem.first_of(found)
-    undetermined = _undetermined(problem, start) & tested
+    undetermined = _undetermined(problem, start, tested)
     if root.valid:
-        undetermined |= _undetermined(problem, root.x) & tested
+        undetermined |= _undetermined(problem, root.x, tested)
 
     if not undetermined.any():
         if root.valid:
@@ -191,13 +178,15 @@ def _with_errors(problem: Problem, errors: Floats) -> Problem:
     return problem.but(errors=np.where(plausible, errors, problem.errors))
 
 
-def _undetermined(problem: Problem, x: Floats) -> Bools:
-    """Mark the parameters that the MC cannot determine at ``x``."""
-    return unresolved(_terms_at(problem, x), problem.free)
+def _undetermined(problem: Problem, x: Floats, tested: Bools) -> Bools:
+    """Mark the tested parameters that the MC cannot determine at ``x``."""
+    return unresolved(*_evaluated(problem, x), problem.free, tested & problem.free)
 
 
-def _terms_at(problem: Problem, x: Floats) -> Terms:
-    """Evaluate the equation of a debiased problem, with the solver that its fits use."""
+@np.errstate(all="ignore")
+def _evaluated(problem: Problem, x: Floats) -> tuple[RootFinder, Terms]:
+    """Return the solver of a debiased problem, and its equation at ``x``."""
     assert isinstance(problem.minimizer, ScoreSolver)
+    finder = problem.minimizer.finder
     with problem.confining():
-        return problem.minimizer.finder.terms(x, problem.free)
+        return finder, finder.terms(x, problem.free)

@@ -18,18 +18,25 @@ from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
 from finitemc.debiasing.tolerances import (
     LEAST_COUNT_RATIO,
     LEAST_PIVOT,
+    RESOLVED_SIGMAS,
     SINGULAR_NAIVE_PIVOT,
     SKEWNESS_SERIES,
 )
 
 #: What `assess` reports: the test's χ², with the sign of the first tested parameter's pull;
 #: the χ² between here and the root; and by how many errors the MC's noise changes the test.
-STATISTIC, REMAINING, MC_EFFECT, REPORT_SIZE = range(4)
+#: Then come the information on the first tested parameter, the information that it would have
+#: if the MC were exact, and the variance of its score.
+STATISTIC, REMAINING, MC_EFFECT, INFORMATION, APPARENT, SCORE_VARIANCE, REPORT_SIZE = (
+    range(7)
+)
 #: The rows of ``roles``, which mark the parameters to solve for and those to test.
 SOLVED, TESTED = range(2)
 
 # The groups of parameters, in the order in which they enter the linear system.
-_NUISANCE, _MOVING_TESTED, _FIXED_TESTED, _PRESSED_NUISANCE, _GROUPS = range(5)
+_CONSTRAINED, _NUISANCE, _MOVING_TESTED, _FIXED_TESTED, _PRESSED_NUISANCE, _GROUPS = (
+    range(6)
+)
 
 
 @kernel
@@ -40,6 +47,7 @@ def assess(
     x: Floats,
     frame: Floats,
     roles: Bools,
+    constrained: Bools,
     least_share: float,
     step: Floats,
     report: Floats,
@@ -51,7 +59,9 @@ def assess(
     """
     size = len(x)
     order = np.empty(size, np.int64)
-    nuisances, moving, count = _sort(vectors, matrices, x, frame, roles, order)
+    nuisances, moving, count = _sort(
+        vectors, matrices, x, frame, roles, constrained, order
+    )
 
     # The columns hold the Jacobian, the score, and a record of how the rows get combined.
     system = np.zeros((count, count + 1 + size))
@@ -63,15 +73,25 @@ def assess(
         system[a, count] = vectors[0, order[a]]
         system[a, count + 1 + order[a]] = 1.0
 
-    report[STATISTIC] = report[MC_EFFECT] = report[REMAINING] = 0.0
+    # A free nuisance has at least the information that can be told from noise. Less would be
+    # chance, and would make the test's variance endless.
+    scatter = RESOLVED_SIGMAS * math.sqrt(2 / max(len(rows), 1))
+    least_resolved = max(scatter / (1 + scatter), LEAST_PIVOT)
+
+    for entry in range(REPORT_SIZE):
+        report[entry] = 0.0
     for a in range(moving + 1):
         if a == nuisances and count > nuisances:
+            report[INFORMATION] = system[a, a]
+            report[APPARENT] = naive[a, a]
             combinations = system[nuisances:, count + 1 :]
             _test(vectors, matrices, rows, combinations, least_share, report)
         if a < moving:
             diagonal = abs(matrices[NAIVE, order[a], order[a]])
             _eliminate(naive, count, a, SINGULAR_NAIVE_PIVOT * diagonal)
-            _eliminate(system, count, a, LEAST_PIVOT * naive[a, a])
+            is_free_nuisance = a < nuisances and not constrained[order[a]]
+            least = least_resolved if is_free_nuisance else LEAST_PIVOT
+            _eliminate(system, count, a, least * naive[a, a])
             report[REMAINING] += system[a, count] ** 2 / naive[a, a]
 
     _back_substitute(system, moving, count)
@@ -88,6 +108,7 @@ def _sort(
     x: Floats,
     frame: Floats,
     roles: Bools,
+    constrained: Bools,
     order: Ints,
 ) -> tuple[int, int, int]:
     """List in ``order``, group by group, the parameters that have a role and an effect.
@@ -104,8 +125,10 @@ def _sort(
             moves = roles[SOLVED, p] and not pressed
             if roles[TESTED, p]:
                 own_group = _MOVING_TESTED if moves else _FIXED_TESTED
+            elif moves:
+                own_group = _CONSTRAINED if constrained[p] else _NUISANCE
             elif roles[SOLVED, p]:
-                own_group = _NUISANCE if moves else _PRESSED_NUISANCE
+                own_group = _PRESSED_NUISANCE
             else:
                 continue
             if own_group == group and matrices[NAIVE, p, p] != 0:
@@ -152,7 +175,7 @@ def _test(
         _eliminate(system, count, a, 0.0)
         if system[a, a] > 0:
             chi2 += system[a, count] ** 2 / system[a, a]
-    first_variance = system[0, 0]
+    first_variance = report[SCORE_VARIANCE] = system[0, 0]
     _back_substitute(system, count, count)
 
     # This one combination has unit variance and all of the χ². At the root, the first will do.

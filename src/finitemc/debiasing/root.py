@@ -27,6 +27,8 @@ from finitemc.engine.terms import Total
 _MANY_PARAMETERS = 12
 # A smaller model gets them once it has taken so many steps without.
 _PLAIN_STEPS = 8
+# So many of the last steps correct the Jacobian. Earlier ones were taken too far away.
+_REMEMBERED_STEPS = 6
 
 
 class RootFinder:
@@ -41,7 +43,12 @@ class RootFinder:
         self.equation = Equation(total, bounds, errors)
         self._total = total
         self._naive = naive
-        self.least_share = least_variance_share(total)
+        self.least_share = _least_variance_share(total)
+        #: The longest step of each parameter.
+        self._reach = np.full(len(errors), math.inf)
+        for index, (_, width) in total.priors().items():
+            self._reach[index] = LONGEST_NUISANCE_STEP * width
+        self.constrained = self._reach < math.inf
 
     def terms(self, x: Floats, tested: Bools) -> Terms:
         """Evaluate the equation."""
@@ -57,8 +64,18 @@ class RootFinder:
         """Return the step and the report of `assess`."""
         step = np.empty(len(x))
         report = np.empty(REPORT_SIZE)
-        assess(*terms, x, frame, roles, self.least_share, step, report)
+        assess(
+            *terms, x, frame, roles, self.constrained, self.least_share, step, report
+        )
         return step, report
+
+    @np.errstate(all="ignore")
+    def report_on(self, terms: Terms, free: Bools, index: int) -> Floats:
+        """Return the report on the test of one parameter, as if no parameter had bounds."""
+        tested = np.arange(len(free)) == index
+        unbounded = np.outer([-math.inf, math.inf], np.ones(len(free)))
+        roles = np.array([free & ~tested, tested])
+        return self.assessed(terms, np.zeros(len(free)), unbounded, roles)[1]
 
     def solve(
         self, x: Floats, roles: Bools, frame: Floats, tolerance: float, most_steps: int
@@ -75,6 +92,7 @@ class RootFinder:
         # This is the score along the direction, at the origin.
         forward = math.inf
         terms = self.terms(x, roles[TESTED])
+        secants: list[tuple[Floats, Floats]] = []
         for calls in range(1, most_steps + 1):
             step, report = self.assessed(terms, x, frame, roles)
             remaining = report[REMAINING]
@@ -92,24 +110,39 @@ class RootFinder:
                 forward *= 2  # the next point is accepted more readily
             else:
                 if calls > plain_steps:
-                    step = self._curved_step(terms, x, frame, roles)
+                    step = self._curved_step(terms, x, frame, roles, secants)
                 origin = x.copy()
                 direction = _up_to_bound(x, self._within_reach(step), frame)
                 length = 1.0
                 forward = abs(float(direction @ score))
             if calls < most_steps:
+                before = x.copy()
                 np.clip(origin + length * direction, frame[0], frame[1], out=x)
                 terms = self.terms(x, roles[TESTED])
+                secants.append((x - before, score - terms.vectors[0]))
         return terms, report, calls
 
     def _curved_step(
-        self, terms: Terms, x: Floats, frame: Floats, roles: Bools
+        self,
+        terms: Terms,
+        x: Floats,
+        frame: Floats,
+        roles: Bools,
+        secants: list[tuple[Floats, Floats]],
     ) -> Floats:
-        """Return a step that allows for the model's second derivatives, and for the bounds."""
+        """Return a step that allows for the model's second derivatives, and for the bounds.
+
+        ``secants`` has each earlier step, and by how much the score fell along it.
+        """
         matrices = terms.matrices.copy()
-        curved = matrices[JACOBIAN] + residual_curvature(self._conway, x)
+        naive = matrices[NAIVE]
+        curved = naive + residual_curvature(self._conway, x)
+        for moved, fall in secants[-_REMEMBERED_STEPS:]:  # Broyden's update
+            along = naive @ moved
+            if (norm := along @ moved) > 0:
+                curved += np.outer(fall - curved @ moved, along / norm)
         moving = roles[SOLVED] & ~_leaves_bounds(x, terms.vectors[0], frame)
-        matrices[JACOBIAN] = _damped(curved, matrices[NAIVE], moving)
+        matrices[JACOBIAN] = _damped(curved, naive, moving)
         roles = np.array([moving, roles[TESTED]])
         terms = terms._replace(matrices=matrices)
         while True:
@@ -121,24 +154,14 @@ class RootFinder:
 
     def _within_reach(self, step: Floats) -> Floats:
         """Shorten a step that would carry a constrained parameter past its nearest root."""
-        if not self._total.gaussians:
-            return step
         return step / max(np.abs(step / self._reach).max(), 1.0)
 
     @functools.cached_property
     def _conway(self) -> Total:
         return with_conway(self._total)
 
-    @functools.cached_property
-    def _reach(self) -> Floats:
-        """The longest step of each parameter."""
-        reach = np.full(len(self._total.parameters), math.inf)
-        for index, (_, width) in self._total.priors().items():
-            reach[index] = LONGEST_NUISANCE_STEP * width
-        return reach
 
-
-def least_variance_share(total: Total) -> float:
+def _least_variance_share(total: Total) -> float:
     """Return the least fraction of its first order that the equation's variance can really be."""
     sources = (
         each for channel, _ in total.channels for each in channel.samples.sources

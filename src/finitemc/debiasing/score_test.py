@@ -13,15 +13,12 @@ import numpy as np
 
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.debiasing.conway import FarField
-from finitemc.debiasing.equation import Terms
-from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
-from finitemc.debiasing.projection import MC_EFFECT
+from finitemc.debiasing.precision import sandwich
+from finitemc.debiasing.projection import REMAINING, STATISTIC
 from finitemc.debiasing.root import RootFinder
 from finitemc.debiasing.tolerances import (
     DECISIVE_CHI2,
     ESTIMATE_TOLERANCE,
-    RESOLVED_SIGMAS,
-    SINGULAR_VALUE_CUTOFF,
     TEST_TOLERANCE,
 )
 from finitemc.engine.channel import Channel
@@ -108,14 +105,6 @@ class ScoreSolver(Minimizer):
                 found.covariances[row] = sandwich(terms, own_free, finder.least_share)
         return found
 
-    @np.errstate(all="ignore")
-    def mc_effect(self, x: Floats, free: Bools) -> float:
-        """Return by how many errors the MC's noise changes the test at ``x``, ignoring bounds."""
-        terms = self.finder.terms(x, self._tested)
-        roles = np.array([free & ~self._tested, self._tested])
-        unbounded = np.outer([-math.inf, math.inf], np.ones(len(x)))
-        return float(self.finder.assessed(terms, x, unbounded, roles)[1][MC_EFFECT])
-
     def _finder_of(self, toy: int) -> RootFinder:
         total = self._total.toy(toy)
         return RootFinder(total, self._bounds, self._errors, self._test.naive)
@@ -124,8 +113,7 @@ class ScoreSolver(Minimizer):
         self, report: Floats, calls: int, x: Floats, free: Bools
     ) -> FitOutcome:
         """Express a report in −ln L, as a minimiser would."""
-        statistic, remaining, _ = report.tolist()
-        chi2 = abs(statistic)
+        chi2, remaining = abs(float(report[STATISTIC])), float(report[REMAINING])
         arrived = remaining < TEST_TOLERANCE and math.isfinite(chi2)
         far = self._test.far
         if far and far.total is self._total and (self._tested & ~free).any():
@@ -139,73 +127,3 @@ class ScoreSolver(Minimizer):
         status = CONVERGED if arrived else STALLED
         lowest = chi2 / 2 - self._total.constant
         return FitOutcome(status, lowest, remaining / 2, 1.0, calls)
-
-
-def _in_own_units(terms: Terms, free: Bools) -> tuple[Ints, Floats, Floats]:
-    """Rescale the matrices so that the Jacobian for exact MC has a diagonal of ±1.
-
-    Returns the indices of the free parameters that have an effect, their units, and the
-    matrices over those parameters.
-    """
-    diagonal = terms.matrices[NAIVE].diagonal()
-    used = np.flatnonzero(free & (diagonal != 0))
-    units = np.abs(diagonal[used]) ** -0.5
-    matrices = terms.matrices[:, used[:, np.newaxis], used]
-    return used, units, matrices * np.outer(units, units)
-
-
-@np.errstate(all="ignore")
-def sandwich(terms: Terms, free: Bools, least_share: float) -> Floats:
-    """Return the root's covariance J⁻¹ V J⁻ᵀ, from the equation's Jacobian J and variance V.
-
-    A parameter's variance is infinite if noise has cancelled its part of the Jacobian.
-    ``least_share`` is as for `assess`.
-    """
-    used, units, scaled = _in_own_units(terms, free)
-    try:
-        inverse = np.linalg.inv(scaled[JACOBIAN])
-    except np.linalg.LinAlgError:
-        inverse = np.zeros(scaled.shape[1:])
-    whole = inverse @ scaled[VARIANCE] @ inverse.T
-    first_order = inverse @ scaled[NAIVE] @ inverse.T
-    shares = whole.diagonal() / np.abs(first_order.diagonal())
-    if (share := shares.min(initial=1.0)) < least_share:
-        trusted = np.interp(share, [0, least_share], [1, least_share])
-        weight = (trusted - share) / (1 - share)
-        whole += weight * ((first_order + first_order.T) / 2 - whole)
-    covariance = np.zeros(terms.matrices.shape[1:])
-    covariance[used[:, np.newaxis], used] = whole * np.outer(units, units)
-    undetermined = free & ~(covariance.diagonal() > 0)
-    undetermined[used[inverse.diagonal() <= 0]] = True
-    covariance[undetermined, undetermined] = math.inf
-    return covariance
-
-
-@np.errstate(all="ignore")
-def apparent_variances(terms: Terms, free: Bools) -> Floats:
-    """Return the variances that a likelihood gives, which takes the MC's noise for information."""
-    used, units, scaled = _in_own_units(terms, free)
-    variances = np.zeros(len(free))
-    variances[used] = units**2 / _profiled_information(scaled[NAIVE])
-    return variances
-
-
-def unresolved(terms: Terms, free: Bools) -> Bools:
-    """Mark the parameters on which all apparent information may be the MC's noise."""
-    used, _, scaled = _in_own_units(terms, free)
-    if not np.isfinite(scaled).all():
-        return free
-    true = _profiled_information(scaled[JACOBIAN])
-    apparent = _profiled_information(scaled[NAIVE])
-    # The noise's part is a sum of squares over the bins, and scatters as such.
-    scatter = (apparent - true) * math.sqrt(2 / max(len(terms.rows), 1))
-    result = np.zeros(len(free), bool)
-    result[used] = ~(true > RESOLVED_SIGMAS * scatter)
-    return result
-
-
-@np.errstate(all="ignore")
-def _profiled_information(jacobian: Floats) -> Floats:
-    """Return the information on each parameter while all others are free."""
-    inverse = np.linalg.pinv(jacobian, SINGULAR_VALUE_CUTOFF)
-    return np.asarray(1 / inverse.diagonal())

@@ -11,8 +11,8 @@ from finitemc.debiasing.methods import surveyed
 from finitemc.debiasing.score_test import ScoreTest
 from finitemc.inference.coverage.ensemble import Ensemble
 from finitemc.inference.searches.strength_profile import (
-    DebiasedAsimovProfile,
     StrengthProfile,
+    debiased_asimov_profile,
 )
 from finitemc.inference.tested_point import check_tested_point
 from finitemc.inference.tolerances import (
@@ -70,8 +70,8 @@ class AsymptoticCLs:
     def _asimov_profile(self, landscape: Survey) -> StrengthProfile:
         problem = self.problem
         if isinstance(problem.statistic, ScoreTest):
-            return DebiasedAsimovProfile(
-                problem, self.index, self.background.x, landscape.best.x
+            return debiased_asimov_profile(
+                problem, self.index, self.background, landscape.best
             )
         ensemble = Ensemble(problem.total, self.background.x, fitted_mc=True)
         asimov = problem.but(total=ensemble.asimov)

@@ -17,10 +17,16 @@ from finitemc.solver.tolerances import EQUALLY_LOW
 
 
 class StrengthProfile:
-    """The fits at fixed strengths. Each is kept, and gives a start to later ones."""
+    """The fits at fixed strengths. Each is kept, and gives a start to later ones.
 
-    def __init__(self, problem: Problem, index: int, landscape: Survey) -> None:
+    The test statistic is the fraction ``share`` of the cost's rise.
+    """
+
+    def __init__(
+        self, problem: Problem, index: int, landscape: Survey, share: float = 1.0
+    ) -> None:
         self.problem = problem
+        self._share = share
         self.best = landscape.best
         self.rivals = landscape.rivals
         self._index = index
@@ -56,16 +62,19 @@ class StrengthProfile:
 
     def sigmas(self, strength: float) -> float:
         """Return the square root of the one-sided test statistic at this strength."""
-        if strength <= self.best.x[self._index]:
+        if strength <= self.best.x[self._index] or not self._share:
             return 0.0
-        return math.sqrt(max(self.fit_at(strength).value - self.best.value, 0.0))
+        rise = self.fit_at(strength).value - self.best.value
+        return math.sqrt(max(self._share * rise, 0.0))
 
     def confirm(self, strength: float) -> bool:
         """Check that a second start finds no lower fit at this strength.
 
         If it finds one, the known fits are dropped, and all later fits try both starts.
         """
-        if self._needs_two_starts or strength <= self.best.x[self._index]:
+        if self._needs_two_starts or self.problem.statistic.is_local:
+            return True
+        if strength <= self.best.x[self._index]:
             return True
         known = self.fit_at(strength)
         retried = self.problem.solve(known.x, {self._index: strength})
@@ -76,43 +85,44 @@ class StrengthProfile:
         return False
 
 
-class DebiasedAsimovProfile(StrengthProfile):
-    """The separation of each strength from zero, as the debiased test sees it.
+def debiased_asimov_profile(
+    problem: Problem, index: int, background: Minimum, best: Minimum
+) -> StrengthProfile:
+    """Return the separation of each strength from zero, as the debiased test sees it.
 
-    It is the test on Asimov data at ``background``. Such data share their noise with the MC, and
-    take it for information. So the separation is scaled by the ratio of the errors that Asimov
-    data and the real data give at the ``best`` fit.
+    Asimov data share their noise with the MC, and take it for information. So the separation
+    is scaled by the ratio of the errors that Asimov data and the real data give at the best fit.
     """
+    test = problem.statistic
+    assert isinstance(test, ScoreTest)
+    x = background.x
+    if test.far and test.far.decides(background.value - best.value):
+        # Without a signal the model misses the data by far, which only a likelihood can fit.
+        x = test.far.conway.minimize(x, {index: 0.0}).x
+        asimov = _on_asimov_data(test.far.conway, x)
+        return _profile_from(asimov, index, x, test.far.share)
 
-    def __init__(
-        self, problem: Problem, index: int, background: Floats, best: Floats
-    ) -> None:
-        assert isinstance(problem.statistic, ScoreTest)
-        asimov = _on_asimov_data(problem, index, background)
-        truth = Minimum(background, 0.0, True)
-        super().__init__(
-            with_far_field(asimov, background), index, Survey(truth, [], [])
-        )
-        self._scale = 0.0
-        if problem.statistic.tested[index]:  # otherwise the MC cannot determine it
-            if not np.array_equal(best, background):
-                asimov = _on_asimov_data(problem, index, best)
-            apparent, real = (
-                variances(each, best)[index] for each in (asimov, problem)
-            )
-            self._scale = math.sqrt(apparent / real) if real < math.inf else 0.0
-
-    def sigmas(self, strength: float) -> float:
-        """Return by how many standard deviations Asimov data exclude this strength."""
-        return self._scale and self._scale * super().sigmas(strength)
-
-    def confirm(self, strength: float) -> bool:
-        """The test is local, so there is no other fit to look for."""
-        return True
+    naive = problem.but(statistic=ScoreTest(np.arange(len(x)) == index, naive=True))
+    asimov = _on_asimov_data(naive, x)
+    if not test.tested[index]:  # the MC cannot determine the strength
+        return _profile_from(asimov, index, x, 0.0)
+    apparent = variances(_on_asimov_data(naive, best.x), best.x, index).real
+    real = variances(problem, best.x, index).real
+    share = apparent / real if real < math.inf else 0.0
+    return _profile_from(with_far_field(asimov, x), index, x, share)
 
 
-def _on_asimov_data(problem: Problem, index: int, x: Floats) -> Problem:
-    """Return the problem that tests the strength on the prediction at ``x``."""
+def _profile_from(
+    asimov: Problem, index: int, truth: Floats, share: float
+) -> StrengthProfile:
+    """Make the profile of Asimov data, whose best fit is the truth."""
+    value = 0.0 if asimov.statistic.is_local else asimov.value(truth)
+    landscape = Survey(Minimum(truth, value, True), [], [])
+    return StrengthProfile(asimov, index, landscape, share)
+
+
+def _on_asimov_data(problem: Problem, x: Floats) -> Problem:
+    """Return the problem with its prediction at ``x`` as the data."""
 
     def without_negative_bins(channel: Channel, indices: Ints) -> Channel:
         # No data can equal such a prediction.
@@ -120,6 +130,5 @@ def _on_asimov_data(problem: Problem, index: int, x: Floats) -> Problem:
         return channel.but(selected=channel.selected & is_possible)
 
     total = without_outside_costs(problem.total, x, problem.errors, problem.bounds)
-    asimov = Ensemble(total.with_channels(without_negative_bins), x, fitted_mc=True).asimov
-    test = ScoreTest(np.arange(len(x)) == index, naive=True)
-    return problem.but(total=asimov, statistic=test)
+    total = total.with_channels(without_negative_bins)
+    return problem.but(total=Ensemble(total, x, fitted_mc=True).asimov)

@@ -5,6 +5,7 @@ The kinds and their fields below are the format, so a change to them needs a new
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -80,11 +81,15 @@ def _grid(axes: list[Axis], flow: str, has_edges: bool, name: str | None) -> Gri
 
 
 def _debiased(
-    values: dict[str, float], errors: Any, shifts: Any, covariance: Any
+    values: dict[str, float],
+    errors: Any,
+    shifts: Any,
+    covariance: Any,
+    is_plain: bool = False,
 ) -> Debiased:
     matrix = Matrix(tuple(values))
     matrix[:] = covariance
-    return Debiased(values, errors, shifts, matrix)
+    return Debiased(values, errors, shifts, matrix, is_plain)
 
 
 def _limit_fields(limit: Limit) -> list[Any]:
@@ -132,7 +137,7 @@ _KINDS = {
         Yields, "channels notes", lambda each: [dict(each), each.notes], Yields
     ),
     "debiased": _Kind(
-        Debiased, "values errors shifts covariance", _field_values, _debiased
+        Debiased, "values errors shifts covariance is_plain", _field_values, _debiased
     ),
     "spectrum": _plain(
         Spectrum, "grid counts scale fitted samples total band projections"
@@ -212,4 +217,6 @@ def decoded(value: Any) -> Any:
         case "dict":
             return {key: decoded(each) for key, each in content.items()}
     kind = _KINDS[name]
-    return kind.join(*(decoded(content[field]) for field in kind.fields.split()))
+    # A file from an earlier release lacks the last fields, which then take their defaults.
+    present = itertools.takewhile(content.__contains__, kind.fields.split())
+    return kind.join(*(decoded(content[field]) for field in present))
