@@ -55,21 +55,24 @@ def row_of(costs):
         debiased, costs
     )
     value, error = result.values[poi], result.errors[poi]
-    if not math.isfinite(error):
-        return ["undetermined", *"––––"], explained
-    gap = max(abs(other.values[poi] - value), abs(other.errors[poi] - error)) / error
-    ratio = error / ((interval[1] - interval[0]) / 2)
     is_cut = "limit" in interval.ends
+    has_ends = {"crossing", "limit"}.issuperset(interval.ends)
+    limits = [
+        f"{each.observed:.4g} / {each.expected[2]:.4g}" if each else "–"
+        for each in (limit, other_limit)
+    ]
+    if not math.isfinite(error):
+        return ["undetermined", "–", "–", *limits], explained
+    gap = abs(other.values[poi] - value) / error
+    if value - interval[0] > 1e-6 * error:  # on a bound, an error says little
+        gap = max(gap, abs(other.errors[poi] / error - 1))
+    ratio = error / ((interval[1] - interval[0]) / 2)
     entries = [
         f"{value:.4g} ± {error:.3g}" + " (plain)" * result.is_plain,
         f"{gap:.3f}",
         "cut" if is_cut else f"{ratio:.2f}",
-        *(
-            f"{each.observed:.4g} / {each.expected[2]:.4g}" if each else "–"
-            for each in (limit, other_limit)
-        ),
+        *limits,
     ]
-    has_ends = {"crossing", "limit"}.issuperset(interval.ends)
     return entries, has_ends and gap < 0.1 and (is_cut or abs(ratio - 1) < 0.15)
 
 

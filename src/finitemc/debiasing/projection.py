@@ -189,7 +189,11 @@ def _test(
     skewness, mc_effect = _skewness_and_mc_effect(vectors, rows, leading)
     report[STATISTIC] = math.copysign(_corrected_for(skewness, chi2), first_value)
     # Without a variance nothing is known of the effect, so it must not pass for negligible.
-    report[MC_EFFECT] = mc_effect if first_variance > 0 else math.inf
+    if not first_variance > 0:
+        for row in range(len(rows)):
+            if rows[row, size + 1] > 0:
+                mc_effect = math.inf
+    report[MC_EFFECT] = mc_effect
 
 
 @inline

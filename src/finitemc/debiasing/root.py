@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import itertools
 import math
+from collections import deque
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from finitemc._math import lapack
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.conway import residual_curvature, with_conway
 from finitemc.debiasing.equation import Equation, Terms
+from finitemc.debiasing.jumps import Visit, mean_nearest_root
 from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE
 from finitemc.debiasing.projection import REMAINING, REPORT_SIZE, SOLVED, TESTED, assess
 from finitemc.debiasing.tolerances import (
@@ -19,6 +23,7 @@ from finitemc.debiasing.tolerances import (
     LEAST_VARIANCE_SHARE,
     LEAST_VARIANCE_SHARE_OF_FIXED_TOTALS,
     LONGEST_NUISANCE_STEP,
+    TEST_TOLERANCE,
     UNDEFINED_STEP_CUT,
 )
 from finitemc.engine.terms import Total
@@ -27,8 +32,10 @@ from finitemc.engine.terms import Total
 _MANY_PARAMETERS = 12
 # A smaller model gets them once it has taken so many steps without.
 _PLAIN_STEPS = 8
-# So many of the last steps correct the Jacobian. Earlier ones were taken too far away.
-_REMEMBERED_STEPS = 6
+# Where the equation is smooth, Newton's method has come close to the root after so many steps.
+_NEWTON_STEPS = 30
+# So many of the last points are kept. Earlier ones lie too far away to tell anything.
+_REMEMBERED_VISITS = 8
 
 
 class RootFinder:
@@ -80,10 +87,43 @@ class RootFinder:
     def solve(
         self, x: Floats, roles: Bools, frame: Floats, tolerance: float, most_steps: int
     ) -> tuple[Terms, Floats, int]:
-        """Move ``x`` to the root by Newton steps, which are shortened if they overshoot.
+        """Move ``x`` to the root. Returns the last terms and report, and the number of evaluations."""
+        visits: deque[Visit] = deque(maxlen=_REMEMBERED_VISITS)
+        newton_steps = min(most_steps, _NEWTON_STEPS)
+        terms, report, calls = self._newton(
+            x, roles, frame, tolerance, newton_steps, visits
+        )
+        while visits and calls < most_steps and not report[REMAINING] < TEST_TOLERANCE:
+            # Newton's method has failed, so suppose that the equation jumps.
+            calls += 1
+            last = visits[-1]
+            pressed = _leaves_bounds(last.x, last.terms.vectors[0], frame)
+            (x[:], terms), is_narrow = mean_nearest_root(
+                visits, roles[SOLVED] & ~pressed
+            )
+            report = self.assessed(terms, x, frame, roles)[1]
+            if is_narrow and report[REMAINING] < TEST_TOLERANCE:
+                break
+            step = self._curved_step(terms, x, frame, roles, ())
+            x += _up_to_bound(x, self._within_reach(step), frame)
+            np.clip(x, frame[0], frame[1], out=x)
+            terms = self.terms(x, roles[TESTED])
+            report = self.assessed(terms, x, frame, roles)[1]
+            if not np.isfinite(terms.matrices).all():
+                break
+            visits.append(Visit(x.copy(), terms))
+        return terms, report, calls
 
-        Returns the last terms and report, and the number of evaluations.
-        """
+    def _newton(
+        self,
+        x: Floats,
+        roles: Bools,
+        frame: Floats,
+        tolerance: float,
+        most_steps: int,
+        visits: deque[Visit],
+    ) -> tuple[Terms, Floats, int]:
+        """Take Newton steps, which are shortened if they overshoot, and record the ``visits``."""
         plain_steps = 0 if len(x) >= _MANY_PARAMETERS else _PLAIN_STEPS
         # The point x lies at origin + length × direction.
         origin = x.copy()
@@ -92,13 +132,14 @@ class RootFinder:
         # This is the score along the direction, at the origin.
         forward = math.inf
         terms = self.terms(x, roles[TESTED])
-        secants: list[tuple[Floats, Floats]] = []
         for calls in range(1, most_steps + 1):
             step, report = self.assessed(terms, x, frame, roles)
             remaining = report[REMAINING]
             if remaining < tolerance:
                 np.clip(x + step, frame[0], frame[1], out=x)
                 break
+            if math.isfinite(remaining):
+                visits.append(Visit(x.copy(), terms))
             score = terms.vectors[0]
             backward = -float(direction @ score) if forward < math.inf else 0.0
             if backward > forward / 2 or not math.isfinite(remaining):
@@ -110,16 +151,14 @@ class RootFinder:
                 forward *= 2  # the next point is accepted more readily
             else:
                 if calls > plain_steps:
-                    step = self._curved_step(terms, x, frame, roles, secants)
+                    step = self._curved_step(terms, x, frame, roles, visits)
                 origin = x.copy()
                 direction = _up_to_bound(x, self._within_reach(step), frame)
                 length = 1.0
                 forward = abs(float(direction @ score))
             if calls < most_steps:
-                before = x.copy()
                 np.clip(origin + length * direction, frame[0], frame[1], out=x)
                 terms = self.terms(x, roles[TESTED])
-                secants.append((x - before, score - terms.vectors[0]))
         return terms, report, calls
 
     def _curved_step(
@@ -128,16 +167,18 @@ class RootFinder:
         x: Floats,
         frame: Floats,
         roles: Bools,
-        secants: list[tuple[Floats, Floats]],
+        visits: Iterable[Visit],
     ) -> Floats:
         """Return a step that allows for the model's second derivatives, and for the bounds.
 
-        ``secants`` has each earlier step, and by how much the score fell along it.
+        The change of the score between the ``visits`` corrects the Jacobian.
         """
         matrices = terms.matrices.copy()
         naive = matrices[NAIVE]
         curved = naive + residual_curvature(self._conway, x)
-        for moved, fall in secants[-_REMEMBERED_STEPS:]:  # Broyden's update
+        for before, after in itertools.pairwise(visits):  # Broyden's update
+            moved = after.x - before.x
+            fall = before.terms.vectors[0] - after.terms.vectors[0]
             along = naive @ moved
             if (norm := along @ moved) > 0:
                 curved += np.outer(fall - curved @ moved, along / norm)

@@ -90,6 +90,8 @@ LARGEST_QUOTED_FAULT = 10
 ESTIMATE_TOLERANCE = 1e-8
 #: In χ² from the root. A test hardly depends on its nuisances, so it needs them less exactly.
 TEST_TOLERANCE = 1e-4
+#: In errors. A mean over points this close together stands for one point.
+JUMP_WIDTH = 0.1
 #: In widths of its constraint. A longer step of a nuisance could pass its root, and end where its
 #: sample has grown so noisy that the data say nothing.
 LONGEST_NUISANCE_STEP = 1.0

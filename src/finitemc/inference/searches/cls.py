@@ -130,10 +130,10 @@ class AsymptoticCLs:
     def _log_cls(self, strength: float) -> float:
         from scipy.special import log_ndtr
 
-        sigmas = self.data.sigmas(strength)
         separation = self.asimov.sigmas(strength)
         if not separation > 0:
             return 0.0
+        sigmas = self.data.sigmas(strength)
         if sigmas > separation:  # the best fit would be negative
             sigmas = (sigmas**2 + separation**2) / (2 * separation)
         return float(min(log_ndtr(-sigmas) - log_ndtr(separation - sigmas), 0.0))

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from finitemc._typing import Floats, Ints
 from finitemc.debiasing.methods import variances, with_far_field
 from finitemc.debiasing.parabola import without_outside_costs
@@ -102,10 +100,11 @@ def debiased_asimov_profile(
         asimov = _on_asimov_data(test.far.conway, x)
         return _profile_from(asimov, index, x, test.far.share)
 
-    naive = problem.but(statistic=ScoreTest(np.arange(len(x)) == index, naive=True))
+    naive = problem.but(statistic=ScoreTest(test.tested, naive=True))
     asimov = _on_asimov_data(naive, x)
-    if not test.tested[index]:  # the MC cannot determine the strength
-        return _profile_from(asimov, index, x, 0.0)
+    if not test.tested[index]:
+        # The MC cannot determine the strength, so only the other parameters' bounds confine it.
+        return _profile_from(asimov, index, x, 1.0)
     apparent = variances(_on_asimov_data(naive, best.x), best.x, index).real
     real = variances(problem, best.x, index).real
     share = apparent / real if real < math.inf else 0.0
