@@ -5,6 +5,7 @@ lacks: the model's second derivatives, and a statistic that keeps rising far fro
 It is the same whichever likelihood the user has chosen.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -57,12 +58,15 @@ class FarField:
 
     def __init__(self, problem: Problem, root: Floats, share: float) -> None:
         self.total = problem.total
-        self.conway = problem.but(
-            total=with_conway(problem.total), statistic=LikelihoodRatio()
-        )
         self.root = root.copy()
         self.share = share
-        self._at_root = self.conway.value(root)
+        self._problem = problem
+
+    @functools.cached_property
+    def conway(self) -> Problem:
+        """The problem with Conway's likelihood ratio as its statistic."""
+        total = with_conway(self.total)
+        return self._problem.but(total=total, statistic=LikelihoodRatio())
 
     @staticmethod
     def decides(chi2: float) -> bool:
@@ -71,8 +75,11 @@ class FarField:
 
     def chi2(self, x: Floats, free: Bools, known: float) -> float:
         """Return the floor at the values that ``x`` has fixed, or 0 if it is below ``known``."""
+        offsets = np.abs(x - self.root) / self._problem.errors
+        if offsets[~free].max() < FAR_SIGMAS[0] / 2:
+            return 0.0
         # The rise at x is at least that of the profile, and needs no fit.
-        if self._floor(self.conway.value(x) - self._at_root) <= known:
+        if self._floor(self.conway.value(x) - self.conway.value(self.root)) <= known:
             return 0.0
         start = np.where(free, self.root, x)
 

@@ -32,8 +32,10 @@ from finitemc.engine.terms import Total
 _MANY_PARAMETERS = 12
 # A smaller model gets them once it has taken so many steps without.
 _PLAIN_STEPS = 8
-# Where the equation is smooth, Newton's method has come close to the root after so many steps.
-_NEWTON_STEPS = 30
+# Where the equation is smooth, Newton's method solves it in so many steps for a test, and in
+# so many for an estimate.
+_TEST_STEPS = 12
+_ESTIMATE_STEPS = 30
 # So many of the last points are kept. Earlier ones lie too far away to tell anything.
 _REMEMBERED_VISITS = 8
 
@@ -89,7 +91,8 @@ class RootFinder:
     ) -> tuple[Terms, Floats, int]:
         """Move ``x`` to the root. Returns the last terms and report, and the number of evaluations."""
         visits: deque[Visit] = deque(maxlen=_REMEMBERED_VISITS)
-        newton_steps = min(most_steps, _NEWTON_STEPS)
+        is_estimate = tolerance < TEST_TOLERANCE
+        newton_steps = min(most_steps, _ESTIMATE_STEPS if is_estimate else _TEST_STEPS)
         terms, report, calls = self._newton(
             x, roles, frame, tolerance, newton_steps, visits
         )

@@ -113,6 +113,8 @@ UPPER_LIMIT_PRECISION = 1e-5
 #: bracket, and of the strength.
 BRACKET_RESOLUTION = 1e-9
 STRENGTH_RESOLUTION = 1e-12
+#: The same for the debiased test, whose statistic is known to fewer digits.
+ROUGH_STRENGTH_RESOLUTION = 1e-3
 #: As a fraction of the variance. A cost may ignore this much MC noise, which moves the median
 #: upper limit by about 3%.
 TOLERATED_MC_FRACTION = 0.06

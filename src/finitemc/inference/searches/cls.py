@@ -17,6 +17,7 @@ from finitemc.inference.searches.strength_profile import (
 from finitemc.inference.tested_point import check_tested_point
 from finitemc.inference.tolerances import (
     BRACKET_RESOLUTION,
+    ROUGH_STRENGTH_RESOLUTION,
     STRENGTH_RESOLUTION,
     UPPER_LIMIT_PRECISION,
 )
@@ -158,6 +159,8 @@ class AsymptoticCLs:
         low = max([0.0, *allowed])
         bound = float(self.problem.bounds[1, self.index])
         step = float(self.problem.errors[self.index])
+        is_rough = self.problem.statistic.is_costly
+        resolution = ROUGH_STRENGTH_RESOLUTION if is_rough else STRENGTH_RESOLUTION
         known = []
         if self.data not in profiles:
             # The Asimov data have been fitted at the strengths that earlier searches tried.
@@ -170,7 +173,7 @@ class AsymptoticCLs:
                 high = min(low + step, bound)
             self._tried_strengths.append(high)
             if excess(high) > 0:
-                found = _root_between(excess, low, high)
+                found = _root_between(excess, low, high, resolution)
                 self._tried_strengths.append(found)
                 return found
             if high == bound:
@@ -220,7 +223,9 @@ def _bounded_at_zero(
     return problem, best
 
 
-def _root_between(function: Callable[[float], float], low: float, high: float) -> float:
+def _root_between(
+    function: Callable[[float], float], low: float, high: float, resolution: float
+) -> float:
     """Find a strength at which a function is nearly zero, or at which it jumps across zero."""
     from scipy.optimize import brentq
 
@@ -229,5 +234,5 @@ def _root_between(function: Callable[[float], float], low: float, high: float) -
         value = function(strength)
         return value if abs(value) > UPPER_LIMIT_PRECISION else 0.0
 
-    resolution = BRACKET_RESOLUTION * (high - low)
-    return float(brentq(snapped, low, high, xtol=resolution, rtol=STRENGTH_RESOLUTION))
+    width = BRACKET_RESOLUTION * (high - low)
+    return float(brentq(snapped, low, high, xtol=width, rtol=resolution))
