@@ -103,6 +103,7 @@ def studies(session):
         "weights",
         "histfactory",
         "debiasing",
+        "real_debiasing",
         "calibration",
         "goodness",
         "limits",

@@ -78,8 +78,11 @@ def row_of(costs):
 
 def main(*patterns):
     warnings.simplefilter("ignore", fm.FiniteMCWarning)
+    if not (folder := os.environ.get("FINITEMC_TEST_DATA")):
+        print("Skipped, because FINITEMC_TEST_DATA is not set.")
+        return 0
     rows, missed = [], []
-    for name, read in readers(Path(os.environ["FINITEMC_TEST_DATA"])):
+    for name, read in readers(Path(folder)):
         if patterns and not any(each in name for each in patterns):
             continue
         try:

@@ -42,13 +42,13 @@ def assert_same(found, expected):
 
 
 def test_it_covers_where_the_likelihood_does_not():
-    options = {"truth": {"a": 1.0, "b": 1.0}, "n": 400, "seed": 1}
+    options = {"truth": {"a": 1.0, "b": 1.0}, "n": 1000, "seed": 1}
     plain, ours = (
         fm.toys(scarce, method=how, **options) for how in ("likelihood", "debiased")
     )
     assert plain.coverage(0.683) < 0.3
-    assert ours.coverage(0.683) == pytest.approx(0.683, abs=0.07)
-    assert ours.coverage(0.95) == pytest.approx(0.95, abs=0.035)
+    assert ours.coverage(0.683) == pytest.approx(0.683, abs=0.045)
+    assert ours.coverage(0.95) == pytest.approx(0.95, abs=0.025)
 
 
 def merged_weights(rng):
@@ -77,8 +77,8 @@ def weighted_data(rng):
 
 @pytest.mark.parametrize("draw", [merged_weights, negative_weights, weighted_data])
 def test_weights_of_any_kind(draw):
-    table = fm.toys(draw, {"a": 1.0, "b": 1.0}, n=300, seed=2, method="debiased")
-    assert table.coverage(0.683) == pytest.approx(0.683, abs=0.08)
+    table = fm.toys(draw, {"a": 1.0, "b": 1.0}, n=1000, seed=2, method="debiased")
+    assert table.coverage(0.683) == pytest.approx(0.683, abs=0.045)
 
 
 def test_a_fixed_number_of_events_has_less_variance(rng):
@@ -154,7 +154,9 @@ def test_outside_costs(rng):
 
 
 @pytest.mark.parametrize("data", [[3], [0], [1000], [1, 0, 2], [300, 210, 95]])
-def test_ample_mc_gives_the_likelihood(data):
+def test_ample_mc_gives_the_likelihood(data, monkeypatch):
+    """The equation is solved, although the noise is negligible."""
+    monkeypatch.setattr("finitemc.debiasing.methods.NEGLIGIBLE_MC_EFFECT", 0.0)
     sumw = np.arange(len(data), 0, -1) * (sum(data) + 1.0)
     m = fit_at_any_limit(fm.EffectiveBinnedNLL(data, {"b": moments(sumw, 1e-3 * sumw)}))
     for cl in (0.683, 0.95):

@@ -18,6 +18,7 @@ from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
 from finitemc.debiasing.tolerances import (
     LEAST_COUNT_RATIO,
     LEAST_PIVOT,
+    LEAST_VARIANCE_SHARE,
     RESOLVED_SIGMAS,
     SINGULAR_NAIVE_PIVOT,
     SKEWNESS_SERIES,
@@ -187,6 +188,9 @@ def _test(
         elif first_variance > 0:
             leading[p] = combinations[0, p] / math.sqrt(first_variance)
     skewness, mc_effect = _skewness_and_mc_effect(vectors, rows, leading)
+    if least_share < LEAST_VARIANCE_SHARE and 0 < first_variance < first_order[0, 0]:
+        # A fixed total takes away the MC's skewness together with its variance.
+        skewness *= (first_variance / first_order[0, 0]) ** 1.5
     report[STATISTIC] = math.copysign(_corrected_for(skewness, chi2), first_value)
     # Without a variance nothing is known of the effect, so it must not pass for negligible.
     if not first_variance > 0:
@@ -253,8 +257,10 @@ def _eliminate(system: Floats, count: int, pivot: int, floor: float) -> None:
     for a in range(pivot + 1, count):
         factor = system[a, pivot] / diagonal
         if factor:
-            for c in range(pivot, system.shape[1]):
-                system[a, c] -= factor * system[pivot, c]
+            # A loop from zero over slices gets vector instructions.
+            row, pivot_row = system[a, pivot:], system[pivot, pivot:]
+            for c in range(len(row)):
+                row[c] -= factor * pivot_row[c]
 
 
 @inline

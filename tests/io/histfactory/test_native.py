@@ -233,11 +233,22 @@ def test_a_fit_that_escapes_a_bin(data_dir):
 
 
 @pytest.mark.parametrize("kind", ["native", fm.EffectiveBinnedNLL])
-def test_a_debiased_limit_with_ample_mc_is_pyhfs(data_dir, kind):
-    m = fm.fit(fm.from_pyhf(data_dir / "atlas/stau.json", kind))
-    assert fm.upper_limit(m, "mu_SIG", method="debiased").observed == pytest.approx(
-        0.992, rel=0.1
+def test_a_debiased_limit_with_ample_mc_is_pyhfs(data_dir, kind, monkeypatch):
+    """The equation itself is solved, although a hundredth of the MC's errors is negligible."""
+    monkeypatch.setattr("finitemc.debiasing.methods.NEGLIGIBLE_MC_EFFECT", 0.0)
+    spec = json.loads((data_dir / "atlas/stau.json").read_text())
+    for channel in spec["channels"]:
+        for sample in channel["samples"]:
+            for each in sample["modifiers"]:
+                if each["type"] == "staterror":
+                    each["data"] = [error / 100 for error in each["data"]]
+    # The native likelihood is pyhf's, as the published limits above show.
+    expected = fm.upper_limit(fm.fit(fm.from_pyhf(spec, "native")), "mu_SIG")
+    found = fm.upper_limit(
+        fm.fit(fm.from_pyhf(spec, kind)), "mu_SIG", method="debiased"
     )
+    assert found.observed == pytest.approx(expected.observed, rel=0.01)
+    assert found.expected == pytest.approx(expected.expected, rel=0.01)
 
 
 def test_patches(tmp_path):

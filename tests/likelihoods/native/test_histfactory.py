@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from iminuit.cost import NormalConstraint
 from random_workspaces import modifier
+from real_models import quietly
 from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 from support import exact, moments, warns
@@ -100,8 +101,8 @@ def test_a_scale_that_starts_at_zero_is_mentioned():
         fm.HistFactoryChi2([5, 9], model)
 
 
-def test_lhcb_demo_gives_roots_result(data_dir):
-    """ROOT's log has R = 0.04053 −0.00441 +0.00453."""
+def lhcb_demo(data_dir):
+    """Return the data and the model of LHCb's fit of R(D*)."""
     h = fm.read_hists(data_dir / "lhcb/demo.root")
 
     def shapes(sample, names, joint="_"):
@@ -126,7 +127,36 @@ def test_lhcb_demo_gives_roots_result(data_dir):
         "D1": template("h_D1", lambda N=5e4: 0.3264 * N, of_d1),
         "misID": exact(h["h_misID"], "misID"),
     }
-    channel = fm.HistFactoryChi2(h["h_data"], model, staterror="poisson")
+    return h["h_data"], model
+
+
+def test_lhcb_demo_shares_its_noise_with_the_templates(data_dir, rng):
+    """Data that are drawn from the templates themselves give the same gap to debiasing."""
+    data, model = lhcb_demo(data_dir)
+
+    def fitted(kind, counts, **options):
+        cost = kind(counts, model, **options) + NormalConstraint("misID", 1, 0.05)
+        return quietly(fm.fit, fm.constrained(cost))
+
+    def gap(counts):
+        m = fitted(fm.HistFactoryChi2, counts, staterror="poisson")
+        return m.values["R"] - fm.debias(m).values["R"]
+
+    channel = fm.PoissonBinnedNLL(data, model)
+    best = fitted(fm.PoissonBinnedNLL, data).values
+    rates, errors = channel.prediction([best[name] for name in channel.start])
+    full = rates > 2
+    scatter = np.mean((data.values() - rates)[full] ** 2 / rates[full])
+    assert scatter == pytest.approx(1, abs=0.08)
+    assert np.mean(1 + errors[full] ** 2 / rates[full]) > scatter + 0.15
+    # Such gaps scatter by 0.0005.
+    assert gap(data) > 0.005
+    assert gap(rng.poisson(rates.clip(min=0))) == pytest.approx(gap(data), abs=0.002)
+
+
+def test_lhcb_demo_gives_roots_result(data_dir):
+    """ROOT's log has R = 0.04053 −0.00441 +0.00453."""
+    channel = fm.HistFactoryChi2(*lhcb_demo(data_dir), staterror="poisson")
     m = fm.fit(fm.constrained(channel + NormalConstraint("misID", 1, 0.05)))
     assert channel.n.ndim == 3
     assert m.values["R"] == pytest.approx(0.04053, abs=0.0005)
