@@ -15,6 +15,7 @@ from real_models import quietly
 import finitemc as fm
 from finitemc.debiasing.methods import surveyed
 from finitemc.solver.problem import Problem
+from finitemc.solver.result import FIT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*RefResolver.*:DeprecationWarning")
 STEP = 1e-6
@@ -82,7 +83,7 @@ def test_stau_near_its_limit(data_dir):
     problem = Problem.of(quietly(fm.fit, fm.from_pyhf(spec, "native")))
     poi = problem.index("mu_SIG")
     problem, landscape = surveyed(problem, [poi], debias=True)
-    found = problem.solve(landscape.best.x, {poi: 1.0})
+    found = problem.minimize(landscape.best.x, {poi: 1.0}, FIT)
     values = dict(zip(problem.names, found.x, strict=True))
 
     workspace = pyhf.Workspace(spec)
@@ -100,7 +101,6 @@ def test_stau_near_its_limit(data_dir):
             jacobian[i, i] += precision
             variance[i, i] += precision
 
-    print(sorted(zip(abs(u)/np.sqrt(variance.diagonal()),values))[-5:])
     assert np.delete(u / np.sqrt(variance.diagonal()), poi) == pytest.approx(
         0, abs=0.01
     )

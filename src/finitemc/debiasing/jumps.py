@@ -59,6 +59,6 @@ def mean_nearest_root(visits: Sequence[Visit], moving: Bools) -> tuple[Visit, bo
     shares = nnls(system, target, maxiter=100 * len(visits))[0]
     shares /= shares.sum()
     fields = zip(*(each.terms for each in visits), strict=True)
-    terms = Terms(*(sum(map(np.multiply, shares, field)) for field in fields))
+    terms = Terms(*(np.einsum("i,i...", shares, np.array(field)) for field in fields))
     x = np.where(moving, shares @ points, last.x)
     return Visit(x, terms), bool(shares @ distances < JUMP_WIDTH)
