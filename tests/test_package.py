@@ -260,7 +260,7 @@ ATTRIBUTES = {
     "impact": "constraint down error pull up value",
     "postfit": "components observed plot total total_yield yields",
     "yields": "get items keys notes plot plot_summary to_latex values",
-    "debiased": "covariance errors shifts values",
+    "debiased": "covariance errors is_plain shifts values",
     "significance": "error pvalue",
     "goodness": "error ndof pvalue statistic toys",
     "cost": "blind components data diagnose errordef grad has_grad mask n name ndata npar prediction pulls start verbose visualize",
