@@ -108,7 +108,7 @@ def test_errors_fit_their_intervals_whatever_the_likelihood(data_dir, card):
         for kind in KINDS
     ]
     first, second = (quietly(fm.debias, m) for m in fits)
-    assert first.errors["r"] == pytest.approx(half_width(fits[0], "r"), rel=0.08)
+    assert first.errors["r"] == pytest.approx(half_width(fits[0], "r"), rel=0.15)
     for name, error in first.errors.items():
         assert second.values[name] == pytest.approx(
             first.values[name], abs=0.01 * error

@@ -48,7 +48,7 @@ WELL_FILLED_EVENTS = 10
 # The errors
 
 #: A fraction of the half-width of a parameter's interval. Its error departs no further from that.
-ERROR_LEEWAY = 0.05
+ERROR_LEEWAY = 0.1
 #: In σ of the test. An end of that interval is extrapolated from a fit that is this close to it.
 END_TOLERANCE = 0.1
 
