@@ -53,9 +53,9 @@ def one_bin(k, m, dm, s, half_ds):
     half_ds = half_ds * np.divide(kept, s, out=np.zeros(len(s)), where=s > 0)[:, None]
     extra = (s - kept).sum()
 
-    def weight(k, w=0.0, dw=0.0, cross=0.0):
-        rate, noise = m.sum() - w, kept.sum() - w * w
-        tilt = (half_ds.sum(0) - cross) * (k - rate) / (rate + noise + extra)
+    def weight(k, w=0.0, dw=0.0, cross=0.0, lent=0.0):
+        rate, noise = m.sum() - w + lent, kept.sum() - w * w
+        tilt = (half_ds.sum(0) - cross) * (k - m.sum() + w) / (rate + noise + extra)
         return (dm.sum(0) - dw + tilt) / (rate + extra + k * noise / rate)
 
     g, fewer = weight(k), weight(k - 1)
@@ -68,7 +68,9 @@ def one_bin(k, m, dm, s, half_ds):
         w = kept[j] / m[j]
         dw = w * (m[j] * dm[j] + half_ds[j]) / (m[j] ** 2 + kept[j])
         is_only_event = kept[j] == m[j] ** 2
-        without = weight(k, w, dw, half_ds[j] if is_only_event else w * dw)
+        # If a fraction of an event is left, its error stands for its yield.
+        lent = max(np.sqrt(abs(w * (m[j] - w))) - abs(m[j] - w), 0.0)
+        without = weight(k, w, dw, half_ds[j] if is_only_event else w * dw, lent)
         u = u - m[j] * without
         if w:
             jacobian += m[j] / w * np.outer(without - g, dw)

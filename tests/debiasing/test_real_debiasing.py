@@ -8,6 +8,11 @@ from support import exact, moments, warns
 
 import finitemc as fm
 from finitemc.debiasing import methods
+from finitemc.debiasing.equation import Terms
+from finitemc.debiasing.precision import sandwich
+from finitemc.debiasing.projection import MC_EFFECT, STATISTIC
+from finitemc.debiasing.root import RootFinder
+from finitemc.solver.problem import Problem
 
 KINDS = "native", fm.EffectiveBinnedNLL
 TTBAR = "combine/ttbar/templ_datacard_largeYields.txt"
@@ -147,3 +152,17 @@ def test_a_one_sided_systematic_with_negligible_noise():
         m.values["mu"], abs=0.01 * m.errors["mu"]
     )
     assert result.errors["mu"] == pytest.approx(m.errors["mu"], rel=0.05)
+
+
+def test_a_variance_below_zero_gives_way_to_its_first_order():
+    """One bin has a score of 6, and a first-order variance of 4 of which half is the MC's."""
+    terms = Terms(
+        np.full((2, 1), 6.0),
+        np.reshape([4.0, -1, 4], (3, 1, 1)),
+        np.array([[1.0, 0, 2]]),
+    )
+    problem = Problem.starting(fm.EffectiveBinnedNLL([5], {"a": [3]}), {})
+    finder = RootFinder(problem.total, problem.bounds, problem.errors)
+    report = finder.report_on(terms, problem.free, 0)
+    assert report[[STATISTIC, MC_EFFECT]] == pytest.approx([9, 0.25])
+    assert sandwich(terms, problem.free, finder.least_share) == pytest.approx(1 / 4)
