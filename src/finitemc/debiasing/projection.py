@@ -18,18 +18,26 @@ from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
 from finitemc.debiasing.tolerances import (
     LEAST_COUNT_RATIO,
     LEAST_PIVOT,
+    LEAST_VARIANCE_SHARE,
+    RESOLVED_SIGMAS,
     SINGULAR_NAIVE_PIVOT,
     SKEWNESS_SERIES,
 )
 
 #: What `assess` reports: the test's χ², with the sign of the first tested parameter's pull;
 #: the χ² between here and the root; and by how many errors the MC's noise changes the test.
-STATISTIC, REMAINING, MC_EFFECT, REPORT_SIZE = range(4)
+#: Then come the information on the first tested parameter, the information that it would have
+#: if the MC were exact, and the variance of its score.
+STATISTIC, REMAINING, MC_EFFECT, INFORMATION, APPARENT, SCORE_VARIANCE, REPORT_SIZE = (
+    range(7)
+)
 #: The rows of ``roles``, which mark the parameters to solve for and those to test.
 SOLVED, TESTED = range(2)
 
 # The groups of parameters, in the order in which they enter the linear system.
-_NUISANCE, _MOVING_TESTED, _FIXED_TESTED, _PRESSED_NUISANCE, _GROUPS = range(5)
+_CONSTRAINED, _NUISANCE, _MOVING_TESTED, _FIXED_TESTED, _PRESSED_NUISANCE, _GROUPS = (
+    range(6)
+)
 
 
 @kernel
@@ -40,17 +48,21 @@ def assess(
     x: Floats,
     frame: Floats,
     roles: Bools,
+    constrained: Bools,
+    least_share: float,
     step: Floats,
     report: Floats,
 ) -> None:
     """Write a Newton step towards the root to ``step``, and fill in ``report``.
 
     A parameter that presses against a bound stays there, and is tested too, as a likelihood
-    ratio would count it.
+    ratio would count it. A variance below ``least_share`` of its first order is not trusted.
     """
     size = len(x)
     order = np.empty(size, np.int64)
-    nuisances, moving, count = _sort(vectors, matrices, x, frame, roles, order)
+    nuisances, moving, count = _sort(
+        vectors, matrices, x, frame, roles, constrained, order
+    )
 
     # The columns hold the Jacobian, the score, and a record of how the rows get combined.
     system = np.zeros((count, count + 1 + size))
@@ -62,14 +74,25 @@ def assess(
         system[a, count] = vectors[0, order[a]]
         system[a, count + 1 + order[a]] = 1.0
 
-    report[STATISTIC] = report[MC_EFFECT] = report[REMAINING] = 0.0
+    # A free nuisance has at least the information that can be told from noise. Less would be
+    # chance, and would make the test's variance endless.
+    scatter = RESOLVED_SIGMAS * math.sqrt(2 / max(len(rows), 1))
+    least_resolved = max(scatter / (1 + scatter), LEAST_PIVOT)
+
+    for entry in range(REPORT_SIZE):
+        report[entry] = 0.0
     for a in range(moving + 1):
         if a == nuisances and count > nuisances:
-            _test(vectors, matrices, rows, system[nuisances:, count + 1 :], report)
+            report[INFORMATION] = system[a, a]
+            report[APPARENT] = naive[a, a]
+            combinations = system[nuisances:, count + 1 :]
+            _test(vectors, matrices, rows, combinations, least_share, report)
         if a < moving:
             diagonal = abs(matrices[NAIVE, order[a], order[a]])
             _eliminate(naive, count, a, SINGULAR_NAIVE_PIVOT * diagonal)
-            _eliminate(system, count, a, LEAST_PIVOT * naive[a, a])
+            is_free_nuisance = a < nuisances and not constrained[order[a]]
+            least = least_resolved if is_free_nuisance else LEAST_PIVOT
+            _eliminate(system, count, a, least * naive[a, a])
             report[REMAINING] += system[a, count] ** 2 / naive[a, a]
 
     _back_substitute(system, moving, count)
@@ -86,6 +109,7 @@ def _sort(
     x: Floats,
     frame: Floats,
     roles: Bools,
+    constrained: Bools,
     order: Ints,
 ) -> tuple[int, int, int]:
     """List in ``order``, group by group, the parameters that have a role and an effect.
@@ -102,8 +126,10 @@ def _sort(
             moves = roles[SOLVED, p] and not pressed
             if roles[TESTED, p]:
                 own_group = _MOVING_TESTED if moves else _FIXED_TESTED
+            elif moves:
+                own_group = _CONSTRAINED if constrained[p] else _NUISANCE
             elif roles[SOLVED, p]:
-                own_group = _NUISANCE if moves else _PRESSED_NUISANCE
+                own_group = _PRESSED_NUISANCE
             else:
                 continue
             if own_group == group and matrices[NAIVE, p, p] != 0:
@@ -122,28 +148,35 @@ def _test(
     matrices: Floats,
     rows: Floats,
     combinations: Floats,
+    least_share: float,
     report: Floats,
 ) -> None:
     """Test the combinations of the score that the rows of ``combinations`` give."""
     count, size = combinations.shape
     # The columns hold the combinations' covariance, and then their values.
     system = np.zeros((count, count + 1))
+    first_order = np.zeros((count, count))
     for a in range(count):
         for p in range(size):
             system[a, count] += combinations[a, p] * vectors[0, p]
-            covariance = 0.0
+            covariance = naive = 0.0
             for q in range(size):
                 covariance += matrices[VARIANCE, p, q] * combinations[a, q]
+                both = matrices[NAIVE, p, q] + matrices[NAIVE, q, p]
+                naive += both / 2 * combinations[a, q]
             for c in range(count):
                 system[a, c] += combinations[c, p] * covariance
-    first_variance = system[0, 0]
+                first_order[a, c] += combinations[c, p] * naive
     first_value = system[0, count]
 
     chi2 = 0.0
     for a in range(count):
+        _eliminate(first_order, count, a, -first_order[a, a])
+        system[a, a] = _trusted(system[a, a], first_order[a, a], least_share)
         _eliminate(system, count, a, 0.0)
         if system[a, a] > 0:
             chi2 += system[a, count] ** 2 / system[a, a]
+    first_variance = report[SCORE_VARIANCE] = system[0, 0]
     _back_substitute(system, count, count)
 
     # This one combination has unit variance and all of the χ². At the root, the first will do.
@@ -155,8 +188,31 @@ def _test(
         elif first_variance > 0:
             leading[p] = combinations[0, p] / math.sqrt(first_variance)
     skewness, mc_effect = _skewness_and_mc_effect(vectors, rows, leading)
+    if least_share < LEAST_VARIANCE_SHARE and 0 < first_variance < first_order[0, 0]:
+        # A fixed total takes away the MC's skewness together with its variance.
+        skewness *= (first_variance / first_order[0, 0]) ** 1.5
     report[STATISTIC] = math.copysign(_corrected_for(skewness, chi2), first_value)
+    # Without a variance nothing is known of the effect, so it must not pass for negligible.
+    if not first_variance > 0:
+        for row in range(len(rows)):
+            if rows[row, size + 1] > 0:
+                mc_effect = math.inf
     report[MC_EFFECT] = mc_effect
+
+
+@inline
+def _trusted(variance: float, first_order: float, least_share: float) -> float:
+    """Return the variance, or more if its second order has cancelled most of the first.
+
+    That happens by chance where a single MC event dominates a bin, and can even make the
+    variance negative. The more is cancelled, the closer the result is to the first order.
+    """
+    least = least_share * first_order
+    if variance >= least:
+        return variance
+    if variance <= 0:
+        return first_order
+    return first_order - (first_order - least) * variance / least
 
 
 @inline
@@ -201,8 +257,10 @@ def _eliminate(system: Floats, count: int, pivot: int, floor: float) -> None:
     for a in range(pivot + 1, count):
         factor = system[a, pivot] / diagonal
         if factor:
-            for c in range(pivot, system.shape[1]):
-                system[a, c] -= factor * system[pivot, c]
+            # A loop from zero over slices gets vector instructions.
+            row, pivot_row = system[a, pivot:], system[pivot, pivot:]
+            for c in range(len(row)):
+                row[c] -= factor * pivot_row[c]
 
 
 @inline

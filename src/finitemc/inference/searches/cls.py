@@ -8,11 +8,16 @@ import numpy as np
 
 from finitemc._messages import collecting
 from finitemc.debiasing.methods import surveyed
+from finitemc.debiasing.score_test import ScoreTest
 from finitemc.inference.coverage.ensemble import Ensemble
-from finitemc.inference.searches.strength_profile import PullProfile, StrengthProfile
+from finitemc.inference.searches.strength_profile import (
+    StrengthProfile,
+    debiased_asimov_profile,
+)
 from finitemc.inference.tested_point import check_tested_point
 from finitemc.inference.tolerances import (
     BRACKET_RESOLUTION,
+    ROUGH_STRENGTH_RESOLUTION,
     STRENGTH_RESOLUTION,
     UPPER_LIMIT_PRECISION,
 )
@@ -65,11 +70,10 @@ class AsymptoticCLs:
 
     def _asimov_profile(self, landscape: Survey) -> StrengthProfile:
         problem = self.problem
-        pull = problem.statistic.pull_function(
-            problem.total, problem.bounds, problem.errors
-        )
-        if pull is not None:
-            return PullProfile(problem, self.index, landscape, pull)
+        if isinstance(problem.statistic, ScoreTest):
+            return debiased_asimov_profile(
+                problem, self.index, self.background, landscape.best
+            )
         ensemble = Ensemble(problem.total, self.background.x, fitted_mc=True)
         asimov = problem.but(total=ensemble.asimov)
         with collecting():  # a lower minimum on Asimov data does not concern the user
@@ -127,10 +131,10 @@ class AsymptoticCLs:
     def _log_cls(self, strength: float) -> float:
         from scipy.special import log_ndtr
 
-        sigmas = self.data.sigmas(strength)
         separation = self.asimov.sigmas(strength)
         if not separation > 0:
             return 0.0
+        sigmas = self.data.sigmas(strength)
         if sigmas > separation:  # the best fit would be negative
             sigmas = (sigmas**2 + separation**2) / (2 * separation)
         return float(min(log_ndtr(-sigmas) - log_ndtr(separation - sigmas), 0.0))
@@ -155,6 +159,8 @@ class AsymptoticCLs:
         low = max([0.0, *allowed])
         bound = float(self.problem.bounds[1, self.index])
         step = float(self.problem.errors[self.index])
+        is_rough = self.problem.statistic.is_costly
+        resolution = ROUGH_STRENGTH_RESOLUTION if is_rough else STRENGTH_RESOLUTION
         known = []
         if self.data not in profiles:
             # The Asimov data have been fitted at the strengths that earlier searches tried.
@@ -167,7 +173,7 @@ class AsymptoticCLs:
                 high = min(low + step, bound)
             self._tried_strengths.append(high)
             if excess(high) > 0:
-                found = _root_between(excess, low, high)
+                found = _root_between(excess, low, high, resolution)
                 self._tried_strengths.append(found)
                 return found
             if high == bound:
@@ -217,7 +223,9 @@ def _bounded_at_zero(
     return problem, best
 
 
-def _root_between(function: Callable[[float], float], low: float, high: float) -> float:
+def _root_between(
+    function: Callable[[float], float], low: float, high: float, resolution: float
+) -> float:
     """Find a strength at which a function is nearly zero, or at which it jumps across zero."""
     from scipy.optimize import brentq
 
@@ -226,5 +234,5 @@ def _root_between(function: Callable[[float], float], low: float, high: float) -
         value = function(strength)
         return value if abs(value) > UPPER_LIMIT_PRECISION else 0.0
 
-    resolution = BRACKET_RESOLUTION * (high - low)
-    return float(brentq(snapped, low, high, xtol=resolution, rtol=STRENGTH_RESOLUTION))
+    width = BRACKET_RESOLUTION * (high - low)
+    return float(brentq(snapped, low, high, xtol=width, rtol=resolution))

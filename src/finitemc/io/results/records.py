@@ -5,6 +5,7 @@ The kinds and their fields below are the format, so a change to them needs a new
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -80,9 +81,15 @@ def _grid(axes: list[Axis], flow: str, has_edges: bool, name: str | None) -> Gri
 
 
 def _debiased(
-    values: dict[str, float], errors: Any, shifts: Any, covariance: Any
+    values: dict[str, float],
+    errors: Any,
+    shifts: Any,
+    covariance: Any,
+    is_plain: bool = False,
 ) -> Debiased:
-    return Debiased(values, errors, shifts, covariance_matrix(values, covariance))
+    return Debiased(
+        values, errors, shifts, covariance_matrix(values, covariance), is_plain
+    )
 
 
 def _limit_fields(limit: Limit) -> list[Any]:
@@ -130,7 +137,7 @@ _KINDS = {
         Yields, "channels notes", lambda each: [dict(each), each.notes], Yields
     ),
     "debiased": _Kind(
-        Debiased, "values errors shifts covariance", _field_values, _debiased
+        Debiased, "values errors shifts covariance is_plain", _field_values, _debiased
     ),
     "spectrum": _plain(
         Spectrum, "grid counts scale fitted samples total band projections"
@@ -216,7 +223,12 @@ def decoded(value: Any) -> Any:
         case "dict":
             return {key: decoded(each) for key, each in content.items()}
     kind = _KINDS[name]
-    return kind.join(*(decoded(content[field]) for field in kind.fields.split()))
+    return kind.join(*(decoded(content[field]) for field in _fields_in(content, kind)))
+
+
+def _fields_in(content: dict[str, Any], kind: _Kind) -> list[str]:
+    """List a record's fields. One from an earlier release lacks the last, which have defaults."""
+    return list(itertools.takewhile(content.__contains__, kind.fields.split()))
 
 
 def names_in_order(value: Any) -> list[list[str]]:
@@ -249,5 +261,5 @@ def reordered(value: Any, order_of: Callable[[list[str]], list[str]]) -> Any:
         case "dict":
             keys = order_of(list(content))
         case _:
-            keys = _KINDS[name].fields.split()
+            keys = _fields_in(content, _KINDS[name])
     return {name: {key: reordered(content[key], order_of) for key in keys}}
