@@ -107,6 +107,7 @@ def studies(session):
         "goodness",
         "limits",
         "energy_scale",
+        "combination",
     ]:
         session.run("python", f"studies/{name}.py")
 

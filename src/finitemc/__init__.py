@@ -44,6 +44,7 @@ from finitemc.io.results.saving import load, save
 from finitemc.io.root.events import read_events
 from finitemc.io.root.fill import fill_hist
 from finitemc.io.root.histograms import read_hist, read_hists
+from finitemc.model.combination.component import Combination
 from finitemc.model.events.reweighted import Reweighted
 from finitemc.model.events.shift import Shift
 from finitemc.model.functions import Analytic, Computed
@@ -54,6 +55,7 @@ __all__ = [
     "Analytic",
     "BarlowBeestonNLL",
     "ChirkinNLL",
+    "Combination",
     "Computed",
     "ConvolutionNLL",
     "ConwayChi2",

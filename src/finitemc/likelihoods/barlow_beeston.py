@@ -39,6 +39,7 @@ from finitemc.likelihoods.blocks import (
     rows,
 )
 from finitemc.model.channel import ChannelModel
+from finitemc.model.combination.source import is_combination
 from finitemc.model.dual import squared
 from finitemc.model.pseudo_events import PseudoEvents, mean_weight
 from finitemc.model.source import Evaluable, Source
@@ -237,10 +238,12 @@ class BarlowBeeston(PerSampleLikelihood):
             if not self.raw or source.counts is not None:
                 continue
             weights = sumw2[sumw > 0] / sumw[sumw > 0]
-            if not np.allclose(weights, weights[:1], rtol=_EQUAL_WEIGHTS, atol=0):
+            is_equal = np.allclose(weights, weights[:1], rtol=_EQUAL_WEIGHTS, atol=0)
+            if is_combination(source) or not is_equal:
+                kind = "Combination" if is_combination(source) else "histogram"
                 raise ValueError(
                     f"counts='raw' needs the number of events of sample {source.name!r}, "
-                    "but it is a histogram of unequal weights. Pass its events as "
+                    f"but it is a {kind} of unequal weights. Pass its events as "
                     "fm.Reweighted, or use counts='effective'."
                 )
         return self

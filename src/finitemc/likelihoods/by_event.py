@@ -12,8 +12,9 @@ from finitemc._typing import Bools, Floats, Ints
 from finitemc.likelihoods.base import Likelihood
 from finitemc.likelihoods.blocks import FLOOR
 from finitemc.model.channel import ChannelModel
+from finitemc.model.combination.source import is_combination
 from finitemc.model.dual import product
-from finitemc.model.source import Evaluable, Source
+from finitemc.model.source import Evaluable, Events, Source
 
 
 @inline
@@ -34,6 +35,11 @@ def with_penalty(
     return value
 
 
+def _real_events(source: Source, values: Floats, derivatives: bool) -> Events | None:
+    """Return a source's events, if it has any. A `Combination` counts as one histogram."""
+    return None if is_combination(source) else source.events(values, derivatives)
+
+
 def _negative_terms(
     channel: ChannelModel, x: Floats
 ) -> Iterator[tuple[str, Bools, Floats]]:
@@ -45,7 +51,7 @@ def _negative_terms(
     for source, index in zip(samples.sources, samples.indices, strict=True):
         means, sumw2 = source.evaluate(x[index])[0].copy()
         bad = (means < 0) | ((means == 0) & (sumw2 > 0))
-        events = source.events(x[index])
+        events = _real_events(source, x[index], False)
         if events is not None:
             sumw = events.weights[0] * events.share_rows[0] * events.times
             negative = sumw < 0
@@ -118,7 +124,7 @@ class _Layout(NamedTuple):
 
 def _terms(source: Source, values: Floats, derivatives: bool) -> _SourceTerms:
     """Return a term for each of a source's events, or for each bin if it is a histogram."""
-    events = source.events(values, derivatives)
+    events = _real_events(source, values, derivatives)
     if events is not None:
         in_bin = events.weights
         if events.shares is not None:

@@ -29,6 +29,7 @@ from finitemc.model.component import Component
 from finitemc.model.events.shift import Shift
 from finitemc.model.events.sorting import Sorting
 from finitemc.model.events.source import ReweightedSource
+from finitemc.model.source import Source
 
 _ROLE = "The weight of Reweighted"
 
@@ -144,14 +145,7 @@ class Reweighted(Component):
             for key, each in self._systematics.items()
             if key not in self._shifts
         }
-        if not others:
-            return Sample.calculated("Reweighted", source)
-        nominal = source.evaluate(start_values(source.parameters))[0, 0]
-        modifiers = modifiers_of(others, nominal, grid, f"sample {name!r}")
-        parameters = merge([source.parameters, dict.fromkeys(others, NUISANCE)])
-        return Sample(
-            name, Calculation("Reweighted", source), tuple(modifiers), parameters
-        )
+        return with_systematics("Reweighted", source, others, grid)
 
     def _sort(self, name: str, grid: Grid) -> _SortedEvents:
         """Sort the events into the grid's bins, or into finer cells if a `Shift` moves them."""
@@ -179,6 +173,19 @@ class Reweighted(Component):
         )
         source.generated = self._generated
         return _SortedEvents(grid, source, sorting)
+
+
+def with_systematics(
+    kind: str, source: Source, systematics: Mapping[str, Systematic], grid: Grid
+) -> Sample:
+    """Return the sample that a source computes, with systematics around its start values."""
+    if not systematics:
+        return Sample.calculated(kind, source)
+    name = source.name
+    nominal = source.evaluate(start_values(source.parameters))[0, 0]
+    modifiers = modifiers_of(systematics, nominal, grid, f"sample {name!r}")
+    parameters = merge([source.parameters, dict.fromkeys(systematics, NUISANCE)])
+    return Sample(name, Calculation(kind, source), tuple(modifiers), parameters)
 
 
 def _shifts_among(

@@ -1,0 +1,1 @@
+"""Templates that were filled from the same events, and so share their noise."""

@@ -1,0 +1,127 @@
+"""A few classes of equal events that have the same sums as a bin's real events.
+
+A real event has a vector w of weights, with one entry for each template. A bin knows only
+h = Σ w and S = Σ w wᵀ. Classes with the weights a and the sizes t reproduce both if
+
+    Σ t a = h   and   Σ t a aᵀ = S.
+
+Write S = L Lᵀ, where L has r columns, and h = L z. Then N = |z|² is the least number of events
+that can have these sums, and the counterpart of sumw²/sumw2 for one histogram. The bin gets
+M = max(N, r) events in 2r classes. They lie in pairs on both sides of the mean weight h/M, so
+that they also have the remaining S − h hᵀ/M. A bin of one or two real events gets just those back.
+
+Poisson fluctuations of the classes give the templates the covariance S. And to leave out one
+event at a time, as debiasing does, changes a smooth function of the sums as for the real events.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from finitemc._typing import Floats, Ints
+
+#: A part of the templates that has no variance is a class of so many events. Its relative
+#: error of 1e-15 is nothing in double precision.
+EXACT_EVENTS = 1e30
+# An eigenvalue of the correlations is zero below this fraction of the largest, for rounding.
+_ZERO_EIGENVALUE = 16 * np.finfo(float).eps
+# Below this fraction it may still be rounding, if the histograms were stored as float32.
+_DOUBTFUL_EIGENVALUE = 1e-6
+# A doubtful eigenvalue is not believed if it alone implies so many times the events of the others.
+_MOST_DOUBTFUL_EVENTS = 100.0
+# What the classes lack of a template is rounding below this fraction of its yield plus its error.
+_ROUNDING = 1e-13
+
+
+class EventClasses(NamedTuple):
+    """Classes of equal events, sorted by bin."""
+
+    #: Bin ``i`` holds the classes ``offsets[i]:offsets[i + 1]``.
+    offsets: Ints
+    #: For each template, a row with the total weight of each class.
+    totals: Floats
+    #: How many events each class has. That need not be an integer.
+    sizes: Floats
+
+
+def event_classes(sumw: Floats, covariance: Floats) -> EventClasses:
+    """Return classes with these sums, of the shapes (bins, n) and (bins, n, n)."""
+    bin_count, templates = sumw.shape
+    errors, correlations = standardised(covariance)
+    scales = np.where(errors > 0, errors, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(correlations)
+    eigenvalues = eigenvalues[:, ::-1]
+    vectors = vectors[:, :, ::-1] * (errors > 0)[:, :, np.newaxis]
+    ranks = (eigenvalues > _ZERO_EIGENVALUE * eigenvalues[:, :1]).sum(axis=1)
+
+    # Each bin has room for the most classes that it can need. The last one is the exact part.
+    totals = np.zeros((bin_count, templates, 2 * templates + 1))
+    sizes = np.zeros((bin_count, 2 * templates + 1))
+    for rank in np.unique(ranks[ranks > 0]).tolist():
+        bins = ranks == rank
+        standard, size = _of_one_rank(
+            sumw[bins] / scales[bins], eigenvalues[bins, :rank], vectors[bins, :, :rank]
+        )
+        totals[bins, :, : 2 * rank] = standard * scales[bins, :, np.newaxis]
+        sizes[bins, : 2 * rank] = size[:, np.newaxis]
+
+    remainder = sumw - totals.sum(axis=2)
+    has_exact_part = (abs(remainder) > _ROUNDING * (abs(sumw) + errors)).any(axis=1)
+    totals[:, :, -1] = remainder
+    sizes[has_exact_part, -1] = EXACT_EVENTS
+
+    used = sizes > 0
+    offsets = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+    return EventClasses(offsets, totals.swapaxes(0, 1)[:, used], sizes[used])
+
+
+def standardised(covariance: Floats) -> tuple[Floats, Floats]:
+    """Return each bin's errors and correlations. A template without an error has zeros."""
+    errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    inverse = np.divide(1, errors, out=np.zeros(errors.shape), where=errors > 0)
+    return errors, covariance * inverse[:, :, np.newaxis] * inverse[:, np.newaxis]
+
+
+def _of_one_rank(
+    sumw: Floats, eigenvalues: Floats, vectors: Floats
+) -> tuple[Floats, Floats]:
+    """Return the totals of each bin's 2r classes, and the size that they all have."""
+    rank = eigenvalues.shape[1]
+    roots = np.sqrt(eigenvalues)
+    z = np.einsum("bij,bi->bj", vectors, sumw) / roots
+    # The sign of an eigenvector is arbitrary, and must not decide a result.
+    factor = vectors * np.where(z < 0, -roots, roots)[:, np.newaxis]
+    z = abs(z)
+
+    is_certain = eigenvalues > _DOUBTFUL_EIGENVALUE * eigenvalues[:, :1]
+    certain_events = np.maximum((z**2 * is_certain).sum(axis=1, keepdims=True), 1.0)
+    z[~is_certain & (z**2 > _MOST_DOUBTFUL_EVENTS * certain_events)] = 0.0
+    least_events = (z**2).sum(axis=1)
+    events = np.maximum(least_events, is_certain.sum(axis=1))
+
+    # The mean weight explains the variance along z, or some of it if M exceeds N.
+    spread = factor @ _first_axis_along(z)
+    spread[:, :, 0] *= np.sqrt(1 - least_events / events)[:, np.newaxis]
+    spread = spread @ _hartley(rank) * np.sqrt(events / rank)[:, np.newaxis, np.newaxis]
+    mean = factor @ z[:, :, np.newaxis] / rank
+    totals = np.concatenate([mean + spread, mean - spread], axis=2) / 2
+    return totals, events / (2 * rank)
+
+
+def _first_axis_along(z: Floats) -> Floats:
+    """Return Householder reflections whose first column is parallel to each row of ``z`` ≥ 0."""
+    lengths = np.linalg.norm(z, axis=1, keepdims=True)
+    normal = np.divide(z, lengths, out=np.zeros(z.shape), where=lengths > 0)
+    normal[:, 0] += 1
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    projection = normal[:, :, np.newaxis] * normal[:, np.newaxis]
+    return np.asarray(np.eye(z.shape[1]) - 2 * projection)
+
+
+def _hartley(size: int) -> Floats:
+    """Return an orthogonal matrix whose entries are all small.
+
+    It shares each direction's variance among all classes, so that no class is an outlier.
+    """
+    angles = 2 * np.pi / size * np.outer(np.arange(size), np.arange(size))
+    return np.asarray((np.cos(angles) + np.sin(angles)) / np.sqrt(size))
