@@ -99,7 +99,7 @@ def test_classes_have_the_sums_of_any_events(rng):
         weights = [w * np.geomspace(1e-6, 1e6, templates) for w in weights]
         sumw = np.array([w.sum(axis=0) for w in weights])
         covariance = np.array([w.T @ w for w in weights])
-        offsets, totals, sizes = event_classes(sumw, covariance)
+        offsets, totals, sizes, _ = event_classes(sumw, covariance)
         for i, real in enumerate(weights):
             own = totals[:, offsets[i] : offsets[i + 1]]
             size = sizes[offsets[i] : offsets[i + 1]]
@@ -113,7 +113,7 @@ def test_classes_have_the_sums_of_any_events(rng):
 
 def test_two_events_come_back_as_they_were():
     weights = np.array([[1.0, 3.0, -2.0], [2.0, -1.0, 0.5]])
-    _, totals, sizes = event_classes(
+    _, totals, sizes, _ = event_classes(
         weights.sum(axis=0)[None], (weights.T @ weights)[None]
     )
     found = (totals / sizes).T
@@ -305,6 +305,26 @@ def test_histograms_of_float32(case):
     found = fm.EffectiveBinnedNLL(data, sample).prediction([3.0])
     expected = fm.EffectiveBinnedNLL(data, events.reweighted()).prediction([3.0])
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_rounding_does_not_disturb_debiasing_in_bins_of_one_event(rng):
+    events = operator(rng, 300, 100)
+    events = events._replace(weights=8 * events.weights)
+    assert np.count_nonzero(events.filled(None) == 1) > 10
+    data = operator(rng, 2400, 100).data(rng, 3.0)
+    rounded = fm.Combination(
+        np.float32(events.templates),
+        through_three_points,
+        np.float32(events.covariance),
+    )
+    found = []
+    for sample in (rounded, events.reweighted()):
+        with warns("The MC's noise misleads"):
+            m = fm.fit(fm.EffectiveBinnedNLL(data, sample, empty="skip"), c=3.0)
+        found.append(fm.debias(m))
+    error = found[1].errors["c"]
+    assert found[0].values["c"] == pytest.approx(found[1].values["c"], abs=0.02 * error)
+    assert found[0].errors["c"] == pytest.approx(error, rel=0.02)
 
 
 def test_the_function_of_the_coefficients():

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finitemc._typing import Floats, Ints
+from finitemc._typing import Bools, Floats, Ints
 
 #: A part of the templates that has no variance is a class of so many events. Its relative
 #: error of 1e-15 is nothing in double precision.
@@ -31,6 +31,8 @@ _DOUBTFUL_EIGENVALUE = 1e-6
 _MOST_DOUBTFUL_EVENTS = 100.0
 # What the classes lack of a template is rounding below this fraction of its yield plus its error.
 _ROUNDING = 1e-13
+# Below this fraction of its error, that may still come from the rounding of float32 histograms.
+_STORAGE_ROUNDING = 1e-3
 
 
 class EventClasses(NamedTuple):
@@ -42,6 +44,8 @@ class EventClasses(NamedTuple):
     totals: Floats
     #: How many events each class has. That need not be an integer.
     sizes: Floats
+    #: True for the exact classes that only make up for the rounding of the histograms.
+    is_rounding: Bools
 
 
 def event_classes(sumw: Floats, covariance: Floats) -> EventClasses:
@@ -69,10 +73,13 @@ def event_classes(sumw: Floats, covariance: Floats) -> EventClasses:
     has_exact_part = (abs(remainder) > _ROUNDING * (abs(sumw) + errors)).any(axis=1)
     totals[:, :, -1] = remainder
     sizes[has_exact_part, -1] = EXACT_EVENTS
+    is_rounding = np.zeros(sizes.shape, bool)
+    is_rounding[:, -1] = (abs(remainder) <= _STORAGE_ROUNDING * errors).all(axis=1)
 
     used = sizes > 0
     offsets = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-    return EventClasses(offsets, totals.swapaxes(0, 1)[:, used], sizes[used])
+    by_template = totals.swapaxes(0, 1)[:, used]
+    return EventClasses(offsets, by_template, sizes[used], is_rounding[used])
 
 
 def standardised(covariance: Floats) -> tuple[Floats, Floats]:
@@ -97,6 +104,10 @@ def _of_one_rank(
     certain_events = np.maximum((z**2 * is_certain).sum(axis=1, keepdims=True), 1.0)
     z[~is_certain & (z**2 > _MOST_DOUBTFUL_EVENTS * certain_events)] = 0.0
     least_events = (z**2).sum(axis=1)
+    # A bin's only event must not come out as a little more than one.
+    is_single = (least_events > 1) & (least_events < 1 + _STORAGE_ROUNDING)
+    z[is_single] /= np.sqrt(least_events[is_single, np.newaxis])
+    least_events[is_single] = 1.0
     events = np.maximum(least_events, is_certain.sum(axis=1))
 
     # The mean weight explains the variance along z, or some of it if M exceeds N.

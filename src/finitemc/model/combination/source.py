@@ -10,7 +10,7 @@ from finitemc.description.parameters import point_text
 from finitemc.model.combination.event_classes import EXACT_EVENTS, EventClasses
 from finitemc.model.events.source import ReweightedSource
 from finitemc.model.scaled.extra_variance import ExtraVariance
-from finitemc.model.source import Source
+from finitemc.model.source import Events, Source
 from finitemc.model.wrapper import Wrapper
 
 
@@ -26,6 +26,7 @@ class CombinationSource(ReweightedSource):
             # To condense the classes again would lose the noisy ones beside an exact one.
             evaluator.shortcut = None
         self._is_noisy = classes.sizes < EXACT_EVENTS
+        self._is_rounding = classes.is_rounding
         super().__init__(name, traced.checks, evaluator, order, classes.offsets)
 
     def _set_multiplicity(self, multiplicity: Floats | None) -> None:
@@ -45,6 +46,11 @@ class CombinationSource(ReweightedSource):
             f"{point_text(self.parameters, values)}. Limit the parameters to where they are "
             "defined."
         )
+
+    def events(self, values: Floats, derivatives: bool = False) -> Events:
+        # A bin without its last event must be empty, and not be left with a rounding error.
+        found = super().events(values, derivatives)
+        return found._replace(times=found.times * ~self._is_rounding)
 
     def event_counts(self, values: Floats) -> Floats:
         return super().event_counts(values) * self._is_noisy
