@@ -132,7 +132,7 @@ def test_a_template_without_variance_is_exact(kind):
     cost = kind([75, 55, 20], sample)
     sumw, errors = cost.prediction([1.5, 0.5])
     np.testing.assert_allclose(sumw, 1.5 * noisy + 0.5 * formula, rtol=1e-13)
-    np.testing.assert_allclose(errors, 1.5 * np.sqrt(2 * noisy), rtol=1e-13, atol=1e-13)
+    np.testing.assert_allclose(errors, 1.5 * np.sqrt(2 * noisy), rtol=1e-13)
     if kind in (fm.EffectiveBinnedNLL, fm.ConwayChi2, fm.PoissonBinnedNLL):
         apart = {"a": fm.Template(moments(noisy, 2 * noisy)), "b": exact(formula)}
         assert_same_cost(cost, kind([75, 55, 20], apart), [[1.5, 0.5]])

@@ -33,6 +33,13 @@ class CombinationSource(ReweightedSource):
         super()._set_multiplicity(multiplicity)
         # As for any histogram, the number of real events is unknown.
         self.counts = None  # type: ignore[assignment]
+        self._is_exact_bin = self._per_bin(self._times() * self._is_noisy) == 0
+
+    def _sum_events(self, values: Floats, derivatives: bool) -> Floats:
+        sums = super()._sum_events(values, derivatives)
+        # Debiasing tells a bin without MC events by a variance of exactly zero.
+        sums[:, 1, self._is_exact_bin] = 0.0
+        return sums
 
     def weights(self, values: Floats, derivatives: bool = False) -> Floats:
         try:
