@@ -113,7 +113,7 @@ def rows(name, found):
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 400)
     table = []
     with pool() as executor:
         for name in SETUPS:

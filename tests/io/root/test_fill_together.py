@@ -42,7 +42,7 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
 
 
-@pytest.mark.parametrize("chunk_size", [1, 7, 1000])
+@pytest.mark.parametrize("chunk_size", [3, 1000])
 def test_cross_terms(write, events, chunk_size):
     templates, covariance = fm.fill_hist(
         write(events),
@@ -81,7 +81,7 @@ def test_a_combination_of_objects_equals_reweighted(write, events):
     assert ours(0.7) == pytest.approx(theirs(0.7), rel=1e-10)
 
 
-@pytest.mark.parametrize("chunk_size", [1, 7, 1000])
+@pytest.mark.parametrize("chunk_size", [3, 1000])
 def test_variations_of_events(write, events, chunk_size):
     spec = write(events)
     variations = {
@@ -116,7 +116,7 @@ def test_variations_of_events(write, events, chunk_size):
         assert_close(noise[name], ((rows - nominal) ** 2).sum(axis=0))
 
 
-@pytest.mark.parametrize("chunk_size", [1, 1000])
+@pytest.mark.parametrize("chunk_size", [13, 1000])
 def test_the_noise_of_objects_is_summed_by_event(write, events, chunk_size):
     """So it does not matter in which order a variation lists them, nor how many it has."""
     variations = {

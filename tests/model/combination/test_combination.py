@@ -107,6 +107,13 @@ def test_classes_have_the_sums_of_any_events(rng):
             assert (abs(own.sum(axis=1) - sumw[i]) <= 1e-11 * errors).all()
             wrong = (own / size) @ own.T - covariance[i]
             assert (abs(wrong) <= 1e-12 * np.outer(errors, errors)).all()
+            # Without any one event, the rest must still have a variance that is not negative.
+            scales = np.where(errors > 0, errors, 1.0)
+            for event in (own / size).T:
+                rest = (covariance[i] - np.outer(event, event)) / np.outer(
+                    scales, scales
+                )
+                assert np.linalg.eigvalsh(rest)[0] > -1e-12
             # They never claim more MC than there is.
             assert size[size < EXACT_EVENTS].sum() <= len(real) * (1 + 1e-2)
 
@@ -117,10 +124,8 @@ def test_two_events_come_back_as_they_were():
         weights.sum(axis=0)[None], (weights.T @ weights)[None]
     )
     found = (totals / sizes).T
-    np.testing.assert_allclose(
-        found[found[:, 0].argsort()], weights.repeat(2, 0), atol=1e-6
-    )
-    assert sizes == pytest.approx([0.5] * 4)
+    np.testing.assert_allclose(found[found[:, 0].argsort()], weights, rtol=1e-12)
+    assert sizes == pytest.approx([1, 1])
 
 
 @pytest.mark.parametrize("kind", COSTS)

@@ -7,8 +7,10 @@ h = Σ w and S = Σ w wᵀ. Classes with the weights a and the sizes t reproduce
 
 Write S = L Lᵀ, where L has r columns, and h = L z. Then N = |z|² is the least number of events
 that can have these sums, and the counterpart of sumw²/sumw2 for one histogram. The bin gets
-M = max(N, r) events in 2r classes. They lie in pairs on both sides of the mean weight h/M, so
-that they also have the remaining S − h hᵀ/M. A bin of one or two real events gets just those back.
+M = max(N, r) events in r classes of equal size, whose weights are the columns of L after a
+rotation. If M exceeds N, the weights must cancel, so some events of each class have the opposite
+sign. No event then has more than the bin's sumw2, whatever the coefficients are. A bin of one or
+two real events gets just those back.
 
 Poisson fluctuations of the classes give the templates the covariance S. And to leave out one
 event at a time, as debiasing does, changes a smooth function of the sums as for the real events.
@@ -23,10 +25,13 @@ from finitemc._typing import Bools, Floats, Ints
 #: A part of the templates that has no variance is a class of so many events. Its relative
 #: error of 1e-15 is nothing in double precision.
 EXACT_EVENTS = 1e30
-# An eigenvalue of the correlations is zero below this fraction of the largest, for rounding.
-_ZERO_EIGENVALUE = 16 * np.finfo(float).eps
-# Below this fraction it may still be rounding, if the histograms were stored as float32.
+# A fraction below this is the rounding of double precision.
+_ZERO = 16 * np.finfo(float).eps
+# An eigenvalue of the correlations may be rounding below this fraction of the largest, if the
+# histograms were stored as float32.
 _DOUBTFUL_EIGENVALUE = 1e-6
+# Rounding makes positive eigenvalues of up to so many times the most negative one.
+_ROUNDING_MARGIN = 4
 # A doubtful eigenvalue is not believed if it alone implies so many times the events of the others.
 _MOST_DOUBTFUL_EVENTS = 100.0
 # What the classes lack of a template is rounding below this fraction of its yield plus its error.
@@ -56,18 +61,17 @@ def event_classes(sumw: Floats, covariance: Floats) -> EventClasses:
     eigenvalues, vectors = np.linalg.eigh(correlations)
     eigenvalues = eigenvalues[:, ::-1]
     vectors = vectors[:, :, ::-1] * (errors > 0)[:, :, np.newaxis]
-    ranks = (eigenvalues > _ZERO_EIGENVALUE * eigenvalues[:, :1]).sum(axis=1)
+    ranks = _ranks(eigenvalues)
 
     # Each bin has room for the most classes that it can need. The last one is the exact part.
     totals = np.zeros((bin_count, templates, 2 * templates + 1))
     sizes = np.zeros((bin_count, 2 * templates + 1))
     for rank in np.unique(ranks[ranks > 0]).tolist():
         bins = ranks == rank
-        standard, size = _of_one_rank(
+        standard, sizes[bins, : 2 * rank] = _of_one_rank(
             sumw[bins] / scales[bins], eigenvalues[bins, :rank], vectors[bins, :, :rank]
         )
         totals[bins, :, : 2 * rank] = standard * scales[bins, :, np.newaxis]
-        sizes[bins, : 2 * rank] = size[:, np.newaxis]
 
     remainder = sumw - totals.sum(axis=2)
     has_exact_part = (abs(remainder) > _ROUNDING * (abs(sumw) + errors)).any(axis=1)
@@ -89,10 +93,17 @@ def standardised(covariance: Floats) -> tuple[Floats, Floats]:
     return errors, covariance * inverse[:, :, np.newaxis] * inverse[:, np.newaxis]
 
 
+def _ranks(eigenvalues: Floats) -> Ints:
+    """Count each bin's falling eigenvalues that are no rounding, whose size negative ones show."""
+    relative = eigenvalues / np.maximum(eigenvalues[:, :1], 1.0)
+    least = np.clip(-_ROUNDING_MARGIN * relative.min(), _ZERO, _DOUBTFUL_EIGENVALUE)
+    return np.asarray((relative > least).sum(axis=1))
+
+
 def _of_one_rank(
     sumw: Floats, eigenvalues: Floats, vectors: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the totals of each bin's 2r classes, and the size that they all have."""
+    """Return the totals and the sizes of each bin's r classes, and then of their opposites."""
     rank = eigenvalues.shape[1]
     roots = np.sqrt(eigenvalues)
     z = np.einsum("bij,bi->bj", vectors, sumw) / roots
@@ -108,29 +119,29 @@ def _of_one_rank(
     is_single = (least_events > 1) & (least_events < 1 + _STORAGE_ROUNDING)
     z[is_single] /= np.sqrt(least_events[is_single, np.newaxis])
     least_events[is_single] = 1.0
-    events = np.maximum(least_events, is_certain.sum(axis=1))
+    events = np.maximum(least_events, rank)[:, np.newaxis]
 
-    # The mean weight explains the variance along z, or some of it if M exceeds N.
-    spread = factor @ _first_axis_along(z)
-    spread[:, :, 0] *= np.sqrt(1 - least_events / events)[:, np.newaxis]
-    spread = spread @ _hartley(rank) * np.sqrt(events / rank)[:, np.newaxis, np.newaxis]
-    mean = factor @ z[:, :, np.newaxis] / rank
-    totals = np.concatenate([mean + spread, mean - spread], axis=2) / 2
-    return totals, events / (2 * rank)
+    # After the rotation, each class has the same share of z.
+    rotated = factor @ _first_axis_along(z) @ _hartley(rank)
+    weights = rotated * np.sqrt(rank / events)[:, np.newaxis]
+    opposite = (1 - np.sqrt(least_events[:, np.newaxis] / events)) / 2
+    opposite[opposite < _ZERO] = 0.0
+    sizes = np.repeat(np.hstack([1 - opposite, opposite]) * events / rank, rank, axis=1)
+    return np.concatenate([weights, -weights], axis=2) * sizes[:, np.newaxis], sizes
 
 
 def _first_axis_along(z: Floats) -> Floats:
-    """Return Householder reflections whose first column is parallel to each row of ``z`` ≥ 0."""
+    """Return orthogonal matrices whose first column points along each row of ``z`` ≥ 0."""
     lengths = np.linalg.norm(z, axis=1, keepdims=True)
     normal = np.divide(z, lengths, out=np.zeros(z.shape), where=lengths > 0)
     normal[:, 0] += 1
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
     projection = normal[:, :, np.newaxis] * normal[:, np.newaxis]
-    return np.asarray(np.eye(z.shape[1]) - 2 * projection)
+    return np.asarray(2 * projection - np.eye(z.shape[1]))
 
 
 def _hartley(size: int) -> Floats:
-    """Return an orthogonal matrix whose entries are all small.
+    """Return an orthogonal matrix with a constant first row, and no large entry.
 
     It shares each direction's variance among all classes, so that no class is an outlier.
     """
