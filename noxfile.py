@@ -152,6 +152,8 @@ def studies(session):
         "energy_scale",
         "interrupts",
         "warnings_of_commands",
+        "combination",
+        "variations",
     ]:
         session.run("python", f"studies/{name}.py")
 
