@@ -29,6 +29,12 @@ from finitemc.debiasing.tolerances import (
     SINGULARITY_OFFSET,
     TOLERATED_SCALE_SHIFT,
 )
+from finitemc.debiasing.variations import (
+    KernelResults,
+    NoiseAtPoint,
+    NoisyVariations,
+    remove_double_count,
+)
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Total
 from finitemc.model.source import Events
@@ -72,7 +78,22 @@ class Equation:
         self._gaussians = total.gaussians
         self._is_one_channel = len(total.terms) == len(total.channels) == 1
 
-    def __call__(self, x: Floats, tested: Bools | None = None) -> Terms:
+    def __call__(
+        self, x: Floats, tested: Bools | None = None, moving: Bools | None = None
+    ) -> Terms:
+        terms = self._call(x, tested)
+        if moving is not None and self.rescales_data:
+            q = np.zeros((len(terms.rows), self._size))
+            first = 0
+            for part, indices in self._channels:
+                q[first : first + len(part.bins), indices] = getattr(
+                    part, "derivative_variances", 0
+                )
+                first += len(part.bins)
+            remove_double_count(terms.matrices, terms.rows[:, :-2], q, moving)
+        return terms
+
+    def _call(self, x: Floats, tested: Bools | None = None) -> Terms:
         """Evaluate the equation at ``x``.
 
         On a bound, or where the prediction does not change with a ``tested`` parameter, a point
@@ -91,7 +112,7 @@ class Equation:
     @property
     def rescales_data(self) -> bool:
         """True if weighted data get a smoothed scale here, and not the likelihood's own."""
-        return any(part.rescales_data for part, _ in self._channels)
+        return any(part.rescales_data or part._variations for part, _ in self._channels)
 
     def check(self, x: Floats) -> None:
         """Refuse outside costs that are not Gaussian near ``x``, and warn of mixed samples."""
@@ -159,8 +180,6 @@ class _ChannelEquation:
     def __init__(self, channel: Channel) -> None:
         model = channel.samples
         grid = channel.grid
-        #: Each source, with the indices of its parameters.
-        self._sources = list(model)
         #: The index of each source whose number of simulated events is fixed, and that number.
         self._fixed_sizes = [
             (j, each.generated)
@@ -179,6 +198,9 @@ class _ChannelEquation:
         self._data = np.array(
             [channel.counts * scale, scale, extra_variance, scale / channel.scale]
         )
+        self._variations = NoisyVariations(model, self.bins, scale)
+        #: Each source with smoothed variations, and the indices of its parameters.
+        self._sources = list(self._variations.smoothed_model())
         #: The last layout, after the events' offsets for which it was made.
         self._last_layout: tuple[Any, tuple[Ints, Ints]] | None = None
 
@@ -229,10 +251,16 @@ class _ChannelEquation:
         events = []
         normalised = []
         data = self._data
+        all_moments = []
+        noise = NoiseAtPoint(self._variations, x) if self._variations else None
+        if noise:
+            data = data.copy()
+            data[_EXTRA_VARIANCE] += noise.weighting_variance
         for j, (source, indices) in enumerate(self._sources):
             values = x[indices]
             moments = source.evaluate(values, True)
             numbers.append(moments)
+            all_moments.append(moments)
             if source.keeps_total:
                 normalised.append((j, moments[0]))
             own = source.events(values, True)
@@ -250,6 +278,10 @@ class _ChannelEquation:
         vectors = np.zeros((2 + 2 * len(self._sources), size))
         matrices = np.zeros((3, size, size))
         rows = np.zeros((len(self.bins), size + 2))
+        gains = np.zeros(len(self.bins))
+        corrections = np.zeros(
+            (len(self._sources) if noise else 0, len(self.bins), size)
+        )
         layout, integers = self._layout(events)
         add_channel(
             layout,
@@ -261,7 +293,15 @@ class _ChannelEquation:
             vectors,
             matrices,
             rows,
+            gains,
+            corrections,
         )
+        if noise:
+            results = KernelResults(vectors, matrices, rows, gains, corrections)
+            noise.correct(
+                results, all_moments, self._data[0], self._data[_EXTRA_VARIANCE]
+            )
+            self.derivative_variances = noise.derivative_variances
         if self._fixed_sizes or normalised:
             self._allow_for_fixed_totals(matrices[VARIANCE], vectors[2:], normalised)
         return Terms(vectors[:2], matrices, rows)

@@ -168,7 +168,7 @@ def _solve(
     length = 1.0
     # This is the score along the direction, at the origin.
     forward = math.inf
-    terms = equation(x, roles[TESTED])
+    terms = equation(x, roles[TESTED], roles[0])
     for calls in range(1, most_steps + 1):
         assess(*terms, x, frame, roles, step, report)
         remaining = report[REMAINING]
@@ -191,7 +191,7 @@ def _solve(
             forward = abs(float(direction @ score))
         if calls < most_steps:
             np.clip(origin + length * direction, frame[0], frame[1], out=x)
-            terms = equation(x, roles[TESTED])
+            terms = equation(x, roles[TESTED], roles[0])
     return terms, report, calls
 
 

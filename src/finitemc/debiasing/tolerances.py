@@ -30,6 +30,19 @@ TOLERATED_SCALE_SHIFT = 0.1
 #: The least divisor for the data's total sumw2. It keeps the scale of empty data finite.
 LEAST_DATA_VARIANCE = 1e-300
 
+# Noisy variations. The first three were tuned on the set-ups a to g of the studies.
+
+#: In σ². A nuisance is not known, so a bin's weight allows for the noise that its variation has at
+#: this squared pull. Bins that such noise dominates would otherwise drive the nuisance.
+UNKNOWN_PULL_SQUARED = 1.5
+#: The share of the information in the weights' remaining noise that the Jacobian loses. With all of
+#: it, the Jacobian is right on average but often near singular; with none, a sharp effect undercovers.
+FALSE_INFORMATION_REMOVED = 0.5
+#: As a fraction of the variance. At most this much is taken out as having been counted twice.
+LARGEST_DOUBLE_COUNT = 0.5
+#: As a fraction of a unit Gaussian's information. Less from noise changes its error by under 3%.
+NEGLIGIBLE_FALSE_INFORMATION = 0.06
+
 # The parabola that stands for a cost from outside finitemc
 
 #: In errors. Differences over this step are local, and still far above the cost's rounding.

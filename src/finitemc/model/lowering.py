@@ -14,6 +14,7 @@ from finitemc.model.scaled.source import ModifiedEvents
 from finitemc.model.source import Source
 from finitemc.model.templates.effects import Effects
 from finitemc.model.templates.source import TemplateSource
+from finitemc.model.variations.noise import Variations
 
 
 def lower_channel(channel: ChannelDescription) -> Model:
@@ -24,15 +25,18 @@ def lower_channel(channel: ChannelDescription) -> Model:
 def lower(sample: Sample, grid: Grid) -> Source:
     """The source of one sample."""
     if not isinstance(sample.nominal, Calculation):
-        return lower_histogram(sample)
+        return lower_histogram(sample, grid)
     source: Source = sample.nominal.source
     if not sample.modifiers:
         return source
     return ModifiedEvents(source, _relative_template(sample, source, grid))
 
 
-def lower_histogram(sample: Sample) -> TemplateSource:
-    """The source of a sample whose nominal prediction is a histogram."""
+def lower_histogram(sample: Sample, grid: Grid | None = None) -> TemplateSource:
+    """The source of a sample whose nominal prediction is a histogram.
+
+    Without a grid, it knows nothing of its variations' noise.
+    """
     moments = sample.histogram.moments
     effects = _effects(sample, moments[0])
     shapes = [each for each in effects if isinstance(each, Shape)]
@@ -47,7 +51,10 @@ def lower_histogram(sample: Sample) -> TemplateSource:
         rows[1] *= sample.constant
     total = float(rows[0].sum()) if sample.normalised else 0.0
     lowered = Effects(effects, sample.parameters, morphing)
-    return TemplateSource(sample.name, rows, lowered, total)
+    variations = None
+    if shapes and grid is not None:
+        variations = Variations(shapes, moments, grid, sample.constant)
+    return TemplateSource(sample.name, rows, lowered, total, variations)
 
 
 def _effects(sample: Sample, nominal: Floats) -> list[Effect]:
@@ -80,7 +87,8 @@ def _relative_template(sample: Sample, source: Source, grid: Grid) -> TemplateSo
 
     Shapes count relative to the calculation at its start values.
     """
-    nominal = source.evaluate(start_values(source.parameters))[0, 0]
+    moments = source.evaluate(start_values(source.parameters))[0]
+    nominal = moments[0]
     effects = _effects(sample, nominal)
     shapes = [each for each in effects if isinstance(each, Shape)]
     for shape in shapes:
@@ -90,7 +98,11 @@ def _relative_template(sample: Sample, source: Source, grid: Grid) -> TemplateSo
     rows[:2] = 1.0
     used = {each.parameter for each in effects if isinstance(each, Factor | Shape)}
     parameters = {name: p for name, p in sample.parameters.items() if name in used}
-    return TemplateSource(sample.name, rows, Effects(effects, parameters))
+    scale = np.divide(1.0, nominal, out=np.zeros(len(nominal)), where=nominal != 0)
+    variations = Variations(shapes, moments, grid, scale) if shapes else None
+    return TemplateSource(
+        sample.name, rows, Effects(effects, parameters), 0.0, variations
+    )
 
 
 def _warn_of_lost_bins(name: str, shape: Shape, nominal: Floats, grid: Grid) -> None:

@@ -113,6 +113,15 @@ class Source(Evaluable):
         """For each row of factors, the bins that are still occupied after ``repeated``."""
         return self.occupied & (factors > 0)
 
+    @property
+    def varied_template(self) -> "Source | None":
+        """The ``TemplateSource`` that holds its systematic variations, if it has any."""
+        return None
+
+    def with_template(self, template: "Source") -> "Source":
+        """The source with another template in place of ``varied_template``."""
+        raise NotImplementedError
+
     def events(self, values: Floats, derivatives: bool = False) -> Events | None:
         """Its single events, if it knows them."""
         return None

@@ -50,6 +50,8 @@ def add_channel(
     vectors: Floats,
     matrices: Floats,
     rows: Floats,
+    gains: Floats,
+    corrections: Floats,
 ) -> None:
     """Add one channel's equation to ``vectors``, ``matrices`` and ``rows``, which start at 0.
 
@@ -70,6 +72,11 @@ def add_channel(
         Gets the three matrices that are listed in ``records``.
     rows
         Gets, for each of ``bins``, g, the factor on g³ in the test's skewness, and sumw2.
+    gains
+        Gets, for each of ``bins``, the coefficient a of g.
+    corrections
+        Gets, for each sample and each of ``bins``, what its noise adds to the equation. It may be
+        empty.
     """
     # This is one function, since each further helper would add to the time to compile.
     size = vectors.shape[1]
@@ -134,6 +141,7 @@ def add_channel(
 
         # Find g with no event left out.
         bin_.a, bin_.b = factors(bin_, bin_.count, bin_.sumw, bin_.prior, bin_.noise)
+        gains[row] = bin_.a
         for p in range(size):
             bin_.g[p] = bin_.a * bin_.d_sumw[p] + bin_.b * bin_.noise_cross[p]
         trust = (
@@ -151,6 +159,8 @@ def add_channel(
             sample = samples[j]
             events = layout[j, EVENTS]
             bin_.g[size + 1] += sample.sumw2
+            correction = as_address(corrections) + 8 * (j * len(bins) + row) * size
+            sample.correction = as_reals(correction if len(corrections) else 0)
             if events < 0:
                 add_histogram(bin_, sample)
             else:

@@ -104,6 +104,13 @@ def _leave_out(
             share = bin_.trust * first / (2 if i == j else 1)
             variance[indices[j]] += share * e[i] * e[j]
 
+    if as_address(sample.correction):
+        for p in range(size):
+            change = (bin_.a - a) * bin_.d_sumw[p] + (bin_.b - b) * bin_.noise_cross[p]
+            sample.correction[p] += first * change
+        for i in range(sample.size):
+            sample.correction[indices[i]] -= first * e[i]
+
     if as_address(sample.sums):
         for p in range(size):
             g = a * bin_.d_sumw[p] + b * bin_.noise_cross[p]

@@ -37,6 +37,8 @@ class SampleInBin(Struct):
     noise_cross: Reals
     #: Null, or Σ w g followed by Σ w² g over the sample's events in all bins.
     sums: Reals
+    #: Null, or this bin's Σ w (g − g without the event), which is what the sample's noise adds to u.
+    correction: Reals
 
 
 class BinTotals(Struct):

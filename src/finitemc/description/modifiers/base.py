@@ -71,6 +71,8 @@ class Shape(NamedTuple):
     up: Floats
     down: Floats
     constants: Sequence[float] = ()
+    #: The modifier whose histograms those are, if they are simulated and so may be noisy.
+    origin: "Modifier | None" = None
 
 
 class PerBinFactor(NamedTuple):

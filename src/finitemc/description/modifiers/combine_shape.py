@@ -41,7 +41,7 @@ class CombineShape(Variation):
             up = nominal * (1 + _log_ratio(up, nominal))
             down = nominal * (1 + _log_ratio(down, nominal))
         constants = vertical_constants(self.strength, self.morphing.smooth_range)
-        return [*effects, Shape(vertical, self.parameter, up, down, constants)]
+        return [*effects, Shape(vertical, self.parameter, up, down, constants, self)]
 
     def shapes(self, nominal: Floats) -> tuple[Floats, Floats]:
         up, down = self._without_change_of_total(nominal)

@@ -15,4 +15,4 @@ class HistoSys(Variation):
 
     def effects(self, nominal: Floats) -> Sequence[Effect]:
         up, down = self.up.moments[0], self.down.moments[0]
-        return (Shape(vertical, self.parameter, up, down, UNIT_STRENGTH),)
+        return (Shape(vertical, self.parameter, up, down, UNIT_STRENGTH, self),)

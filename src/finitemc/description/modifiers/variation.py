@@ -1,10 +1,11 @@
 """What all modifiers with an up and a down histogram share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from finitemc._typing import Floats
 from finitemc.description.histogram import Histogram
 from finitemc.description.modifiers.base import Modifier, Shape
+from finitemc.description.variation_noise import StatedNoise
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -14,6 +15,8 @@ class Variation(Modifier):
     parameter: str
     up: Histogram
     down: Histogram
+    #: It changes no likelihood. Debiasing, its warning and toys read it.
+    noise: StatedNoise = field(default="estimate", kw_only=True)
 
     def total_ratios(self, nominal: Floats) -> tuple[float, float]:
         """The totals of ``up`` and of ``down`` over the nominal one. Empty samples give 1."""

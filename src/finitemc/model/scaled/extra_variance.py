@@ -1,7 +1,7 @@
 """A scaled source with a further variance in each bin."""
 
 import copy
-from typing import Self
+from typing import Self, cast
 
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.model.dual import SharedParameters, product, ratio
@@ -28,6 +28,15 @@ class ExtraVariance(Source):
         self.keeps_total = scaled.keeps_total
         self.exact_derivatives = scaled.exact_derivatives and variance.exact_derivatives
         self.checks = [*scaled.checks, *variance.checks]
+
+    @property
+    def varied_template(self) -> Source | None:
+        return self._scaled.varied_template
+
+    def with_template(self, template: Source) -> Source:
+        other = copy.copy(self)
+        other._scaled = cast(ScaledSource, self._scaled.with_template(template))
+        return other
 
     def _scaled_values(self, values: Floats) -> Floats:
         return values[self._shared.indices[_SCALED]]

@@ -1,5 +1,6 @@
 """A source times a factor in each bin."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +33,15 @@ class ScaledSource(Wrapper):
     @property
     def counts(self) -> Floats | None:  # type: ignore[override]
         return self.inner.counts
+
+    @property
+    def varied_template(self) -> Source | None:
+        return self.inner.varied_template
+
+    def with_template(self, template: Source) -> Source:
+        other = copy.copy(self)
+        other.inner = self.inner.with_template(template)
+        return other
 
     def _factors(self, values: Floats, derivatives: bool) -> Floats:
         rows = self.factor.evaluate(values[self.shared.indices[OWN]], derivatives)
@@ -70,6 +80,16 @@ class ScaledSource(Wrapper):
 
 class ModifiedEvents(ScaledSource):
     """Events times a template of ones, whose shapes change sumw and leave sumw2."""
+
+    @property
+    def varied_template(self) -> Source | None:
+        assert isinstance(self.factor, Source)
+        return self.factor.varied_template
+
+    def with_template(self, template: Source) -> Source:
+        other = copy.copy(self)
+        other.factor = template
+        return other
 
     def _scaled_events(self, events: Events, factors: Floats) -> Events:
         # A change of shape keeps each event's weight, and changes how often it counts.

@@ -13,6 +13,10 @@ from finitemc.model.resampling import noisy_counts
 from finitemc.model.source import Routine, Source
 from finitemc.model.templates import kernel
 from finitemc.model.templates.effects import Effects, Scale
+from finitemc.model.variations.noise import VariationNoise, Variations
+
+#: Toys draw a variation's own noise as a count of so many events, which is nearly Gaussian.
+_VARIATION_EVENTS = 1e4
 
 
 class TemplateSource(Source):
@@ -23,12 +27,18 @@ class TemplateSource(Source):
     """
 
     def __init__(
-        self, name: str, rows: Floats, effects: Effects, total: float = 0.0
+        self,
+        name: str,
+        rows: Floats,
+        effects: Effects,
+        total: float = 0.0,
+        variations: Variations | None = None,
     ) -> None:
         self.name = name
         self.rows = np.ascontiguousarray(rows)
         self.effects = effects
         self.total = total
+        self.variations = variations
         self.parameters = effects.parameters
         self.keeps_total = bool(total)
         self.scale = Scale(name, effects.function) if effects.function else None
@@ -87,14 +97,41 @@ class TemplateSource(Source):
         effects = self.effects.of_shapes_alone()
         return type(self)(self.name, self.rows, effects, self.total)
 
+    def with_rows(self, rows: Floats) -> Self:
+        """The template with other numbers."""
+        return type(self)(self.name, rows, self.effects, self.total, self.variations)
+
+    @property
+    def varied_template(self) -> Self | None:
+        return None if self.variations is None else self
+
+    def with_template(self, template: Source) -> Source:
+        return template
+
+    @property
+    def noise(self) -> VariationNoise | None:
+        """The MC noise of its variations, if they have any."""
+        return None if self.variations is None else self.variations.findings.noise
+
     def event_counts(self, values: Floats) -> Floats:
         # The rows know the number of events even where the scale is zero.
-        return noisy_counts(self.rows[0], self.rows[1])
+        counts = noisy_counts(self.rows[0], self.rows[1])
+        if self.noise is None:
+            return counts
+        return np.append(counts, _VARIATION_EVENTS * (self.noise.own_variances > 0))
+
+    def left_occupied(self, factors: Floats) -> Bools:
+        return super().left_occupied(factors[..., : len(self.occupied)])
 
     def resampled_rows(self, factors: Floats) -> Floats:
-        """For each row of factors, the rows of that toy."""
-        # Variations are made of the same events, so they follow the nominal.
+        """For each row of factors, the rows of that toy.
+
+        Any factors beyond those of the bins give the variations noise of their own.
+        """
+        factors, of_variations = np.split(factors, [self.rows.shape[1]], axis=1)
         rows = self.rows * factors[:, np.newaxis]
+        if of_variations.size:
+            self._add_noise(rows, of_variations)
         if self.total:
             totals = rows[:, 0].sum(axis=1, keepdims=True)
             ratio = self.total / np.where(totals > 0, totals, self.total)
@@ -102,9 +139,16 @@ class TemplateSource(Source):
             rows[:, 1] *= ratio
         return np.ascontiguousarray(rows)
 
+    def _add_noise(self, rows: Floats, factors: Floats) -> None:
+        noise = self.noise
+        assert noise is not None
+        pulls = (factors - 1).reshape(len(rows), *noise.own_variances.shape)
+        own = pulls * np.sqrt(_VARIATION_EVENTS * noise.own_variances)
+        fluctuation = rows[:, :1] - self.rows[0]
+        noise.add_to(rows, own - noise.lacking[:, np.newaxis] * fluctuation)
+
     def resampled(self, factors: Floats) -> Self:
-        rows = self.resampled_rows(factors[np.newaxis])[0]
-        return type(self)(self.name, rows, self.effects, self.total)
+        return self.with_rows(self.resampled_rows(factors[np.newaxis])[0])
 
     def looks_like_mixture(self, values: Floats, bins: Ints) -> bool:
         return False

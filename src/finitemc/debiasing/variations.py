@@ -1,0 +1,240 @@
+"""The part of the equation that noisy variations add.
+
+A fit weights each bin's residual r by the derivative D of its prediction. The noise of a variation
+is in both, so the fit takes it for a shape that the data rule out. The cure has two steps.
+
+1. Let C be the covariance of the noise in D with the prediction, and V the variance of r. Then
+   D + C r/V is independent of r (Kleibergen, Econometrica 73 (2005) 1103).
+2. So is any function of it. Smoothing it over bins removes most of its noise from the weights. The
+   residuals keep the raw histograms, so smoothing costs no bias.
+
+The kernel sums the equation of samples whose variations are smoothed, and this file adds the rest.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from finitemc._typing import Bools, Floats, Ints
+from finitemc.debiasing.kernel.records import JACOBIAN, VARIANCE
+from finitemc.debiasing.tolerances import (
+    FALSE_INFORMATION_REMOVED,
+    LARGEST_DOUBLE_COUNT,
+    UNKNOWN_PULL_SQUARED,
+)
+from finitemc.model.model import Model
+from finitemc.model.variations.source import NoiseState, NoisySource
+
+
+class KernelResults(NamedTuple):
+    """The arrays that ``kernel.add_channel`` fills, under their names there."""
+
+    vectors: Floats
+    matrices: Floats
+    rows: Floats
+    gains: Floats
+    corrections: Floats
+
+
+class NoisySample(NamedTuple):
+    """A sample with noisy variations, at one point."""
+
+    #: Its position among the channel's samples.
+    number: int
+    source: NoisySource
+    #: For each noisy histogram, the index of its parameter among the channel's.
+    columns: Ints
+    state: NoiseState
+
+
+class NoisyVariations:
+    """The noisy variations of one channel. ``scale`` makes its data a count."""
+
+    def __init__(self, model: Model, bins: Ints, scale: Floats) -> None:
+        self.model = model
+        self.bins = bins
+        self.scale = scale
+        found = enumerate(map(NoisySource.of, model.sources))
+        #: By the number of each sample that has any.
+        self.sources = {number: each for number, each in found if each}
+
+    def __bool__(self) -> bool:
+        return bool(self.sources)
+
+    def smoothed_model(self) -> Model:
+        """Return the model with estimates of the true variations."""
+        sources = list(self.model.sources)
+        for number, each in self.sources.items():
+            sources[number] = each.smoothed
+        return self.model.with_sources(sources)
+
+
+class NoiseAtPoint:
+    """A channel's noisy variations at its parameters ``x``, in the units of its scaled data.
+
+    Matrices have a row for each fitted bin, and a column for each parameter.
+    """
+
+    def __init__(self, variations: NoisyVariations, x: Floats) -> None:
+        self._model = variations.model
+        self._bins = variations.bins
+        self._scale = variations.scale
+        self._x = x
+        self._samples = []
+        for number, source in variations.sources.items():
+            indices = self._model.indices[number]
+            state = source.state(x[indices])
+            self._samples.append(
+                NoisySample(number, source, indices[source.indices], state)
+            )
+        pairs = [(each.source, each.state) for each in self._samples]
+        squares = self._scale**2
+        self._added = squares * sum(s.added_variance(state) for s, state in pairs)
+        unknown = squares * sum(s.variance_at_one_sigma(state) for s, state in pairs)
+        #: For all bins, what the weights add to the variance that the kernel knows of.
+        self.weighting_variance = np.maximum(
+            self._added + UNKNOWN_PULL_SQUARED * unknown, 0.0
+        )
+        self._variances = [
+            s.derivative_variances(state) * squares for s, state in pairs
+        ]
+        #: The variance of the noise in D.
+        self.derivative_variances = self._by_parameter(self._variances)
+
+    def _by_parameter(self, rows_by_sample: Iterable[Floats]) -> Floats:
+        """Sum rows for each sample's noisy histograms into the columns of their parameters."""
+        total = np.zeros((len(self._x), len(self._bins)))
+        for sample, rows in zip(self._samples, rows_by_sample, strict=True):
+            np.add.at(total, sample.columns, rows[:, self._bins])
+        return total.T
+
+    def _predictions(self, smoothed: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """Return the prediction and its derivatives: with raw variations, and with smoothed ones."""
+        both = np.zeros((2, 1 + len(self._x), len(self._scale)))
+        raw = list(smoothed)
+        for number, source, _, _ in self._samples:
+            raw[number] = source.source.evaluate(
+                self._x[self._model.indices[number]], True
+            )
+        for total, moments in zip(both, (raw, smoothed), strict=True):
+            for own, indices in zip(moments, self._model.indices, strict=True):
+                total[0] += own[0, 0]
+                total[1 + indices] += own[1:, 0]
+        both = (both * self._scale)[..., self._bins]
+        return both[0], both[1]
+
+    def correct(
+        self,
+        results: KernelResults,
+        moments: Sequence[Floats],
+        counts: Floats,
+        extra_variance: Floats,
+    ) -> None:
+        """Turn the equation of the smoothed samples, which have these moments, into the true one."""
+        size = len(self._x)
+        bins = self._bins
+        raw, smoothed = self._predictions(moments)
+        added = self._added[bins]
+        sumw2 = results.rows[:, size + 1]
+        sumw2[:] = np.maximum(sumw2 + added, 0.0)
+        variance = np.maximum(smoothed[0], 0.0) + extra_variance[bins] + sumw2
+        residuals = counts[bins] - raw[0]
+        pulls = residuals / np.where(variance > 0, variance, np.inf)
+
+        shifts, smoothed_shifts, kept_variances = self._decorrelate(pulls)
+        old = results.rows[:, :size].copy()
+        change = smoothed_shifts * results.gains[:, np.newaxis]
+        new = results.rows[:, :size] = old + change
+
+        score, naive_score = results.vectors[:2]
+        from_raw_noise = (smoothed[0] - raw[0]) @ old
+        score += from_raw_noise + residuals @ change
+        naive_score += from_raw_noise
+
+        jacobian = results.matrices[JACOBIAN]
+        jacobian += new.T @ (raw[1:].T + shifts) - old.T @ smoothed[1:].T
+        false_information = results.gains @ kept_variances
+        jacobian[np.diag_indices(size)] -= FALSE_INFORMATION_REMOVED * false_information
+        self._allow_for_lost_events(results)
+
+        # The kernel took all of the weighting variance for a real one.
+        surplus = self.weighting_variance[bins] - added
+        results.matrices[VARIANCE] += (new.T * variance) @ new - (
+            old.T * (variance + surplus)
+        ) @ old
+
+    def _decorrelate(self, pulls: Floats) -> tuple[Floats, Floats, Floats]:
+        """Add C r/V to the variations, where ``pulls`` is r/V.
+
+        Returns what that adds to D, and to the smoothed D, and the noise that the latter keeps.
+        """
+        everywhere = np.zeros(len(self._scale))
+        everywhere[self._bins] = pulls
+        shifts, smoothed_shifts, kept = [], [], []
+        for (_, source, _, state), variances in zip(
+            self._samples, self._variances, strict=True
+        ):
+            shift = source.covariances(state) * (self._scale * everywhere)
+            found = source.smoother(source.differences + shift)
+            effect = np.outer(state.derivatives, state.factors * self._scale)
+            shifts.append(effect * shift)
+            smoothed_shifts.append(
+                effect * (found.differences - source.smoothed_differences)
+            )
+            kept.append(variances * found.leverages)
+        return (
+            self._by_parameter(shifts),
+            self._by_parameter(smoothed_shifts),
+            self._by_parameter(kept),
+        )
+
+    def _allow_for_lost_events(self, results: KernelResults) -> None:
+        """Scale the kernel's correction to the nominal events that the prediction still has."""
+        for number, source, columns, state in self._samples:
+            correction = results.corrections[number].sum(axis=0)
+            results.vectors[0] -= state.lost * correction
+            derivatives = state.derivatives * source.noise.lacking
+            np.add.at(
+                results.matrices[JACOBIAN].T, columns, np.outer(derivatives, correction)
+            )
+
+
+def remove_double_count(
+    matrices: Floats, weights: Floats, derivative_variances: Floats, moving: Bools
+) -> None:
+    """Take out of the equation's variance the noise that it counts twice.
+
+    What a nuisance's error does to another parameter is worked out from the raw variation, and so
+    includes its noise. That noise is in the variance of the residuals already.
+    """
+    variance = matrices[VARIANCE]
+    used = np.flatnonzero(variance.diagonal() > 0)
+    if not np.isfinite(matrices).all() or not len(used):
+        return
+    units = np.sqrt(variance.diagonal()[used])
+    jacobian, correlation = (
+        matrices[i][np.ix_(used, used)] / np.outer(units, units)
+        for i in (JACOBIAN, VARIANCE)
+    )
+    block = np.ix_(moving[used], moving[used])
+    inverse = np.linalg.pinv(jacobian[block])
+    squared_errors = np.zeros(len(moving))
+    squared_errors[used[moving[used]]] = (
+        np.sum(inverse @ correlation[block] * inverse, axis=1)
+        / units[moving[used]] ** 2
+    )
+    # A unit Gaussian bounds the error of a nuisance, whatever the data say.
+    twice = derivative_variances @ squared_errors.clip(0.0, 1.0)
+    scaled_weights = weights[:, used] / units
+    excess = (scaled_weights.T * twice) @ scaled_weights
+
+    # The excess is itself noisy, so it may take only a part of the variance in any direction.
+    eigenvalues, axes = np.linalg.eigh(correlation)
+    positive = eigenvalues > 1e-12
+    root = axes[:, positive] * np.sqrt(eigenvalues[positive])
+    whitening = axes[:, positive] / np.sqrt(eigenvalues[positive])
+    shares, directions = np.linalg.eigh(whitening.T @ excess @ whitening)
+    removed = root @ directions * np.sqrt(shares.clip(0.0, LARGEST_DOUBLE_COUNT))
+    removed *= units[:, np.newaxis]
+    variance[np.ix_(used, used)] -= removed @ removed.T

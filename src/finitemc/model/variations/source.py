@@ -1,0 +1,133 @@
+"""A source whose variations have MC noise, and what that noise does to its prediction."""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from finitemc._typing import Floats, Ints
+from finitemc.model.source import Source
+from finitemc.model.templates.source import TemplateSource
+from finitemc.model.variations.smoothing import Smoother
+
+
+class NoiseState(NamedTuple):
+    """How the noisy histograms of one sample enter its prediction, at one point."""
+
+    #: By bin, what a change of the template's rows is multiplied with.
+    factors: Floats
+    #: By histogram, its weight, and the derivative of that by its parameter.
+    weights: Floats
+    derivatives: Floats
+    #: The share of the nominal's fluctuation that the prediction has lost.
+    lost: float
+
+
+class NoisySource:
+    """Arrays run over its noisy histograms and over bins, unless they say otherwise."""
+
+    def __init__(self, source: Source, template: TemplateSource) -> None:
+        assert template.noise is not None
+        self.source = source
+        self.noise = template.noise
+        self._template = template
+        names = list(template.parameters)
+        index_of = {name: i for i, name in enumerate(source.parameters)}
+        shapes = template.effects.shapes.parameters
+        self._shape_indices = np.array([index_of[names[i]] for i in shapes])
+        #: For each noisy histogram, the index of its parameter among those of ``source``.
+        self.indices: Ints = self._shape_indices[self.noise.shapes]
+
+    @classmethod
+    def of(cls, source: Source) -> Self | None:
+        """Return the source with its noise, or ``None`` if its variations have none."""
+        template = source.varied_template
+        if isinstance(template, TemplateSource) and template.noise is not None:
+            return cls(source, template)
+        return None
+
+    # The weights of the histograms
+
+    def state(self, values: Floats) -> NoiseState:
+        """Evaluate the weights at the source's parameters."""
+        factors = self._unit_source.evaluate(values)[0, 0]
+        found = self._weight_source.evaluate(values[self._shape_indices], True)[:, 0]
+        lost = float(found[0] @ self.noise.lacking)
+        return NoiseState(factors, found[0], found[1:].sum(axis=0), lost)
+
+    @cached_property
+    def _unit_source(self) -> Source:
+        """A source that predicts the factor on each bin."""
+        rows = np.zeros(self._template.rows.shape)
+        rows[0] = 1.0
+        return self.source.with_template(self._template.with_rows(rows))
+
+    @cached_property
+    def _weight_source(self) -> Source:
+        """A source with one bin for each histogram, which predicts the weight of that."""
+        effects = self._template.effects.of_shapes_alone()
+        effects.morphing = None
+        rows = np.zeros((len(self._template.rows), len(self.indices)))
+        self.noise.add_to(rows, np.eye(len(self.indices)))
+        return TemplateSource(self.source.name, rows, effects)
+
+    # Variances
+
+    def added_variance(self, state: NoiseState) -> Floats:
+        """By bin, the variance of the prediction less the sample's own sumw2."""
+        shared = ((1 - state.lost) ** 2 - 1) * self.noise.nominal_variance
+        own = state.weights**2 @ self.noise.own_variances
+        return np.asarray((shared + own) * state.factors**2)
+
+    def variance_at_one_sigma(self, state: NoiseState) -> Floats:
+        """By bin, the noise of all variations, if each of their parameters were +1 or −1."""
+        return np.asarray(self._one_sigma_variance * state.factors**2)
+
+    @cached_property
+    def _one_sigma_variance(self) -> Floats:
+        ones = np.ones(len(self._shape_indices))
+        up, down = (self._weight_source.evaluate(x)[0, 0] for x in (ones, -ones))
+        return np.asarray((up**2 + down**2) / 2 @ self.noise.variances)
+
+    def derivative_variances(self, state: NoiseState) -> Floats:
+        """The variance that each histogram gives the prediction's derivative by its parameter."""
+        noise = self.noise
+        # The two sides of a variation lack the same nominal events, which cancel in their difference.
+        lacking = state.derivatives * noise.lacking
+        of_shape = np.bincount(noise.shapes, lacking)[noise.shapes]
+        shared = np.outer(lacking * of_shape, noise.nominal_variance)
+        own = state.derivatives[:, np.newaxis] ** 2 * noise.own_variances
+        return np.asarray((own + shared) * state.factors**2)
+
+    def covariances(self, state: NoiseState) -> Floats:
+        """The covariance of each histogram's noise, in the units of the rows, with the prediction."""
+        noise = self.noise
+        own = state.weights[:, np.newaxis] * noise.own_variances
+        shared = np.outer(noise.lacking, (1 - state.lost) * noise.nominal_variance)
+        return np.asarray((own - shared) * state.factors)
+
+    # Smoothing
+
+    @cached_property
+    def differences(self) -> Floats:
+        """Each histogram less the nominal one."""
+        return self.noise.differences(self._template.rows)
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        """What estimates the true ``differences``."""
+        noise = self.noise
+        sizes = noise.variances.sum(axis=1) / noise.unit.sum()
+        return Smoother(sizes, self._template.rows[0], noise.unit, noise.runs)
+
+    @cached_property
+    def smoothed_differences(self) -> Floats:
+        """Those estimates."""
+        return self.smoother(self.differences).differences
+
+    @cached_property
+    def smoothed(self) -> Source:
+        """The source with those estimates for its variations."""
+        rows = self._template.rows.copy()
+        self.noise.add_to(rows, self.smoothed_differences - self.differences)
+        return self.source.with_template(self._template.with_rows(rows))
