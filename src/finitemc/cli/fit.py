@@ -20,6 +20,8 @@ from finitemc.inference.tolerances import PRINTED_AS_ZERO
 
 #: The attributes of each channel's diagnosis that go into the JSON.
 _DIAGNOSED = "effective_events", "mc_share", "empty", "negative", "advice"
+#: With more free parameters, debiased scans take far longer than the fit, and wait for --method.
+_MOST_DEBIASED_UNASKED = 30
 
 
 def run(options: argparse.Namespace) -> int:
@@ -31,7 +33,10 @@ def run(options: argparse.Namespace) -> int:
     scans = {name: fm.profile(m, name) for name in scanned}
     intervals = {name: scan.interval(options.cl) for name, scan in scans.items()}
     parameters = {name: _entry(m, name, intervals.get(name)) for name in order}
-    if any(message.startswith(MISLED) for message in options.warnings):
+    is_misled = any(message.startswith(MISLED) for message in options.warnings)
+    if (m.valid and options.method == "debiased") or (
+        is_misled and m.nfit <= _MOST_DEBIASED_UNASKED
+    ):
         _add_debiased(parameters, m, scanned, options.cl)
     total = total_of(cost)
     values = np.array(m.values)

@@ -130,9 +130,14 @@ def read(options: argparse.Namespace, likelihood: str) -> Any:
             measurement=options.measurement,
             blind=options.blind,
             staterror=options.staterror or "gaussian",
+            noise=_noise(options),
         )
     if kind == "datacard":
-        return fm.from_datacard(options.file, cost, options.mass, blind=options.blind)
+        return fm.from_datacard(
+            options.file, cost, options.mass, blind=options.blind, noise=_noise(options)
+        )
+    if options.noise:
+        raise ValueError("A ROOT file has no variations here, so it takes no --noise.")
     if options.blind:
         raise ValueError(
             "A ROOT file is one channel, so --blind would leave nothing to fit."
@@ -142,6 +147,12 @@ def read(options: argparse.Namespace, likelihood: str) -> Any:
             "Only a workspace or a datacard has a native likelihood. Choose another."
         )
     return _of_histograms(options, cost)
+
+
+def _noise(options: argparse.Namespace) -> Any:
+    """The readers' argument ``noise``. An option without a pattern holds for all nuisances."""
+    pairs = [text.rpartition("=") for text in options.noise]
+    return {pattern or "*": relation for pattern, _, relation in pairs} or "estimate"
 
 
 def files_of(options: argparse.Namespace) -> list[Path]:

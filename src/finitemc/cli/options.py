@@ -56,6 +56,12 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--cl", type=float, default=ONE_SIGMA, help="confidence level (default: 0.683)")
     add(
+        "--method",
+        choices=["likelihood", "debiased"],
+        default="likelihood",
+        help="debiased adds those results; a small model gets them anyway if the MC misleads it",
+    )
+    add(
         "--scan",
         metavar="NAME",
         action="append",
@@ -115,7 +121,7 @@ def _add_convert(commands: Any) -> None:
         "variance": None,
         "staterror": None,
     }
-    command.set_defaults(command=convert.run, blind=[], **unused, **_ABSENT)
+    command.set_defaults(command=convert.run, blind=[], noise=[], **unused, **_ABSENT)
     _add_all_warnings(command.add_argument)
     add = command.add_argument
     add("file", metavar="FILE", help="a datacard or workspace.json")
@@ -199,6 +205,13 @@ def _add_inputs(add: Any) -> None:
         "--empty",
         choices=["warn", "skip", "raise", "pseudo_event"],
         help="what happens to a bin with data and no MC (default: warn)",
+    )
+    add(
+        "--noise",
+        metavar="[NAME=]KIND",
+        action="append",
+        default=[],
+        help="how variations were simulated, as in 'ME_*=independent'; or reweighted, or estimate",
     )
     add(
         "--blind",

@@ -12,7 +12,7 @@ _MOST_LINES = 3
 #: Advice for Python, and the same for the command line. Longer phrases stand before their parts.
 PHRASES = {
     'Use fm.debias(m), and method="debiased" for intervals and tests.': (
-        "finitemc fit gives debiased intervals; limit and significance take --method debiased."
+        "Use --method debiased for intervals, limits and significances."
     ),
     'Use fm.profile or fm.upper_limit with method="debiased".': "Use its debiased interval.",
     "use fm.profile or fm.upper_limit": "use finitemc fit --scan NAME, or finitemc limit",

@@ -32,7 +32,6 @@ from finitemc.debiasing.tolerances import (
 from finitemc.debiasing.variations import (
     KernelResults,
     NoiseAtPoint,
-    NoisyVariations,
     remove_double_count,
 )
 from finitemc.engine.channel import Channel
@@ -112,7 +111,10 @@ class Equation:
     @property
     def rescales_data(self) -> bool:
         """True if weighted data get a smoothed scale here, and not the likelihood's own."""
-        return any(part.rescales_data or part._variations for part, _ in self._channels)
+        return any(
+            part.rescales_data or part._model.noisy_sources
+            for part, _ in self._channels
+        )
 
     def check(self, x: Floats) -> None:
         """Refuse outside costs that are not Gaussian near ``x``, and warn of mixed samples."""
@@ -198,9 +200,9 @@ class _ChannelEquation:
         self._data = np.array(
             [channel.counts * scale, scale, extra_variance, scale / channel.scale]
         )
-        self._variations = NoisyVariations(model, self.bins, scale)
+        self._model = model
         #: Each source with smoothed variations, and the indices of its parameters.
-        self._sources = list(self._variations.smoothed_model())
+        self._sources = list(model.with_smoothed_variations())
         #: The last layout, after the events' offsets for which it was made.
         self._last_layout: tuple[Any, tuple[Ints, Ints]] | None = None
 
@@ -252,7 +254,11 @@ class _ChannelEquation:
         normalised = []
         data = self._data
         all_moments = []
-        noise = NoiseAtPoint(self._variations, x) if self._variations else None
+        noise = (
+            NoiseAtPoint(self._model, self.bins, data[_SCALE], x)
+            if self._model.noisy_sources
+            else None
+        )
         if noise:
             data = data.copy()
             data[_EXTRA_VARIANCE] += noise.weighting_variance

@@ -10,6 +10,7 @@ from finitemc._jit.calls import UNDEFINED_ERRORS, take_error
 from finitemc._jit.compilation import entry
 from finitemc._messages import warn
 from finitemc._typing import Floats
+from finitemc.debiasing.false_constraints import falsely_constrained
 from finitemc.debiasing.noise_kernel import (
     COVERAGE,
     REPORT_SIZE,
@@ -58,11 +59,33 @@ def _judge() -> Any:
     return entry(judge, numba.int64, row, matrix, matrix, row)
 
 
-def warn_of_noise(problem: Problem, x: Floats, covariance: Floats) -> None:
+def warn_of_noise(
+    problem: Problem, x: Floats, covariance: Floats, is_asimov: bool = False
+) -> None:
     """Warn if a best fit is shifted, or its errors are too small."""
     total = problem.total
     if not total.channels:
         return
+    with problem.confining():
+        false = falsely_constrained(total, x, covariance.diagonal())
+    if false:
+        finding = (
+            f"noise in their variations makes much of what the data seem to tell about {false}, "
+            "so other errors may be too small too"
+        )
+    else:
+        # Asimov data share the nominal MC's noise, so that cannot shift their fit.
+        finding = "" if is_asimov else _finding_on_samples(problem, x, covariance)
+    if finding:
+        warn(
+            f"{MISLED}: {finding}. "
+            'Use fm.debias(m), and method="debiased" for intervals and tests.'
+        )
+
+
+def _finding_on_samples(problem: Problem, x: Floats, covariance: Floats) -> str:
+    """Say how the noise of the nominal samples misleads the fit, if it does."""
+    total = problem.total
     if total.outside_costs:
         errors = np.sqrt(covariance.diagonal())
         errors = np.where(errors > 0, errors, problem.errors)
@@ -71,15 +94,11 @@ def warn_of_noise(problem: Problem, x: Floats, covariance: Floats) -> None:
     with problem.confining():
         worst, report = most_misled(total, x, problem.frame, covariance)
     if worst < 0:
-        return
+        return ""
     if report[COVERAGE] > LEAST_COVERAGE and report[WIDENING] < MOST_WIDENING:
-        return
-    faults = _faults(total, report)
-    if faults:
-        warn(
-            f"{MISLED}: by a rough estimate, {problem.names[worst]!r} {' and '.join(faults)}. "
-            'Use fm.debias(m), and method="debiased" for intervals and tests.'
-        )
+        return ""
+    faults = " and ".join(_faults(total, report))
+    return faults and f"by a rough estimate, {problem.names[worst]!r} {faults}"
 
 
 def _faults(total: Total, report: Floats) -> list[str]:

@@ -67,6 +67,8 @@ CURVATURE_RANGE = 1e-6, 1e6
 LEAST_COVERAGE = 0.53
 #: The ratio of the true error to the fit's. From here on, the warning comes without a shift too.
 MOST_WIDENING = 1.2
+#: As a share of a nuisance's 1/σ². If more is noise, its error should be 20% larger.
+FALSE_PRECISION_SHARE = 0.3
 #: In errors. Once there is a warning, a larger shift is worth naming in it.
 NOTABLE_SHIFT = 0.3
 #: The same for the ratio of the errors. A smaller one would be printed as 1.0.

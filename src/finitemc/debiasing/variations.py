@@ -48,41 +48,19 @@ class NoisySample(NamedTuple):
     state: NoiseState
 
 
-class NoisyVariations:
-    """The noisy variations of one channel. ``scale`` makes its data a count."""
-
-    def __init__(self, model: Model, bins: Ints, scale: Floats) -> None:
-        self.model = model
-        self.bins = bins
-        self.scale = scale
-        found = enumerate(map(NoisySource.of, model.sources))
-        #: By the number of each sample that has any.
-        self.sources = {number: each for number, each in found if each}
-
-    def __bool__(self) -> bool:
-        return bool(self.sources)
-
-    def smoothed_model(self) -> Model:
-        """Return the model with estimates of the true variations."""
-        sources = list(self.model.sources)
-        for number, each in self.sources.items():
-            sources[number] = each.smoothed
-        return self.model.with_sources(sources)
-
-
 class NoiseAtPoint:
     """A channel's noisy variations at its parameters ``x``, in the units of its scaled data.
 
     Matrices have a row for each fitted bin, and a column for each parameter.
     """
 
-    def __init__(self, variations: NoisyVariations, x: Floats) -> None:
-        self._model = variations.model
-        self._bins = variations.bins
-        self._scale = variations.scale
+    def __init__(self, model: Model, bins: Ints, scale: Floats, x: Floats) -> None:
+        self._model = model
+        self._bins = bins
+        self._scale = scale
         self._x = x
         self._samples = []
-        for number, source in variations.sources.items():
+        for number, source in model.noisy_sources.items():
             indices = self._model.indices[number]
             state = source.state(x[indices])
             self._samples.append(
@@ -108,6 +86,11 @@ class NoiseAtPoint:
         for sample, rows in zip(self._samples, rows_by_sample, strict=True):
             np.add.at(total, sample.columns, rows[:, self._bins])
         return total.T
+
+    @property
+    def added_variance(self) -> Floats:
+        """For the fitted bins, the variance of the prediction less sumw2."""
+        return np.asarray(self._added[self._bins])
 
     def _predictions(self, smoothed: Sequence[Floats]) -> tuple[Floats, Floats]:
         """Return the prediction and its derivatives: with raw variations, and with smoothed ones."""
@@ -135,7 +118,7 @@ class NoiseAtPoint:
         size = len(self._x)
         bins = self._bins
         raw, smoothed = self._predictions(moments)
-        added = self._added[bins]
+        added = self.added_variance
         sumw2 = results.rows[:, size + 1]
         sumw2[:] = np.maximum(sumw2 + added, 0.0)
         variance = np.maximum(smoothed[0], 0.0) + extra_variance[bins] + sumw2

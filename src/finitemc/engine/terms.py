@@ -139,6 +139,18 @@ class Total:
             return self
         return self.with_channels(lambda each, _: each.resampling_mc())
 
+    def as_truth_of_toys(self) -> Self:
+        """The sum with smoothed variations, wherever toys with new MC add their noise again."""
+
+        def smoothed(channel: Channel, _: Ints) -> Channel:
+            if not (channel.resamples_mc and channel.samples.noisy_sources):
+                return channel
+            return channel.but(
+                samples=channel.samples.with_smoothed_variations(for_toys=True)
+            )
+
+        return self.with_channels(smoothed)
+
     # What it is made of
 
     @property
@@ -238,6 +250,11 @@ class Total:
             and all(_is_scaled_by(source, name) for name in source.parameters)
             for source in self._sources()
         )
+
+    @cached_property
+    def has_variations(self) -> bool:
+        """Whether any sample has a systematic with up and down histograms."""
+        return any(source.varied_template is not None for source in self._sources())
 
     def is_plain_scale(self, index: int) -> bool:
         """Whether a parameter does nothing to the model but multiply templates."""

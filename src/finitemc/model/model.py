@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from finitemc.description.parameters import merge, start_values
 from finitemc.model.resampling import best_fit_factors
 from finitemc.model.source import Source
 from finitemc.model.templates.source import TemplateSource
+from finitemc.model.variations.source import NoisySource
 
 
 class Model:
@@ -25,6 +26,10 @@ class Model:
             np.array([index_of[name] for name in source.parameters], np.int64)
             for source in sources
         ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # This also keeps the cache out of copies, whose sources may differ.
+        return {key: x for key, x in vars(self).items() if key != "noisy_sources"}
 
     def __iter__(self) -> Iterator[tuple[Source, Ints]]:
         return zip(self.sources, self.indices, strict=True)
@@ -49,6 +54,29 @@ class Model:
         other = copy.copy(self)
         other.sources = list(sources)
         return other
+
+    @functools.cached_property
+    def noisy_sources(self) -> dict[int, NoisySource]:
+        """By the number of each source whose variations have MC noise, that source with its noise."""
+        found = enumerate(map(NoisySource.of, self.sources))
+        return {number: each for number, each in found if each}
+
+    def with_smoothed_variations(self, for_toys: bool = False) -> Self:
+        """The model with estimates of its true variations: all, or those that toys add noise to."""
+        sources = list(self.sources)
+        for number, each in self.noisy_sources.items():
+            if each.is_redrawn or not for_toys:
+                sources[number] = each.smoothed
+        return self.with_sources(sources) if self.noisy_sources else self
+
+    def assumptions(self) -> dict[str, str]:
+        """By parameter, what had to be assumed about the noise of its variations."""
+        assumed: dict[str, str] = {}
+        for source in self.sources:
+            template = source.varied_template
+            if isinstance(template, TemplateSource) and template.variations:
+                assumed |= template.variations.findings.assumed
+        return assumed
 
     def conditioned(
         self, x: Floats, counts: Floats, scale: Floats, used: Bools

@@ -66,11 +66,10 @@ def fit(cost: Any, /, **start: float) -> Minuit:
     found = fit_from(problem, problem.values)
     result = checked(problem, found, began)
     if found.valid[0]:
-        if _has_asimov_data(problem):
-            # Asimov data share their noise with the MC, so the usual check does not apply.
+        is_asimov = _has_asimov_data(problem)
+        if is_asimov:
             _warn_of_asimov_bias(problem, found.covariances[0])
-        else:
-            warn_of_noise(problem, found.x[0], found.covariances[0])
+        warn_of_noise(problem, found.x[0], found.covariances[0], is_asimov)
     if getattr(problem.objective.cost, "verbose", 0) >= 1:
         # A verbose cost prints when it is called, which the solver itself never does.
         problem.objective.cost(*result.values)

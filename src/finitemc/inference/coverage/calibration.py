@@ -168,13 +168,13 @@ class Calibration:
         self.seed = entropy(seed)
         self.problem = problem
         self._resample_mc = resample_mc
+        self._truth = problem.total.as_truth_of_toys() if resample_mc else problem.total
 
     def ensemble(self, truth: Floats, fitted_mc: bool | None = None) -> Ensemble:
         """Return the experiments at ``truth``. By default, the statistic chooses their MC rates."""
         if fitted_mc is None:
             fitted_mc = self.problem.statistic.toys_use_fitted_mc
-        total = self.problem.total
-        return Ensemble(total, truth, mc=self._resample_mc, fitted_mc=fitted_mc)
+        return Ensemble(self._truth, truth, mc=self._resample_mc, fitted_mc=fitted_mc)
 
     def distribution(
         self, truth: Floats, statistic: Statistic, executor: Executor | None = None

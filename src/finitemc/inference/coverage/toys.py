@@ -112,7 +112,8 @@ class _Resampler:
         self.problem = problem
         self.batch_size = batch_size(problem.total)
         self._seed = seed
-        self._ensemble = Ensemble(problem.total, problem.values, data=data, mc=mc)
+        total = problem.total.as_truth_of_toys() if mc else problem.total
+        self._ensemble = Ensemble(total, problem.values, data=data, mc=mc)
         #: A cost that resembles the toys.
         self.typical = self._ensemble.asimov
 

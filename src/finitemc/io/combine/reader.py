@@ -23,6 +23,7 @@ from finitemc.io.combine.process import Process, StatisticsLine
 from finitemc.io.combine.rate_lines import is_pattern, matching
 from finitemc.io.combine.shapes import Shapes, StoredHistogram
 from finitemc.io.root.rootfile import PathLike
+from finitemc.io.stated_noise import NoiseChoice, with_stated_noise
 from finitemc.io.to_cost import Choice, blind_by_channel, cost_of, is_native
 
 # Relative: edges this close are the same, in single precision.
@@ -40,6 +41,7 @@ def from_datacard(
     mass: float | str | None = None,
     *,
     blind: Any = False,
+    noise: NoiseChoice = "estimate",
 ) -> Sum:
     """A constrained cost over all channels of a Combine datacard. It needs neither ROOT nor Combine.
 
@@ -58,6 +60,9 @@ def from_datacard(
         The value of ``$MASS``.
     blind
         The names of channels to blind, or patterns such as ``"SR*"``; or by name, the blind bins.
+    noise
+        How the MC of the variations relates to the nominal's, as for `Morph`: one word for all, or
+        by the names or patterns of nuisances, as in ``{"ME_*": "independent"}``.
 
     Returns
     -------
@@ -71,7 +76,7 @@ def from_datacard(
                 description = _describe(card, mass, native, hidden)
             for message in about_files:
                 card.slips.note("file", None, message)
-        return cost_of(description, cost, hidden)
+        return cost_of(with_stated_noise(description, noise), cost, hidden)
 
 
 def _describe(

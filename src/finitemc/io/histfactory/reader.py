@@ -28,6 +28,7 @@ from finitemc.io.histfactory.nodes import Node, load, rows_of, values_of
 from finitemc.io.histfactory.patches import patched
 from finitemc.io.histfactory.per_bin import PerBinUse, is_fixed, number_bins
 from finitemc.io.root.rootfile import PathLike
+from finitemc.io.stated_noise import NoiseChoice, with_stated_noise
 from finitemc.io.to_cost import Choice, blind_by_channel, cost_of, is_native
 
 
@@ -39,6 +40,7 @@ def from_pyhf(
     measurement: str | None = None,
     blind: Any = False,
     staterror: Staterror = "gaussian",
+    noise: NoiseChoice = "estimate",
 ) -> Sum:
     """A constrained cost over all channels of a pyhf workspace. It does not need pyhf.
 
@@ -61,6 +63,9 @@ def from_pyhf(
     staterror
         For ``cost="native"``, the constraint of every staterror: ``"gaussian"`` as in pyhf, or
         ``"poisson"`` as in ROOT's HistFactory. A workspace does not say which it was made with.
+    noise
+        How the MC of the variations relates to the nominal's, as for `Morph`: one word for all, or
+        by the names or patterns of nuisances, as in ``{"ME_*": "independent"}``.
 
     Returns
     -------
@@ -78,6 +83,7 @@ def from_pyhf(
         if patch is not None:
             top = patched(top, patch)
         description = _describe(top, measurement, native, poisson)
+        description = with_stated_noise(description, noise)
         return cost_of(description, cost, blind_by_channel(blind, description.channels))
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finitemc._typing import Floats, Ints
+from finitemc._typing import Bools, Floats, Ints
 from finitemc.binning.grid import Grid
 from finitemc.description.histogram import Histogram
 from finitemc.description.modifiers.base import Shape
 from finitemc.description.modifiers.variation import Variation
-from finitemc.description.variation_noise import DifferenceVariances
-from finitemc.model.variations.roughness import roughness
+from finitemc.description.variation_noise import DifferenceVariances, StatedNoise
+from finitemc.model.variations.roughness import FEWEST_BINS, roughness
 from finitemc.model.variations.runs import runs_of
 
 #: As a fraction of the nominal's variance. Less noise than this changes no result.
@@ -95,13 +95,15 @@ class Findings(NamedTuple):
 class _Side(NamedTuple):
     """One histogram of a variation, in the units of the nominal one."""
 
-    shape: int
-    variation: Variation
     loadings: tuple[float, float]
     overall: float
     difference: Floats
     sumw2: Floats | None
+    #: What the user has stated: the variance of η, or that it has other events.
     stated_variance: Floats | None
+    is_independent: bool
+    #: Its roughness, if it has enough bins to show that.
+    roughness: float | None
 
 
 class Variations:
@@ -122,49 +124,90 @@ class Variations:
         self._grid = grid
         self._scale = scale
 
+    @property
+    def toys_redraw_them(self) -> bool:
+        """Whether toys give the variations new noise. On reweighted events they keep their ratios."""
+        return np.ndim(self._scale) == 0
+
     @cached_property
     def findings(self) -> Findings:
         """The noise, and what had to be assumed."""
-        sides = [side for i in range(len(self._shapes)) for side in self._sides(i)]
-        if not sides:
+        variations = self._possibly_noisy()
+        unmeasurable = self._grid.size < FEWEST_BINS
+        if not variations or (
+            unmeasurable and not any(map(_tells_of_noise, variations.values()))
+        ):
+            return Findings(
+                None, {each.parameter: NO_ERRORS for each in variations.values()}
+            )
+        shapes = [self._shapes[number] for number in variations]
+        differences = np.array([(each.up, each.down) for each in shapes]) - self._sumw
+        occupied = (differences.any(axis=(0, 1)) | (self._sumw != 0)) & (
+            self._scale != 0
+        )
+        if not occupied.any():
             return Findings(None, {})
-        differences = np.array([side.difference for side in sides])
-        unit = self._unit(occupied=differences.any(axis=0) | (self._sumw != 0))
-        runs = runs_of(self._grid, unit > 0)
-        rough = roughness(differences, self._sumw, unit, runs)
+        unit = self._unit(occupied)
+        runs = runs_of(self._grid, occupied)
+        rough = roughness(differences.reshape(-1, len(unit)), self._sumw, unit, runs)
+        measured = (
+            [(None, None)] * len(shapes)
+            if rough is None
+            else rough.reshape(-1, 2).tolist()
+        )
+
         noisy = []
         assumed = {}
-        for i, side in enumerate(sides):
-            measured = None if rough is None else float(rough[i])
-            lacking, own, assumption = self._judge(side, unit, measured)
-            if assumption:
-                assumed[side.variation.parameter] = assumption
-            size = own.sum() + lacking**2 * self._sumw2.sum()
-            if size > _NEGLIGIBLE_NOISE * (self._sumw2.sum() or size):
-                noisy.append(
-                    NoisyHistogram(
-                        side.shape, side.loadings, side.overall, lacking, own
+        for (number, variation), both in zip(variations.items(), measured, strict=True):
+            if (
+                variation.noise == "estimate"
+                and rough is not None
+                and max(both) < _NEGLIGIBLE_NOISE
+            ):
+                continue
+            for side in self._sides(number, variation, both):
+                lacking, own, assumption = self._judge(side, unit)
+                if assumption:
+                    assumed[variation.parameter] = assumption
+                size = own.sum() + lacking**2 * self._sumw2.sum()
+                if size > _NEGLIGIBLE_NOISE * (self._sumw2.sum() or size):
+                    noisy.append(
+                        NoisyHistogram(
+                            number, side.loadings, side.overall, lacking, own
+                        )
                     )
-                )
-        if not noisy:
-            return Findings(None, assumed)
-        shapes, loadings, overall, shares, variances = map(
+        return Findings(self._in_rows(noisy, unit, runs) if noisy else None, assumed)
+
+    def _possibly_noisy(self) -> dict[int, Variation]:
+        """By the number of its shape, each variation that is neither reweighted nor exact."""
+        is_exact = not self._sumw2.any()
+        origins = enumerate(shape.origin for shape in self._shapes)
+        return {
+            number: each
+            for number, each in origins
+            if isinstance(each, Variation) and each.noise != "reweighted"
+            if not is_exact or _tells_of_noise(each)
+        }
+
+    def _in_rows(
+        self, noisy: Sequence[NoisyHistogram], unit: Floats, runs: Sequence[Ints]
+    ) -> VariationNoise:
+        shapes, loadings, overall, lacking, own = map(
             np.array, zip(*noisy, strict=True)
         )
         square = np.square(self._scale)
-        noise = VariationNoise(
+        return VariationNoise(
             shapes,
             loadings,
             overall,
-            shares,
-            variances * square,
+            lacking,
+            own * square,
             self._sumw2 * square,
             unit * square,
             runs,
         )
-        return Findings(noise, assumed)
 
-    def _unit(self, occupied: Floats) -> Floats:
+    def _unit(self, occupied: Bools) -> Floats:
         """Return the shape of the noise's variance: the nominal's, but at least that of one event."""
         size = np.abs(self._sumw)
         if not (self._sumw2.any() and size.any()):
@@ -174,20 +217,19 @@ class Variations:
         weight = self._sumw2.sum() / size.sum()
         return np.asarray(np.where(self._sumw2 > 0, self._sumw2, weight**2) * occupied)
 
-    def _sides(self, number: int) -> list[_Side]:
-        """List the independent histograms of one shape that may be noisy."""
+    def _sides(
+        self, number: int, variation: Variation, measured: Sequence[float | None]
+    ) -> list[_Side]:
+        """List the histograms of one variation that have noise of their own."""
         shape = self._shapes[number]
-        variation = shape.origin
-        if not isinstance(variation, Variation):
-            return []
         stated = variation.noise
-        is_declared = not isinstance(stated, str) or stated == "independent"
-        has_errors = self._sumw2.any() or variation.up.has_errors
-        if not (is_declared or (stated == "estimate" and has_errors)):
-            return []
         variances = stated if isinstance(stated, DifferenceVariances) else (None, None)
-        up = self._side(number, (0.5, 0.5), variation.up, shape.up, variances[0])
-        down = self._side(number, (-0.5, 0.5), variation.down, shape.down, variances[1])
+        up = self._side(
+            variation.up, shape.up, (0.5, 0.5), variances[0], measured[0], stated
+        )
+        down = self._side(
+            variation.down, shape.down, (-0.5, 0.5), variances[1], measured[1], stated
+        )
         if self._is_mirrored(variation):
             changes = shape.up - self._sumw, shape.down - self._sumw
             ratio = _multiple(*changes) if changes[0].any() else -1.0
@@ -196,15 +238,14 @@ class Variations:
 
     def _side(
         self,
-        number: int,
-        loadings: tuple[float, float],
         histogram: Histogram,
         yields: Floats,
+        loadings: tuple[float, float],
         variance: Floats | None,
+        measured: float | None,
+        stated: StatedNoise,
     ) -> _Side:
         """``yields`` are the histogram's, after any change of its total has gone into a factor."""
-        variation = self._shapes[number].origin
-        assert isinstance(variation, Variation)
         total, given = float(self._sumw.sum()), float(histogram.sumw.sum())
         overall = (given - yields.sum()) / total if total else 0.0
         square = (yields.sum() / given) ** 2 if given else 1.0
@@ -221,7 +262,15 @@ class Variations:
                 min=0.0
             ) * square
         difference = yields - (1 - overall) * self._sumw
-        return _Side(number, variation, loadings, overall, difference, sumw2, variance)
+        return _Side(
+            loadings,
+            overall,
+            difference,
+            sumw2,
+            variance,
+            stated == "independent",
+            measured,
+        )
 
     def _is_mirrored(self, variation: Variation) -> bool:
         """Whether the down side is made from the up side, and so has the same noise."""
@@ -234,10 +283,8 @@ class Variations:
         rest = np.linalg.norm(down - ratio * up)
         return bool(ratio < 1 and rest < _MIRROR_MISMATCH * np.linalg.norm(down))
 
-    def _judge(
-        self, side: _Side, unit: Floats, measured: float | None
-    ) -> tuple[float, Floats, str]:
-        """Return φ, the variance of ε, and what had to be assumed. ``measured`` is the roughness."""
+    def _judge(self, side: _Side, unit: Floats) -> tuple[float, Floats, str]:
+        """Return φ, the variance of ε, and what had to be assumed."""
         nominal = float(self._sumw2.sum())
         if side.stated_variance is not None:
             lacking = self._lacking(side.stated_variance.sum())
@@ -246,9 +293,9 @@ class Variations:
                 (side.stated_variance - lacking**2 * self._sumw2).clip(min=0.0),
                 "",
             )
-        total = None if measured is None else measured * float(unit.sum())
+        total = None if side.roughness is None else side.roughness * float(unit.sum())
         shape = unit / unit.sum()
-        if side.variation.noise == "independent":
+        if side.is_independent:
             if side.sumw2 is not None:
                 return 1.0, side.sumw2.sum() * shape, ""
             if total is None:
@@ -291,6 +338,11 @@ class Variations:
             # Each event that comes or goes adds its squared weight to both.
             return float(np.abs(sumw2 - self._sumw2).sum()), FEW_BINS
         return min(measured, independent), ""
+
+
+def _tells_of_noise(variation: Variation) -> bool:
+    """Whether anything but roughness says how noisy it is."""
+    return variation.noise != "estimate" or variation.up.has_errors
 
 
 def _multiple(first: Floats, second: Floats) -> float:

@@ -11,6 +11,7 @@ _BINS_PER_COEFFICIENT = 3
 _LEAST_COEFFICIENTS = 3
 #: With fewer degrees of freedom than this, noise cannot be told from a true effect.
 _LEAST_FREEDOM = 3
+FEWEST_BINS = _LEAST_COEFFICIENTS + _LEAST_FREEDOM
 #: So many runs measure the noise to a few percent, so any further ones are skipped.
 _MOST_RUNS = 40
 
