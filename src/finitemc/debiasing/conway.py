@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from finitemc._math import lapack
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.debiasing.tolerances import FAR_SIGMAS, WELL_FILLED_EVENTS
 from finitemc.engine.channel import Channel
@@ -38,6 +39,18 @@ def residual_curvature(conway: Total, x: Floats) -> Floats:
     hessian = conway.packed.expansion(x, PARTIAL)[2]
     fisher = conway.packed.expansion(x, FISHER)[2]
     return np.nan_to_num(hessian - fisher, posinf=0.0, neginf=0.0)
+
+
+def conway_variances(problem: Problem, x: Floats) -> Floats:
+    """Return the variances that Conway's likelihood would claim, if ``x`` were its best fit."""
+    fisher = with_conway(problem.total).packed.expansion(x, FISHER)[2]
+    used = np.flatnonzero(problem.free & (fisher.diagonal() > 0))
+    units = fisher.diagonal()[used] ** -0.5
+    scaled = fisher[np.ix_(used, used)] * np.outer(units, units)
+    variances = np.full(len(x), math.inf)
+    with lapack.one_thread():
+        variances[used] = np.linalg.pinv(scaled, hermitian=True).diagonal() * units**2
+    return variances
 
 
 class FarField:

@@ -12,6 +12,7 @@ import numpy as np
 
 from finitemc._messages import warn
 from finitemc._typing import Bools, Floats, Ints
+from finitemc.debiasing.double_count import remove_double_count
 from finitemc.debiasing.kernel.channel import (
     EVENTS,
     INDICES,
@@ -29,6 +30,10 @@ from finitemc.debiasing.tolerances import (
     LEAST_DATA_VARIANCE,
     SINGULARITY_OFFSET,
     TOLERATED_SCALE_SHIFT,
+)
+from finitemc.debiasing.variations import (
+    KernelResults,
+    NoiseAtPoint,
 )
 from finitemc.engine.channel import Channel
 from finitemc.engine.terms import Total
@@ -52,6 +57,13 @@ class Terms(NamedTuple):
     rows: Floats
 
 
+class _ChannelTerms(NamedTuple):
+    """One channel's part of the equation, with its noisy variations if it has any."""
+
+    terms: Terms
+    noise: NoiseAtPoint | None
+
+
 class Equation:
     """An equation for the parameters that holds on average at their true values.
 
@@ -73,21 +85,23 @@ class Equation:
         self._gaussians = total.gaussians
         self._is_one_channel = len(total.terms) == len(total.channels) == 1
 
-    def __call__(self, x: Floats, tested: Bools | None = None) -> Terms:
-        """Evaluate the equation at ``x``.
+    def __call__(
+        self, x: Floats, tested: Bools | None = None, moving: Bools | None = None
+    ) -> Terms:
+        """Evaluate the equation at ``x``, for a solution in the ``moving`` parameters.
 
         On a bound, or where the prediction does not change with a ``tested`` parameter, a point
         close by is used.
         """
         x = np.minimum(np.maximum(x, self._lowest), self._highest)
-        terms = self._at(x)
+        terms = self._at(x, moving)
         if tested is None:
             return terms
         information = terms.matrices[NAIVE].diagonal()
         if information.all():
             return terms
         flat = tested & (information == 0)
-        return self._at(x + self._offsets * flat) if flat.any() else terms
+        return self._at(x + self._offsets * flat, moving) if flat.any() else terms
 
     @property
     def rescales_data(self) -> bool:
@@ -110,23 +124,35 @@ class Equation:
                     "sample as its own Template, or the events as Reweighted."
                 )
 
-    def _at(self, x: Floats) -> Terms:
+    def _at(self, x: Floats, moving: Bools | None) -> Terms:
+        parts = [part(x[indices]) for part, indices in self._channels]
         if self._is_one_channel:
-            part, _ = self._channels[0]
-            return part(x)
-        total = self._sum_of_channels(x)
-        self._add_constraints(total, x)
+            total = parts[0].terms
+        else:
+            total = self._sum_of_channels(parts)
+            self._add_constraints(total, x)
+        if moving is not None and any(each.noise for each in parts):
+            variances = self._derivative_variances(parts)
+            remove_double_count(total.matrices, total.rows[:, :-2], variances, moving)
         return total
 
-    def _sum_of_channels(self, x: Floats) -> Terms:
+    def _derivative_variances(self, parts: Sequence[_ChannelTerms]) -> Floats:
+        """By fitted bin and parameter, return the variance that variations give the derivative."""
+        blocks = []
+        for (terms, noise), (_, indices) in zip(parts, self._channels, strict=True):
+            blocks.append(np.zeros((len(terms.rows), self._size)))
+            if noise:
+                blocks[-1][:, indices] = noise.derivative_variances
+        return np.concatenate(blocks)
+
+    def _sum_of_channels(self, parts: Sequence[_ChannelTerms]) -> Terms:
         bins = sum(len(part.bins) for part, _ in self._channels)
         size = self._size
         total = Terms(
             np.zeros((2, size)), np.zeros((3, size, size)), np.zeros((bins, size + 2))
         )
         first = 0
-        for part, indices in self._channels:
-            found = part(x[indices])
+        for (found, _), (part, indices) in zip(parts, self._channels, strict=True):
             total.vectors[:, indices] += found.vectors
             add_block(total.matrices, indices, found.matrices)
             stop = first + len(part.bins)
@@ -160,8 +186,6 @@ class _ChannelEquation:
     def __init__(self, channel: Channel) -> None:
         model = channel.samples
         grid = channel.grid
-        #: Each source, with the indices of its parameters.
-        self._sources = list(model)
         #: The index of each source whose number of simulated events is fixed, and that number.
         self._fixed_sizes = [
             (j, each.generated)
@@ -180,6 +204,9 @@ class _ChannelEquation:
         self._data = np.array(
             [channel.counts * scale, scale, extra_variance, scale / channel.scale]
         )
+        self._model = model
+        #: Each source with smoothed variations, and the indices of its parameters.
+        self._sources = list(model.with_smoothed_variations())
         #: The last layout, after the events' offsets for which it was made.
         self._last_layout: tuple[Any, tuple[Ints, Ints]] | None = None
 
@@ -225,15 +252,22 @@ class _ChannelEquation:
             if source.looks_like_mixture(x[indices], self.bins)
         ]
 
-    def __call__(self, x: Floats) -> Terms:
+    def __call__(self, x: Floats) -> _ChannelTerms:
         numbers = []
         events = []
         normalised = []
         data = self._data
+        all_moments = []
+        noise = None
+        if self._model.noisy_sources:
+            noise = NoiseAtPoint(self._model, self.bins, data[_SCALE], x)
+            data = data.copy()
+            data[_EXTRA_VARIANCE] += noise.weighting_variance
         for j, (source, indices) in enumerate(self._sources):
             values = x[indices]
             moments = source.evaluate(values, True)
             numbers.append(moments)
+            all_moments.append(moments)
             if source.keeps_total:
                 normalised.append((j, moments[0]))
             own = source.events(values, True)
@@ -251,6 +285,10 @@ class _ChannelEquation:
         vectors = np.zeros((2 + 2 * len(self._sources), size))
         matrices = np.zeros((3, size, size))
         rows = np.zeros((len(self.bins), size + 2))
+        gains = np.zeros(len(self.bins))
+        corrections = np.zeros(
+            (len(self._sources) if noise else 0, len(self.bins), size)
+        )
         layout, integers = self._layout(events)
         add_channel(
             layout,
@@ -262,10 +300,17 @@ class _ChannelEquation:
             vectors,
             matrices,
             rows,
+            gains,
+            corrections,
         )
+        if noise:
+            results = KernelResults(vectors, matrices, rows, gains, corrections)
+            noise.correct(
+                results, all_moments, self._data[0], self._data[_EXTRA_VARIANCE]
+            )
         if self._fixed_sizes or normalised:
             self._allow_for_fixed_totals(matrices[VARIANCE], vectors[2:], normalised)
-        return Terms(vectors[:2], matrices, rows)
+        return _ChannelTerms(Terms(vectors[:2], matrices, rows), noise)
 
     def _allow_for_fixed_totals(
         self, variance: Floats, sums: Floats, normalised: list[tuple[int, Floats]]

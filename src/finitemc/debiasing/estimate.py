@@ -1,16 +1,17 @@
 """The best fit without the bias that finite MC gives a likelihood."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from iminuit import Minuit
 from iminuit.util import Matrix
 
-from finitemc._messages import warn
+from finitemc._messages import listing, warn
 from finitemc._reports import Report, Table, rounded
 from finitemc._settings import isolated
 from finitemc._typing import Bools, Floats
+from finitemc.debiasing.false_constraints import false_constraints
 from finitemc.debiasing.half_widths import match_to_intervals
 from finitemc.debiasing.methods import debiased, find_root, first_fixed, quoted_names
 from finitemc.debiasing.score_test import ScoreTest
@@ -40,6 +41,11 @@ class Debiased(Report):
         The covariance of all parameters. Like Minuit's, it takes names or numbers as indices.
     is_plain
         True if the MC's noise is negligible, so that this is the likelihood's own fit.
+    noise
+        By nuisance with up and down histograms, the share of what the data seem to tell about it
+        in the plain fit that is the noise of those histograms.
+    assumed
+        By nuisance whose noise could not be measured, what was assumed of its variations.
     """
 
     values: dict[str, float]
@@ -47,20 +53,33 @@ class Debiased(Report):
     shifts: dict[str, float]
     covariance: Matrix
     is_plain: bool = False
+    noise: dict[str, float] = field(default_factory=dict)
+    assumed: dict[str, str] = field(default_factory=dict)
+    #: The centre and the width of each constraint, for the plot of pulls.
+    priors: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def _parts(self) -> list[str | Table]:
+        header = ["", "debiased", "error", "shift/error"]
+        if self.noise:
+            header.append("noise")
         rows = [
-            [
-                name,
-                rounded(self.values[name], error),
-                rounded(error, error),
-                f"{self.shifts[name]:+.2f}",
-            ]
+            self._row(name)[: len(header)]
             for name, error in self.errors.items()
             if error
         ]
-        table = Table(["", "debiased", "error", "shift/error"], rows)
-        return [table, _PLAIN] if self.is_plain else [table]
+        notes = [_PLAIN] if self.is_plain else []
+        for assumption in dict.fromkeys(self.assumed.values()):
+            names = (name for name, each in self.assumed.items() if each == assumption)
+            notes.append(
+                f"Variations of {listing(map(repr, names), most=3)} {assumption}."
+            )
+        return [Table(header, rows), *notes]
+
+    def _row(self, name: str) -> list[str]:
+        error = self.errors[name]
+        noise = f"{self.noise[name]:.0%}" if name in self.noise else ""
+        value = rounded(self.values[name], error)
+        return [name, value, rounded(error, error), f"{self.shifts[name]:+.2f}", noise]
 
 
 @isolated
@@ -120,7 +139,37 @@ def debias(m: Minuit) -> Debiased:
         by_name(shifts),
         covariance,
         is_plain=chosen is problem,
+        noise=_noise_shares(problem, start),
+        assumed=_assumptions(problem),
+        priors=problem.total.named_priors(),
     )
+
+
+def _noise_shares(problem: Problem, x: Floats) -> dict[str, float]:
+    total = problem.total
+    if not total.has_variations:
+        return {}
+    plain = problem.minimize_each(x[np.newaxis], problem.free, FIT)
+    with problem.confining():
+        shares = false_constraints(total, x, plain.errors[0] ** 2).of_data
+    varied = {
+        name
+        for channel, _ in total.channels
+        for name in channel.samples.varied_parameters()
+    }
+    pairs = zip(problem.names, shares.tolist(), strict=True)
+    return {
+        name: share
+        for name, share in pairs
+        if name in varied and name in problem.free_names
+    }
+
+
+def _assumptions(problem: Problem) -> dict[str, str]:
+    assumed: dict[str, str] = {}
+    for channel, _ in problem.total.channels:
+        assumed |= channel.samples.assumptions()
+    return {name: assumed[name] for name in problem.free_names if name in assumed}
 
 
 def _estimate(

@@ -9,14 +9,16 @@ import numpy as np
 from finitemc._arguments import flag, one_of
 from finitemc._messages import listing, warn
 from finitemc._typing import Bools, Floats
-from finitemc.debiasing.conway import FarField
+from finitemc.debiasing.conway import FarField, conway_variances
 from finitemc.debiasing.equation import Terms
+from finitemc.debiasing.false_constraints import false_information
 from finitemc.debiasing.precision import Variances, unresolved, variances_of
 from finitemc.debiasing.projection import MC_EFFECT
 from finitemc.debiasing.root import RootFinder
 from finitemc.debiasing.score_test import ScoreSolver, ScoreTest
 from finitemc.debiasing.tolerances import (
     MC_EFFECT_OFFSETS,
+    NEGLIGIBLE_FALSE_INFORMATION,
     NEGLIGIBLE_MC_EFFECT,
     PLAUSIBLE_ERROR_RATIO,
     RELEVANT_RIVAL,
@@ -65,8 +67,13 @@ def with_far_field(problem: Problem, root: Floats) -> Problem:
     """Put a floor under a score test, so that it keeps its power far from the ``root``."""
     test = problem.statistic
     assert isinstance(test, ScoreTest)
-    found = (variances(problem, root, i) for i in np.flatnonzero(test.tested).tolist())
-    share = min(1.0, *(each.apparent / each.real for each in found))
+    tested = np.flatnonzero(test.tested).tolist()
+    found = [variances(problem, root, index) for index in tested]
+    apparent = np.array([each.apparent for each in found])
+    if problem.total.has_noisy_variations:
+        # The equation has smoothed their noise away, which the likelihood takes for information.
+        apparent = np.minimum(apparent, conway_variances(problem, root)[tested])
+    share = min(1.0, *(apparent / [each.real for each in found]))
     far = FarField(problem, root, max(share, 0.0))
     return problem.but(statistic=dataclasses.replace(test, far=far))
 
@@ -89,8 +96,10 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
     statistic = ScoreTest(_mask(problem, axes))
     chosen = problem.but(statistic=statistic, total=problem.total.resampling_mc())
     finder = RootFinder(problem.total, problem.bounds, problem.errors)
-    if finder.equation.rescales_data or any(
-        _noise_matters(problem, finder, index, x) for index in axes
+    if (
+        finder.equation.rescales_data
+        or _variations_matter(problem, x)
+        or any(_noise_matters(problem, finder, index, x) for index in axes)
     ):
         finder.equation.check(x)
         return chosen
@@ -99,6 +108,13 @@ def debiased(problem: Problem, axes: Sequence[int], x: Floats) -> Problem:
 
 def _mask(problem: Problem, axes: Sequence[int]) -> Bools:
     return np.isin(np.arange(len(problem.names)), axes)
+
+
+def _variations_matter(problem: Problem, x: Floats) -> bool:
+    """Whether the noise of variations narrows any free parameter noticeably."""
+    with problem.confining():
+        from_noise = false_information(problem.total, x)[problem.free]
+    return bool((from_noise > NEGLIGIBLE_FALSE_INFORMATION).any())
 
 
 def _noise_matters(problem: Problem, finder: RootFinder, index: int, x: Floats) -> bool:
@@ -189,4 +205,4 @@ def _evaluated(problem: Problem, x: Floats) -> tuple[RootFinder, Terms]:
     assert isinstance(problem.minimizer, ScoreSolver)
     finder = problem.minimizer.finder
     with problem.confining():
-        return finder, finder.terms(x, problem.free)
+        return finder, finder.terms(x, problem.free, problem.free)

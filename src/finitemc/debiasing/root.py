@@ -59,9 +59,9 @@ class RootFinder:
             self._reach[index] = LONGEST_NUISANCE_STEP * width
         self.constrained = self._reach < math.inf
 
-    def terms(self, x: Floats, tested: Bools) -> Terms:
+    def terms(self, x: Floats, tested: Bools, moving: Bools | None = None) -> Terms:
         """Evaluate the equation."""
-        terms = self.equation(x, tested)
+        terms = self.equation(x, tested, moving)
         if self._naive:
             terms.vectors[0] = terms.vectors[1]
             terms.matrices[JACOBIAN] = terms.matrices[NAIVE]
@@ -110,7 +110,7 @@ class RootFinder:
             step = self._curved_step(terms, x, frame, roles, ())
             x += _up_to_bound(x, self._within_reach(step), frame)
             np.clip(x, frame[0], frame[1], out=x)
-            terms = self.terms(x, roles[TESTED])
+            terms = self.terms(x, roles[TESTED], roles[SOLVED])
             report = self.assessed(terms, x, frame, roles)[1]
             if not np.isfinite(terms.matrices).all():
                 break
@@ -134,7 +134,7 @@ class RootFinder:
         length = 1.0
         # This is the score along the direction, at the origin.
         forward = math.inf
-        terms = self.terms(x, roles[TESTED])
+        terms = self.terms(x, roles[TESTED], roles[SOLVED])
         for calls in range(1, most_steps + 1):
             step, report = self.assessed(terms, x, frame, roles)
             remaining = report[REMAINING]
@@ -161,7 +161,7 @@ class RootFinder:
                 forward = abs(float(direction @ score))
             if calls < most_steps:
                 np.clip(origin + length * direction, frame[0], frame[1], out=x)
-                terms = self.terms(x, roles[TESTED])
+                terms = self.terms(x, roles[TESTED], roles[SOLVED])
         return terms, report, calls
 
     def _curved_step(
@@ -210,7 +210,11 @@ def _least_variance_share(total: Total) -> float:
     sources = (
         each for channel, _ in total.channels for each in channel.samples.sources
     )
-    if any(each.keeps_total or each.generated < math.inf for each in sources):
+    has_fixed_totals = any(
+        each.keeps_total or each.generated < math.inf for each in sources
+    )
+    # Noisy variations make the weights smaller than the variance calls for.
+    if has_fixed_totals or total.has_noisy_variations:
         return LEAST_VARIANCE_SHARE_OF_FIXED_TOTALS
     return LEAST_VARIANCE_SHARE
 

@@ -52,6 +52,19 @@ ERROR_LEEWAY = 0.1
 #: In σ of the test. An end of that interval is extrapolated from a fit that is this close to it.
 END_TOLERANCE = 0.1
 
+# Noisy variations. The first three were tuned on the set-ups a to g of the studies.
+
+#: In σ². A nuisance is not known, so a bin's weight allows for the noise that its variation has at
+#: this squared pull. Bins that such noise dominates would otherwise drive the nuisance.
+UNKNOWN_PULL_SQUARED = 1.5
+#: The share of the information in the weights' remaining noise that the Jacobian loses. With all of
+#: it, the Jacobian is right on average but often near singular; with none, a sharp effect undercovers.
+FALSE_INFORMATION_REMOVED = 0.5
+#: As a fraction of the variance. At most this much is taken out as having been counted twice.
+LARGEST_DOUBLE_COUNT = 0.5
+#: As a fraction of a unit Gaussian's information. Less from noise changes its error by under 3%.
+NEGLIGIBLE_FALSE_INFORMATION = 0.06
+
 # The parabola that stands for a cost from outside finitemc
 
 #: In errors. Differences over this step are local, and still far above the cost's rounding.
@@ -76,6 +89,8 @@ CURVATURE_RANGE = 1e-6, 1e6
 LEAST_COVERAGE = 0.53
 #: The ratio of the true error to the fit's. From here on, the warning comes without a shift too.
 MOST_WIDENING = 1.2
+#: As a share of a nuisance's 1/σ². If more is noise, its error should be 20% larger.
+FALSE_PRECISION_SHARE = 0.3
 #: In errors. Once there is a warning, a larger shift is worth naming in it.
 NOTABLE_SHIFT = 0.3
 #: The same for the ratio of the errors. A smaller one would be printed as 1.0.

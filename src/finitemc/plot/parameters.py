@@ -11,6 +11,9 @@ from finitemc.plot import style
 
 # Fits that share the axes are offset vertically by these fractions of a row, in turn.
 _OFFSETS = 0, 0.22, -0.22, 0.4, -0.4
+# A share of noise is written from this size on, and the axis is then wider by this factor.
+_LEAST_NOISE = 0.1
+_ROOM_FOR_NOISE = 1.35
 # A matrix shows its numbers for up to so many parameters, and from this size of correlation.
 _MOST_NUMBERED = 25
 _LEAST_NUMBERED = 0.05
@@ -24,8 +27,9 @@ def draw_pulls(
     most: int | None,
     label: str | None,
     color: Any,
+    noise: Mapping[str, float] | None = None,
 ) -> Any:
-    """Draw each pull with its error, which may be NaN.
+    """Draw each pull with its error, which may be NaN, and any share of it that is ``noise``.
 
     On axes that already show pulls, the new ones join those rows.
     """
@@ -35,7 +39,7 @@ def draw_pulls(
     ax.finitemc_pulls = names, layer + 1
     rows = [pulls.get(name, (math.nan, math.nan)) for name in names]
     pull, width = np.reshape(rows, (-1, 2)).T
-    width = np.nan_to_num(width)
+    width = np.nan_to_num(width, posinf=0.0)
     if not color:
         color = "k" if label is None and not layer else style.next_colour(ax)
     y = np.arange(len(names)) + _OFFSETS[layer % len(_OFFSETS)]
@@ -43,6 +47,8 @@ def draw_pulls(
         pull, y, xerr=width, fmt="o", color=color, markersize=3.5, linewidth=1
     )
     reach = max(2.5, 1.1 * np.nan_to_num(abs(pull) + width).max())
+    if noise and _write_noise(ax, names, noise, color):
+        reach *= _ROOM_FOR_NOISE
     if layer:
         reach = max(reach, ax.get_xlim()[1])
     else:
@@ -57,6 +63,23 @@ def draw_pulls(
             ax, [(drawn, style.literal(label))], loc="upper left", bbox_to_anchor=(1, 1)
         )
     return ax
+
+
+def _write_noise(
+    ax: Any, names: Sequence[str], noise: Mapping[str, float], color: Any
+) -> bool:
+    """Write the notable shares at the right end of their rows, and return whether there are any."""
+    notable = [
+        (row, noise[name])
+        for row, name in enumerate(names)
+        if noise.get(name, 0) >= _LEAST_NOISE
+    ]
+    look = {"ha": "right", "va": "center", "fontsize": "small", "color": color}
+    for row, share in notable:
+        ax.text(
+            0.99, row, f"{share:.0%} noise", transform=ax.get_yaxis_transform(), **look
+        )
+    return bool(notable)
 
 
 def _draw_rows(ax: Any, names: Sequence[str], total: int) -> None:

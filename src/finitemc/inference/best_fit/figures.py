@@ -10,13 +10,14 @@ from finitemc._arguments import count, names
 from finitemc._messages import nearest
 from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Prediction, Spectrum
+from finitemc.debiasing.estimate import Debiased
 from finitemc.engine.evaluation import Evaluation
 from finitemc.inference.best_fit.saved import priors_of
 from finitemc.solver.problem import Problem
 
 
 def plot_pulls(
-    m: Minuit,
+    m: Minuit | Debiased,
     most: int | None = None,
     *,
     ax: Any = None,
@@ -28,7 +29,8 @@ def plot_pulls(
     Parameters
     ----------
     m
-        A fitted Minuit object.
+        A fitted Minuit object, or the result of `debias`. Drawn on the axes of its fit, that
+        shows which constraints are false, and writes beside each what share of it is noise.
     most
         The number of parameters to show, which are those that have moved or narrowed most.
         The default is all.
@@ -38,11 +40,17 @@ def plot_pulls(
     """
     from finitemc.plot.parameters import draw_pulls
 
-    priors = priors_of(Problem.of(m))
+    noise: dict[str, float] = {}
+    if isinstance(m, Debiased):
+        priors = {name: each for name, each in m.priors.items() if m.errors[name]}
+        noise = m.noise
+        label = label or "debiased"
+    else:
+        priors = priors_of(Problem.of(m))
+        priors = {name: each for name, each in priors.items() if not m.fixed[name]}
     pulls = {
         name: ((m.values[name] - centre) / width, m.errors[name] / width)
         for name, (centre, width) in priors.items()
-        if not m.fixed[name]
     }
     if not pulls:
         raise ValueError(
@@ -50,7 +58,7 @@ def plot_pulls(
         )
     if most is not None:
         most = count("most", most, 1)
-    return draw_pulls(ax, pulls, most, label, color)
+    return draw_pulls(ax, pulls, most, label, color, noise)
 
 
 def plot_correlations(

@@ -85,10 +85,10 @@ def _debiased(
     errors: Any,
     shifts: Any,
     covariance: Any,
-    is_plain: bool = False,
+    *later: Any,
 ) -> Debiased:
     return Debiased(
-        values, errors, shifts, covariance_matrix(values, covariance), is_plain
+        values, errors, shifts, covariance_matrix(values, covariance), *later
     )
 
 
@@ -137,7 +137,10 @@ _KINDS = {
         Yields, "channels notes", lambda each: [dict(each), each.notes], Yields
     ),
     "debiased": _Kind(
-        Debiased, "values errors shifts covariance is_plain", _field_values, _debiased
+        Debiased,
+        "values errors shifts covariance is_plain noise assumed priors",
+        _field_values,
+        _debiased,
     ),
     "spectrum": _plain(
         Spectrum, "grid counts scale fitted samples total band projections"

@@ -1,0 +1,123 @@
+"""Experiments whose truth is a published model's templates, with new data and new MC each time.
+
+They need the folder that FINITEMC_TEST_DATA names.
+"""
+
+import fnmatch
+import functools
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from variation_setups import VariedSetup
+
+import finitemc as fm
+from finitemc.cost.hooks import total_of
+from finitemc.description.analysis import Description
+from finitemc.description.histogram import Histogram
+from finitemc.description.modifiers.variation import Variation
+from finitemc.io.to_cost import cost_of
+
+
+def simulated(rng, rates, weights):
+    """A histogram of new events, for bins whose weights are positive. The others are exact."""
+    noisy = (weights > 0) & (rates > 0)
+    counts = rng.poisson(
+        np.divide(rates, weights, out=np.zeros(len(rates)), where=noisy)
+    )
+    return Histogram.of(np.where(noisy, counts * weights, rates), counts * weights**2)
+
+
+def new_sample(sample, independent, rng, declared):
+    """The variations that match a pattern get events of their own, and the others are reweighted."""
+    sumw, sumw2 = sample.histogram.moments
+    weights = np.divide(sumw2, sumw, out=np.zeros(len(sumw)), where=sumw > 0)
+    nominal = simulated(rng, sumw, weights)
+    if not nominal.sumw.sum() > 0:  # no analysis would go ahead with such a sample
+        return (
+            new_sample(sample, independent, rng, declared) if sumw.sum() > 0 else sample
+        )
+    factors = np.divide(nominal.sumw, sumw, out=np.ones(len(sumw)), where=sumw != 0)
+
+    def side(histogram, is_independent):
+        new = Histogram.of(histogram.sumw * factors)
+        if is_independent and histogram.sumw.sum() > 0:
+            new = simulated(rng, histogram.sumw, weights)
+            if not new.sumw.sum() > 0:
+                return side(histogram, is_independent)
+        return new if declared else Histogram.of(new.sumw)
+
+    def modifier(old):
+        if not isinstance(old, Variation):
+            return old
+        own = any(fnmatch.fnmatch(old.parameter, each) for each in independent)
+        noise = ("independent" if own else "reweighted") if declared else "estimate"
+        return replace(old, up=side(old.up, own), down=side(old.down, own), noise=noise)
+
+    return replace(
+        sample, nominal=nominal, modifiers=tuple(map(modifier, sample.modifiers))
+    )
+
+
+def draw(read, strength, independent, rng, cost, declared):
+    model = read()
+    total = total_of(model)
+    values = model.start | {model.poi: strength}
+    for name, (centre, width) in total.named_priors().items():
+        parameter = total.parameters[name]
+        values[name] = np.clip(rng.normal(centre, width), parameter.low, parameter.high)
+    channels = {}
+    for name, (channel, _) in zip(total.region_names, total.regions, strict=True):
+        rates = model.channels[name].prediction(values)[0].clip(min=0)
+        old = channel.description
+        samples = tuple(
+            new_sample(each, independent, rng, declared) for each in old.samples
+        )
+        channels[name] = replace(
+            old, counts=rng.poisson(rates).astype(float), samples=samples
+        )
+    description = Description(channels, total.parameters, model.poi)
+    noisy = [
+        name
+        for name in values
+        if any(fnmatch.fnmatch(name, each) for each in independent)
+    ]
+    truth = {name: values[name] for name in (model.poi, *noisy)}
+    return cost_of(description, cost, dict.fromkeys(channels, False)), truth
+
+
+def real_setups():
+    folder = os.environ.get("FINITEMC_TEST_DATA")
+    if not folder:
+        return {}
+
+    def setup(title, reader, path, strength, independent, **options):
+        @functools.cache
+        def read():
+            with warnings.catch_warnings(action="ignore"):
+                return reader(Path(folder, path), **options)
+
+        return VariedSetup(title, functools.partial(draw, read, strength, independent))
+
+    return {
+        "ttbar": setup(
+            "CMS open data",
+            fm.from_datacard,
+            "combine/ttbar/templ_datacard_largeYields.txt",
+            1.0,
+            ["ME*", "PS*", "scale*"],
+        ),
+        "hww": setup(
+            "CMS H → WW",
+            fm.from_datacard,
+            "combine/cards/comb_hww.txt",
+            2.0,
+            ["*MVAWWBounding*", "*MVAWWNLO*", "*MVATop*"],
+            mass=130,
+        ),
+        "stau": setup(
+            "ATLAS staus", fm.from_pyhf, "atlas/stau.json", 2.0, ["JET_JER*"]
+        ),
+    }
