@@ -84,7 +84,8 @@ def draw(read, strength, independent, rng, cost, declared):
         for name in values
         if any(fnmatch.fnmatch(name, each) for each in independent)
     ]
-    truth = {name: values[name] for name in (model.poi, *noisy)}
+    tested = noisy or total.named_priors()
+    truth = {name: values[name] for name in (model.poi, *tested)}
     return cost_of(description, cost, dict.fromkeys(channels, False)), truth
 
 
@@ -114,7 +115,7 @@ def real_setups():
             fm.from_datacard,
             "combine/cards/comb_hww.txt",
             2.0,
-            ["*MVAWWBounding*", "*MVAWWNLO*", "*MVATop*"],
+            [],
             mass=130,
         ),
         "stau": setup(

@@ -1,13 +1,15 @@
 """SciPy's BLAS and LAPACK for kernels, by address. Matrices here are stored row by row."""
 
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 from numba.extending import get_cython_function_address
 
 from finitemc._jit import interrupts, libraries
 from finitemc._jit.compilation import inline
 from finitemc._jit.records import Reals, Struct, as_integers, on_stack, run
-from finitemc._settings import SharedSetting
+from finitemc._settings import SharedSetting, run_with
 
 _AS_IS, _TRANSPOSED, _UPPER = b"NTU"
 
@@ -20,11 +22,25 @@ def routine(name: str) -> int:
         return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
 @functools.cache
 def one_thread() -> list[SharedSetting[int]]:
     """List the settings that run BLAS on one thread. Its last digits depend on their number."""
     routine("dgemm")  # only libraries that are loaded can be found
     return libraries.one_thread_each("blas")
+
+
+def on_one_thread(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function with `one_thread`. On a busy machine, BLAS threads wait for each other."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: P.args, **named: P.kwargs) -> R:
+        return run_with(one_thread(), functools.partial(function, *arguments, **named))
+
+    return wrapped
 
 
 class _Arguments(Struct):

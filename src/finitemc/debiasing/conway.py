@@ -41,6 +41,7 @@ def residual_curvature(conway: Total, x: Floats) -> Floats:
     return np.nan_to_num(hessian - fisher, posinf=0.0, neginf=0.0)
 
 
+@lapack.on_one_thread
 def conway_variances(problem: Problem, x: Floats) -> Floats:
     """Return the variances that Conway's likelihood would claim, if ``x`` were its best fit."""
     fisher = with_conway(problem.total).packed.expansion(x, FISHER)[2]
@@ -48,8 +49,7 @@ def conway_variances(problem: Problem, x: Floats) -> Floats:
     units = fisher.diagonal()[used] ** -0.5
     scaled = fisher[np.ix_(used, used)] * np.outer(units, units)
     variances = np.full(len(x), math.inf)
-    with lapack.one_thread():
-        variances[used] = np.linalg.pinv(scaled, hermitian=True).diagonal() * units**2
+    variances[used] = np.linalg.pinv(scaled, hermitian=True).diagonal() * units**2
     return variances
 
 

@@ -12,6 +12,7 @@ from finitemc.debiasing.kernel.records import JACOBIAN, VARIANCE
 from finitemc.debiasing.tolerances import LARGEST_DOUBLE_COUNT, SINGULAR_NAIVE_PIVOT
 
 
+@lapack.on_one_thread
 def remove_double_count(
     matrices: Floats, weights: Floats, derivative_variances: Floats, moving: Bools
 ) -> None:
@@ -23,12 +24,11 @@ def remove_double_count(
     units = np.sqrt(matrices[VARIANCE].diagonal()[used])
     jacobian = matrices[JACOBIAN][block] / np.outer(units, units)
     variance = matrices[VARIANCE][block] / np.outer(units, units)
-    with lapack.one_thread():
-        squared_errors = _squared_errors(jacobian, variance, moving[used]) / units**2
-        # A systematic is known to 1σ, whatever the data say.
-        twice = derivative_variances[:, used] @ squared_errors.clip(0.0, 1.0)
-        scaled_weights = weights[:, used] / units
-        excess = _capped((scaled_weights.T * twice) @ scaled_weights, variance)
+    squared_errors = _squared_errors(jacobian, variance, moving[used]) / units**2
+    # A systematic is known to 1σ, whatever the data say.
+    twice = derivative_variances[:, used] @ squared_errors.clip(0.0, 1.0)
+    scaled_weights = weights[:, used] / units
+    excess = _capped((scaled_weights.T * twice) @ scaled_weights, variance)
     matrices[VARIANCE][block] -= excess * np.outer(units, units)
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finitemc._math import lapack
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.equation import Terms
 from finitemc.debiasing.kernel.records import NAIVE
@@ -43,13 +42,12 @@ def mean_nearest_root(visits: Sequence[Visit], moving: Bools) -> tuple[Visit, bo
     units = naive.diagonal()[used] ** -0.5
     points = np.array([each.x for each in visits])
     scores = np.array([each.terms.vectors[0, used] for each in visits])
-    with lapack.one_thread():
-        scaled = naive[used][:, used] * np.outer(units, units)
-        curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
-        roots = np.sqrt(np.abs(curvatures).clip(min=SINGULAR_NAIVE_PIVOT))
-        # Both are now in errors.
-        scores = (scores * units) @ axes / roots
-        offsets = ((points - last.x)[:, used] / units) @ axes * roots
+    scaled = naive[used][:, used] * np.outer(units, units)
+    curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
+    roots = np.sqrt(np.abs(curvatures).clip(min=SINGULAR_NAIVE_PIVOT))
+    # Both are now in errors.
+    scores = (scores * units) @ axes / roots
+    offsets = ((points - last.x)[:, used] / units) @ axes * roots
     distances = np.linalg.norm(offsets, axis=1)
     # A mean distance of JUMP_WIDTH counts as much as the largest score that is tolerated.
     penalty = distances * TEST_TOLERANCE**0.5 / JUMP_WIDTH

@@ -1,8 +1,6 @@
 """How well the equation determines each parameter."""
 
-import contextlib
 import math
-from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +12,6 @@ from finitemc.debiasing.kernel.records import JACOBIAN, NAIVE, VARIANCE
 from finitemc.debiasing.projection import APPARENT, INFORMATION, SCORE_VARIANCE
 from finitemc.debiasing.root import RootFinder
 from finitemc.debiasing.tolerances import RESOLVED_SIGMAS, SINGULAR_VALUE_CUTOFF
-
-# BLAS runs smaller matrices on one thread anyway.
-_MANY_PARAMETERS = 24
 
 
 class Variances(NamedTuple):
@@ -37,12 +32,6 @@ def variances_of(
     information = report[INFORMATION]
     real = report[SCORE_VARIANCE] / information**2 if information > 0 else math.inf
     return Variances(float(real), float(1 / report[APPARENT]))
-
-
-def _threads_for(parameters: Sized) -> contextlib.AbstractContextManager[None]:
-    """Keep BLAS on one thread, since on a busy machine its threads wait for each other."""
-    is_large = len(parameters) >= _MANY_PARAMETERS
-    return lapack.one_thread() if is_large else contextlib.nullcontext()
 
 
 def _in_own_units(terms: Terms, free: Bools) -> tuple[Ints, Floats, Floats]:
@@ -67,12 +56,10 @@ def sandwich(terms: Terms, free: Bools, least_share: float) -> Floats:
     """
     used, units, scaled = _in_own_units(terms, free)
     try:
-        with _threads_for(used):
-            inverse = np.linalg.inv(scaled[JACOBIAN])
+        inverse = np.linalg.inv(scaled[JACOBIAN])
     except np.linalg.LinAlgError:
         inverse = np.zeros(scaled.shape[1:])
-    with _threads_for(used):
-        whole, first_order = inverse @ scaled[[VARIANCE, NAIVE]] @ inverse.T
+    whole, first_order = inverse @ scaled[[VARIANCE, NAIVE]] @ inverse.T
     shares = whole.diagonal() / np.abs(first_order.diagonal())
     if (share := shares.min(initial=1.0)) < least_share:
         trusted = np.interp(share, [0, least_share], [1, least_share])
@@ -86,6 +73,7 @@ def sandwich(terms: Terms, free: Bools, least_share: float) -> Floats:
     return covariance
 
 
+@lapack.on_one_thread
 def unresolved(finder: RootFinder, terms: Terms, free: Bools, tested: Bools) -> Bools:
     """Mark the tested parameters on which all apparent information may be the MC's noise."""
     used, _, scaled = _in_own_units(terms, free)
@@ -110,6 +98,5 @@ def unresolved(finder: RootFinder, terms: Terms, free: Bools, tested: Bools) -> 
 @np.errstate(all="ignore")
 def _profiled_information(jacobian: Floats) -> Floats:
     """Return the information on each parameter while all others are free."""
-    with _threads_for(jacobian):
-        inverse = np.linalg.pinv(jacobian, SINGULAR_VALUE_CUTOFF)
+    inverse = np.linalg.pinv(jacobian, SINGULAR_VALUE_CUTOFF)
     return np.asarray(1 / inverse.diagonal())

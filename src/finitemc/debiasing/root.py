@@ -9,7 +9,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from finitemc._math import lapack
 from finitemc._typing import Bools, Floats
 from finitemc.debiasing.conway import residual_curvature, with_conway
 from finitemc.debiasing.equation import Equation, Terms
@@ -225,7 +224,7 @@ def _damped(jacobian: Floats, naive: Floats, moving: Bools) -> Floats:
     for damping in DAMPINGS:
         mixed = jacobian + damping * (naive - jacobian)
         block = (mixed - LEAST_PIVOT * naive)[used][:, used]
-        with contextlib.suppress(np.linalg.LinAlgError), lapack.one_thread():
+        with contextlib.suppress(np.linalg.LinAlgError):
             np.linalg.cholesky(block + block.T)
             return mixed
     return naive

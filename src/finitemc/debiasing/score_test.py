@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from finitemc._jit import interrupts
+from finitemc._math import lapack
 from finitemc._typing import Bools, Floats, Ints
 from finitemc.debiasing.conway import FarField
 from finitemc.debiasing.precision import sandwich
@@ -82,6 +83,7 @@ class ScoreSolver(Minimizer):
 
     # Far from the root anything may overflow, and the fit then just fails.
     @np.errstate(all="ignore")
+    @lapack.on_one_thread
     def minimize(
         self, starts: Floats, free: Bools, frame: Floats, effort: Effort, per_toy: bool
     ) -> Minima:

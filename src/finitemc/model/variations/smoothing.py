@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from finitemc._math import lapack
 from finitemc._typing import Floats, Ints
 
 #: In bins, the lengths over which a ratio may change. The first makes all bins independent.
@@ -41,6 +42,7 @@ class _Run(NamedTuple):
 class Smoother:
     """It smooths rows of differences, whose noise has ``sizes`` times the variance ``unit``."""
 
+    @lapack.on_one_thread
     def __init__(
         self, sizes: Floats, nominal: Floats, unit: Floats, runs: Sequence[Ints]
     ) -> None:
@@ -56,6 +58,7 @@ class Smoother:
         logarithms = [np.log(each).sum(axis=2) for each in self._noise_shares]
         self._log_determinants = -np.sum(logarithms, axis=0)[:, np.newaxis]
 
+    @lapack.on_one_thread
     def __call__(self, differences: Floats) -> Smoothed:
         errors = self._errors
         pulls = differences / np.where(errors > 0, errors, np.inf)
