@@ -132,6 +132,7 @@ def _probes(
             falls = _falls(problem, probe, index, position - last.x[index])
             return probe, falls, not steady and problem.total.overwhelms_data(probe.x)
 
+    nearest, farthest = _within_reach(problem, best, index)
     last = best
     level_probes = 0
     for offset in _offsets(error, sweep_stride if swept else None):
@@ -151,9 +152,26 @@ def _probes(
         level_probes = level_probes + 1 if is_level else 0
         on_plateau = level_probes >= _LEVEL_PROBES and not swept
         too_high = steady and probe.value > best.value + RIVAL_HEIGHT
-        if absurd or on_plateau or too_high:
+        if absurd or on_plateau or too_high or not nearest < position < farthest:
             return
         last = probe
+
+
+def _within_reach(problem: Problem, best: Minimum, index: int) -> tuple[float, float]:
+    """Return the range beyond which a parameter's constraint alone rules out any rival.
+
+    No likelihood falls below its constant, which is its value for a perfect model.
+    """
+    total = problem.total
+    if not total.outside_costs:
+        allowed = best.value - 2 * total.constant + RIVAL_HEIGHT
+        for gaussian, indices in total.gaussians:
+            for i in np.flatnonzero(indices == index).tolist():
+                below, above = gaussian.widths[:, i] * math.sqrt(
+                    max(allowed, RIVAL_HEIGHT)
+                )
+                return gaussian.centre[i] - below, gaussian.centre[i] + above
+    return -math.inf, math.inf
 
 
 def _offsets(error: float, sweep_stride: float | None) -> Iterator[float]:

@@ -1,0 +1,258 @@
+"""Variations with MC noise: its size, the warning, the equation, toys and the interface."""
+
+import json
+
+import numpy as np
+import pytest
+from random_workspaces import modifier
+from real_models import quietly
+from support import counting_workspace, exact, moments, warns, with_scarce_mc
+
+import finitemc as fm
+from finitemc.cli import main
+from finitemc.cost.hooks import total_of
+from finitemc.debiasing.equation import Equation
+from finitemc.debiasing.kernel.records import VARIANCE
+from finitemc.inference.coverage.ensemble import Ensemble
+
+X = (np.arange(30) + 0.5) / 30
+BACKGROUND, SIGNAL = 3000 * np.exp(-2 * X), 400 * X**2
+EFFECTS = {"tilt": 0.04 * (X - 0.3), "bend": 0.05 * X**2}
+FALSE = "noise in their variations makes much of what the data seem to tell about"
+
+
+def simulate(rng, rates, weight):
+    counts = rng.poisson(rates / weight)
+    return moments(weight * counts, weight**2 * counts)
+
+
+def experiment(
+    rng, noise="independent", thetas=(0.0, 0.0), sides=1, unit=1.0, errors=True
+):
+    """With noise="reweighted" the variations are that, and else they have their own events."""
+    nominal = simulate(rng, BACKGROUND, 0.5)
+    units = [unit, unit**2]
+    systematics = {}
+    for name, effect in EFFECTS.items():
+        factors = [1 + effect, 1 - effect][:sides]
+        if noise == "reweighted":
+            varied = [nominal * moments(each, each**2) for each in factors]
+        else:
+            varied = [simulate(rng, BACKGROUND * each, 1.0) for each in factors]
+        varied = [each * units if errors else each[:, 0] * unit for each in varied]
+        stated = noise if errors else "estimate"
+        systematics[name] = fm.Morph(*varied, noise=stated)
+    background = fm.Template(nominal * units, 1 / unit, systematics=systematics)
+    data = rng.poisson(
+        SIGNAL + BACKGROUND * (1 + np.dot(thetas, list(EFFECTS.values())))
+    )
+    return fm.constrained(
+        fm.EffectiveBinnedNLL(data, {"mu": exact(SIGNAL), "b": background})
+    )
+
+
+def noise_of(cost):
+    channel, _ = total_of(cost).channels[0]
+    return channel.samples.sources[-1].noise
+
+
+def test_a_lone_variation_is_mirrored():
+    def cost(*sides):
+        return fm.ConwayChi2(
+            [12, 19], fm.Template([10, 20], 1.0, systematics={"n": fm.Morph(*sides)})
+        )
+
+    for theta in (-1.5, -0.3, 0.8):
+        assert cost([12, 19])(theta) == cost([12, 19], [8, 21])(theta)
+
+
+def test_the_statement_changes_no_likelihood():
+    costs = [
+        experiment(np.random.default_rng(1), each)
+        for each in ("independent", "estimate")
+    ]
+    assert costs[0](1.1, 0.4, -0.7) == costs[1](1.1, 0.4, -0.7)
+
+
+@pytest.mark.parametrize("errors", [True, False])
+@pytest.mark.parametrize("sides", [1, 2])
+def test_the_size_of_the_noise(rng, sides, errors):
+    """Other events of twice the weight have three times the nominal's variance."""
+    found = [
+        noise_of(experiment(rng, "estimate", sides=sides, errors=errors))
+        for _ in range(30)
+    ]
+    assert {len(each.shapes) for each in found} == {2 * sides}
+    sizes = [each.variances.sum(axis=1) / each.nominal_variance.sum() for each in found]
+    assert np.mean(sizes) == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("errors", [True, False])
+def test_reweighted_variations_are_left_alone(rng, errors):
+    cost = experiment(rng, "reweighted", errors=errors)
+    assert noise_of(cost) is None
+    m = fm.fit(cost)
+    result = fm.debias(m)
+    assert result.noise == {"tilt": 0, "bend": 0}
+    assert result.errors["mu"] == pytest.approx(m.errors["mu"], rel=0.05)
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_the_equation_has_no_bias_and_knows_its_variance(rng, sides):
+    truth = np.array([1.0, 1.2, -0.8])
+    scores, variances = [], []
+    for _ in range(600):
+        total = total_of(experiment(rng, thetas=truth[1:], sides=sides).channels["0"])
+        terms = Equation(total, np.outer([-np.inf, np.inf], np.ones(3)), np.ones(3))(
+            truth
+        )
+        scores.append(terms.vectors[0])
+        variances.append(terms.matrices[VARIANCE].diagonal())
+    pulls = np.array(scores) / np.sqrt(variances)
+    assert np.abs(pulls.mean(axis=0)).max() < 3 / 600**0.5
+    assert pulls.std(axis=0) == pytest.approx(1, abs=0.1)
+
+
+@with_scarce_mc
+def test_it_covers_where_the_likelihood_does_not(rng):
+    inside = []
+    for _ in range(300):
+        thetas = rng.normal(size=2)
+        m = quietly(fm.fit, experiment(rng, thetas=thetas))
+        point = {"tilt": thetas[0]}
+        pvalues = [
+            quietly(fm.pvalue, m, point, method=how)
+            for how in ("likelihood", "debiased")
+        ]
+        inside.append(np.greater(pvalues, 0.317))
+    plain, debiased = np.mean(inside, axis=0)
+    assert plain < 0.35
+    assert debiased == pytest.approx(0.683, abs=0.08)
+
+
+def test_the_warning_and_the_shares_name_the_nuisances(rng, tmp_path, pyplot):
+    with warns(f"{FALSE} '(tilt|bend)' .*%\\), '(tilt|bend)'.*fm.debias"):
+        m = fm.fit(experiment(rng))
+    result = fm.debias(m)
+    assert min(result.noise.values()) > 0.5
+    assert result.errors["tilt"] > 2 * m.errors["tilt"]
+    fm.save(result, tmp_path / "a.json")
+    loaded = fm.load(tmp_path / "a.json")
+    assert str(loaded) == str(result)
+    ax = fm.plot_pulls(loaded, ax=fm.plot_pulls(m))
+    assert [each.get_text() for each in ax.texts] == [
+        f"{x:.0%} noise" for x in result.noise.values()
+    ]
+
+
+@with_scarce_mc
+def test_units_do_not_matter():
+    first, second = (
+        fm.debias(
+            fm.fit(
+                experiment(
+                    np.random.default_rng(2), "estimate", unit=unit, errors=False
+                )
+            )
+        )
+        for unit in (1.0, 1e-6)
+    )
+    assert second.values == pytest.approx(first.values, abs=1e-3)
+    assert second.errors == pytest.approx(first.errors, rel=1e-3)
+
+
+@with_scarce_mc
+def test_events_and_a_scaled_template_equal_the_histogram(rng):
+    counts = rng.poisson(BACKGROUND / 5)
+    up = simulate(rng, BACKGROUND * (1 + EFFECTS["tilt"]), 5.0)
+    systematics = {"n": fm.Morph(up, noise="independent")}
+    template = fm.Template(
+        moments(5 * counts, 25 * counts), 1.0, systematics=systematics
+    )
+    events = fm.Reweighted(
+        {"x": np.repeat(X, counts)}, lambda: 5.0, "x", systematics=systematics
+    )
+    data = rng.poisson(SIGNAL + BACKGROUND), np.linspace(0, 1, 31)
+    expected, *others = (
+        fm.debias(
+            fm.fit(fm.constrained(fm.ConwayChi2(data, {"mu": exact(SIGNAL), "b": b})))
+        )
+        for b in (template, events, fm.Scaled(template, lambda: 1.0))
+    )
+    for found in others:
+        assert found.noise == pytest.approx(expected.noise, rel=0.02)
+        assert found.errors == pytest.approx(expected.errors, rel=0.02)
+        assert found.values["mu"] == pytest.approx(
+            expected.values["mu"], abs=0.02 * expected.errors["mu"]
+        )
+
+
+def test_toys_give_variations_their_own_noise(rng):
+    total = total_of(experiment(rng, sides=2)).as_truth_of_toys()
+    batch = Ensemble(total, total.defaults.start).draw(1, 0, 2000).total
+    channel, _ = batch.channels[0]
+    rows = channel.samples.sources[1].resampled_rows(channel.draws.factors[1])
+    nominal, up = rows[:, 0], rows[:, 0] + rows[:, 2] + rows[:, 3]
+    assert (up.var(axis=0) / BACKGROUND).mean() == pytest.approx(1, rel=0.05)
+    covariance = ((up - up.mean(axis=0)) * (nominal - nominal.mean(axis=0))).mean(
+        axis=0
+    )
+    assert (covariance / nominal.var(axis=0)).mean() == pytest.approx(0, abs=0.03)
+
+
+def workspace(rng, bins):
+    spec = counting_workspace()
+    signal, background = spec["channels"][0]["samples"]
+    rates = BACKGROUND[:bins]
+    nominal, up, down = rng.poisson([rates, 1.02 * rates, 0.98 * rates]).astype(float)
+    signal["data"], background["data"] = SIGNAL[::-1][:bins].tolist(), nominal.tolist()
+    background["modifiers"] = [
+        modifier("stat", "staterror", np.sqrt(nominal).tolist()),
+        modifier(
+            "ME_a", "histosys", {"hi_data": up.tolist(), "lo_data": down.tolist()}
+        ),
+    ]
+    spec["observations"][0]["data"] = rng.poisson(rates + signal["data"]).tolist()
+    return spec
+
+
+@with_scarce_mc
+def test_a_few_bins_without_errors_say_what_is_assumed(rng):
+    spec = workspace(rng, 3)
+    result = fm.debias(fm.fit(fm.from_pyhf(spec)))
+    assert "Variations of 'ME_a' are taken as reweighted" in str(result)
+    stated = fm.debias(fm.fit(fm.from_pyhf(spec, noise={"ME_*": "independent"})))
+    assert "nominal's weights" in stated.assumed["ME_a"]
+    assert result.noise["ME_a"] == 0 < stated.noise["ME_a"]
+    assert not fm.debias(fm.fit(fm.from_pyhf(spec, noise="reweighted"))).assumed
+
+
+def test_the_option_of_the_command_line(rng, tmp_path, capsys):
+    path = tmp_path / "w.json"
+    path.write_text(json.dumps(workspace(rng, 30)))
+    assert main(["significance", str(path)]) == 0
+    assert f"{FALSE} 'ME_a'" in capsys.readouterr().err
+    assert main(["significance", str(path), "--noise", "ME_*=reweighted"]) == 0
+    assert FALSE not in capsys.readouterr().err
+    assert main(["fit", str(path), "--noise", "PS=independent"]) == 2
+    assert (
+        "no nuisance with up and down histograms matches 'PS'"
+        in capsys.readouterr().err
+    )
+
+
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        ("other", "noise"),
+        ([1, -1], "negative value of the noise"),
+        ([1, 2, 3], "shape"),
+    ],
+)
+def test_bad_statements(noise, message):
+    def build():
+        systematics = {"n": fm.Morph([11, 21], noise=noise)}
+        return fm.ConwayChi2([9, 9], fm.Template([10, 20], systematics=systematics))
+
+    with pytest.raises(ValueError, match=message):
+        build()
