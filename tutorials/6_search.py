@@ -30,11 +30,15 @@ def simulated(masses, total):
 
 def background(total):
     masses = rng.exponential(120, 8000)
+
+    def stretched(factor):
+        """Reweighting the same events, unlike moving them, adds no noise."""
+        weights = np.exp(masses / 120 * (1 - 1 / factor)) / factor
+        return simulated(masses, total * weights)
+
     systematics = {
         "lumi": fm.LogNormal(1.025),
-        "slope": fm.Morph(
-            simulated(1.05 * masses, total), simulated(0.95 * masses, total)
-        ),
+        "slope": fm.Morph(stretched(1.05), stretched(0.95), noise="reweighted"),
     }
     return fm.Template(simulated(masses, total), "norm", systematics=systematics)
 

@@ -56,7 +56,7 @@ class Debiased(Report):
     noise: dict[str, float] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)
     #: The centre and the width of each constraint, for the plot of pulls.
-    priors: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _priors: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def _parts(self) -> list[str | Table]:
         header = ["", "debiased", "error", "shift/error"]
@@ -141,7 +141,7 @@ def debias(m: Minuit) -> Debiased:
         is_plain=chosen is problem,
         noise=_noise_shares(problem, start),
         assumed=_assumptions(problem),
-        priors=problem.total.named_priors(),
+        _priors=problem.total.named_priors(),
     )
 
 
@@ -195,3 +195,8 @@ def _keep_plain_errors(problem: Problem, covariance: Floats, on_bound: Bools) ->
     covariance[replaced] = 0.0
     covariance[:, replaced] = 0.0
     covariance[replaced, replaced] = problem.errors[replaced] ** 2
+
+
+def priors_behind(result: Debiased) -> dict[str, tuple[float, float]]:
+    """Return the centre and the width of the constraint on each of its free parameters."""
+    return {name: each for name, each in result._priors.items() if result.errors[name]}

@@ -196,6 +196,14 @@ def _with_errors(problem: Problem, errors: Floats) -> Problem:
 
 def _undetermined(problem: Problem, x: Floats, tested: Bools) -> Bools:
     """Mark the tested parameters that the MC cannot determine at ``x``."""
+    if problem.total.has_noisy_variations:
+        # This asks whether the nominal samples differ. Constraints bound what variations can do.
+        total = problem.total.with_channels(
+            lambda channel, _: channel.but(
+                samples=channel.samples.without_variation_noise()
+            )
+        )
+        problem = problem.but(total=total)
     return unresolved(*_evaluated(problem, x), problem.free, tested & problem.free)
 
 

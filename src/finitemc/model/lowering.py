@@ -14,7 +14,7 @@ from finitemc.model.scaled.source import ModifiedEvents
 from finitemc.model.source import Source
 from finitemc.model.templates.effects import Effects
 from finitemc.model.templates.source import TemplateSource
-from finitemc.model.variations.noise import Variations
+from finitemc.model.variations.noise import TemplateVariations
 
 
 def lower_channel(channel: ChannelDescription) -> Model:
@@ -53,7 +53,7 @@ def lower_histogram(sample: Sample, grid: Grid | None = None) -> TemplateSource:
     lowered = Effects(effects, sample.parameters, morphing)
     variations = None
     if shapes and grid is not None:
-        variations = Variations(shapes, moments, grid, sample.constant)
+        variations = TemplateVariations(shapes, moments, grid, sample.constant)
     return TemplateSource(sample.name, rows, lowered, total, variations)
 
 
@@ -99,7 +99,7 @@ def _relative_template(sample: Sample, source: Source, grid: Grid) -> TemplateSo
     used = {each.parameter for each in effects if isinstance(each, Factor | Shape)}
     parameters = {name: p for name, p in sample.parameters.items() if name in used}
     scale = np.divide(1.0, nominal, out=np.zeros(len(nominal)), where=nominal != 0)
-    variations = Variations(shapes, moments, grid, scale) if shapes else None
+    variations = TemplateVariations(shapes, moments, grid, scale) if shapes else None
     return TemplateSource(
         sample.name, rows, Effects(effects, parameters), 0.0, variations
     )

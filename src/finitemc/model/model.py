@@ -69,6 +69,13 @@ class Model:
                 sources[number] = each.smoothed
         return self.with_sources(sources) if self.noisy_sources else self
 
+    def without_variation_noise(self) -> Self:
+        """The model with all its variations taken as reweighted."""
+        sources = list(self.sources)
+        for number, each in self.noisy_sources.items():
+            sources[number] = each.without_noise()
+        return self.with_sources(sources)
+
     def _varied_templates(self) -> list[TemplateSource]:
         found = (source.varied_template for source in self.sources)
         return [each for each in found if isinstance(each, TemplateSource)]

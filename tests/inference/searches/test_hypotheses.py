@@ -234,9 +234,13 @@ def test_goodness_rejects_a_wrong_model_and_knows_its_limitations():
         fm.goodness_of_fit(counting(5, 1.0))
 
 
-def test_a_bin_whose_weights_cancel_does_not_ask_for_toys():
-    """Its sumw2/sumw is vast, but no event of it weighs more than √sumw2."""
-    model = {"s": exact([30, 30, 0.5]), "b": moments([300, 300, 1e-3], [30, 30, 9])}
-    m = quietly(fm.fit, fm.ConwayChi2([310, 305, 0], model), b=1.0)
-    m = quietly(fm.fit, m.fixto("b", 1.0))
+def test_a_trace_of_signal_without_background_does_not_ask_for_toys():
+    model = {"s": exact([30, 30, 1e-3]), "b": exact([300, 300, 0], 1.0)}
+    m = fm.fit(fm.PoissonBinnedNLL([310, 305, 0], model))
     assert fm.upper_limit(m, "s").observed < 2
+
+
+def test_hundreds_of_events_do_not_ask_for_toys(data_dir):
+    path = data_dir / "combine/cards/comb_hww.txt"
+    m = quietly(fm.fit, quietly(fm.from_datacard, path, "native", 130))
+    assert fm.upper_limit(m, "r").observed == pytest.approx(1.7858, rel=0.01)

@@ -108,8 +108,9 @@ def test_a_tail_of_a_few_toys_warns():
 
 
 def test_a_limit_on_a_few_toys_warns():
-    with warns("limits? rests? on fewer than 10 toys"):
+    with warns(None) as caught:
         fm.upper_limit(at_sigmas(400, -20 / 3).fit(), "s", cl=0.6, toys=13, seed=0)
+    assert any("on fewer than 10 toys" in str(each.message) for each in caught)
 
 
 def test_a_vast_grid_is_refused_at_once():

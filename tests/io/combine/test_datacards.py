@@ -49,6 +49,7 @@ def assert_interval(m, best, down, up):
 @pytest.mark.parametrize(
     ("kind", "expected"), [("", (0.619, 0.601, 0.608)), ("N", (0.603, 0.606, 0.607))]
 )
+@with_scarce_mc
 def test_template_analysis(published, kind, expected):
     m = fm.fit(published(f"template-analysis_shape{kind}Interp.txt", 200))
     m.limits["r"] = -5, 5

@@ -10,7 +10,7 @@ from finitemc._arguments import count, names
 from finitemc._messages import nearest
 from finitemc.cost.regions import region_of
 from finitemc.cost.spectrum import Prediction, Spectrum
-from finitemc.debiasing.estimate import Debiased
+from finitemc.debiasing.estimate import Debiased, priors_behind
 from finitemc.engine.evaluation import Evaluation
 from finitemc.inference.best_fit.saved import priors_of
 from finitemc.solver.problem import Problem
@@ -42,7 +42,7 @@ def plot_pulls(
 
     noise: dict[str, float] = {}
     if isinstance(m, Debiased):
-        priors = {name: each for name, each in m.priors.items() if m.errors[name]}
+        priors = priors_behind(m)
         noise = m.noise
         label = label or "debiased"
     else:

@@ -91,6 +91,8 @@ def _as_weighted_sum(
     x[search.index] = strength
     with_signal = moments(x)
     signal = abs(with_signal[0] - background[0])
-    weights = np.log1p(signal / np.maximum(background.sum(axis=0), LEAST_BACKGROUND))
+    # The ratio's derivative halfway. Its logarithm would let a trace of signal in a bin without
+    # background outweigh hundreds of events elsewhere.
+    weights = signal / np.maximum(background.sum(axis=0) + signal / 2, LEAST_BACKGROUND)
     sumw, sumw2 = np.maximum((background + with_signal) / 2, LEAST_MOMENT)
     return weights, sumw, sumw2

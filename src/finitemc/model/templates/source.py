@@ -13,7 +13,7 @@ from finitemc.model.resampling import noisy_counts
 from finitemc.model.source import Routine, Source
 from finitemc.model.templates import kernel
 from finitemc.model.templates.effects import Effects, Scale
-from finitemc.model.variations.noise import VariationNoise, Variations
+from finitemc.model.variations.noise import TemplateVariations, VariationNoise
 
 #: Toys draw a variation's own noise as a count of so many events, which is nearly Gaussian.
 _VARIATION_EVENTS = 1e4
@@ -32,7 +32,7 @@ class TemplateSource(Source):
         rows: Floats,
         effects: Effects,
         total: float = 0.0,
-        variations: Variations | None = None,
+        variations: TemplateVariations | None = None,
     ) -> None:
         self.name = name
         self.rows = np.ascontiguousarray(rows)

@@ -106,7 +106,7 @@ class _Side(NamedTuple):
     roughness: float | None
 
 
-class Variations:
+class TemplateVariations:
     """The variations of one template. Their noise is worked out only when it is first needed.
 
     ``moments`` has the nominal sumw and sumw2. The template's rows are those times ``scale``.

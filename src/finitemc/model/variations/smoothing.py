@@ -28,7 +28,7 @@ class Smoothed(NamedTuple):
     leverages: Floats
 
 
-class _Run(NamedTuple):
+class _RunModes(NamedTuple):
     """The process on one run of bins, in units of their errors."""
 
     bins: Ints
@@ -87,7 +87,7 @@ class Smoother:
         return result
 
 
-def _run(bins: Ints, precision: Floats) -> _Run:
+def _run(bins: Ints, precision: Floats) -> _RunModes:
     """Diagonalise the process on some bins, whose nominal yields over their errors are given."""
     size = len(bins)
     steps = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
@@ -98,4 +98,4 @@ def _run(bins: Ints, precision: Floats) -> _Run:
         kept = precision / np.linalg.norm(precision)
     without_kept = (np.eye(size) - np.outer(kept, kept)) * precision
     variances, vectors = np.linalg.eigh(without_kept @ matern @ without_kept.T)
-    return _Run(bins, variances.clip(min=0.0), vectors, kept)
+    return _RunModes(bins, variances.clip(min=0.0), vectors, kept)

@@ -52,6 +52,15 @@ class NoisySource:
         assert self._template.variations is not None
         return self._template.variations.toys_redraw_them
 
+    def without_noise(self) -> Source:
+        """Return the source with its variations taken as reweighted."""
+        template = self._template
+        return self.source.with_template(
+            TemplateSource(
+                template.name, template.rows, template.effects, template.total
+            )
+        )
+
     # The weights of the histograms
 
     def state(self, values: Floats) -> NoiseState:
