@@ -77,7 +77,7 @@ def _write_noise(
     look = {"ha": "right", "va": "center", "fontsize": "small", "color": color}
     for row, share in notable:
         ax.text(
-            0.99, row, f"{share:.0%} noise", transform=ax.get_yaxis_transform(), **look
+            0.975, row, f"{share:.0%} noise", transform=ax.get_yaxis_transform(), **look
         )
     return bool(notable)
 
