@@ -46,7 +46,7 @@ _KERNEL_CALL_TIME = 1e-5
 _KERNEL_TIME_PER_EVENT = 3e-9
 _KERNEL_TIME_PER_DERIVATIVE = 1e-9
 
-# A weight's events move between it and its last evaluator, which no other thread may witness.
+# A weight's events move between it and its last evaluator, which no other thread may see.
 _lending = threading.RLock()
 
 
